@@ -1,0 +1,1 @@
+"""Snapshots: collecting, storing and reading them."""

@@ -1,0 +1,1 @@
+"""Manifolds: a decoder, its Jacobian and an encoder."""

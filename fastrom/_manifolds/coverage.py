@@ -1,0 +1,55 @@
+"""What a manifold's training covered, and whether a solve stayed inside it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+LATENT_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class Coverage:
+    latent_box: np.ndarray  # (2, dim): lowest and highest
+    time_span: np.ndarray | None
+    parameters: np.ndarray | None
+    steady_latents: np.ndarray | None  # one per steady solution
+
+    @cached_property
+    def parameter_box(self) -> np.ndarray | None:
+        if self.parameters is None:
+            return None
+        return np.array([self.parameters.min(axis=0), self.parameters.max(axis=0)])
+
+    def steady_guess(self, mu: np.ndarray) -> np.ndarray:
+        """The latent state of the nearest training parameter."""
+        assert self.steady_latents is not None
+        if self.parameters is None or self.parameters.shape[1] != mu.size:
+            return self.steady_latents.mean(axis=0)
+        widths = np.ptp(self.parameters, axis=0)
+        offsets = (self.parameters - mu) / np.where(widths > 0, widths, 1.0)
+        return self.steady_latents[np.argmin((offsets**2).sum(axis=1))]
+
+    def departures(self, mu: np.ndarray, times: np.ndarray, latent: np.ndarray) -> dict[str, str]:
+        """A sentence for each of "parameter", "time" and "latent" that left the covered range."""
+        found = {}
+        if self.parameter_box is not None and self.parameter_box.shape[1] == mu.size:
+            found["parameter"] = _outside("mu[{}]", mu, mu, self.parameter_box, 1e-9)
+        if self.time_span is not None and np.isfinite(times[0]):
+            found["time"] = _outside("t", times[:1], times[-1:], self.time_span[:, None], 1e-9)
+        if len(latent):
+            coordinates = np.ascontiguousarray(latent.T)
+            low, high = coordinates.min(axis=1), coordinates.max(axis=1)
+            found["latent"] = _outside("latent[{}]", low, high, self.latent_box, LATENT_MARGIN)
+        return {kind: sentence for kind, sentence in found.items() if sentence}
+
+
+def _outside(name: str, low: np.ndarray, high: np.ndarray, box: np.ndarray, margin: float) -> str:
+    # Plain floats: these few numbers are checked after every solve of a batch.
+    ranges = zip(low.tolist(), high.tolist(), *box.tolist(), strict=True)
+    for i, (smallest, largest, first, last) in enumerate(ranges):
+        slack = margin * (last - first)
+        if smallest < first - slack or largest > last + slack:
+            value = smallest if smallest < first - slack else largest
+            return f"{name.format(i)} reaches {value:g}, outside the trained [{first:g}, {last:g}]"
+    return ""

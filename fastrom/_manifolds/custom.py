@@ -1,0 +1,131 @@
+"""A manifold from a user's own ONNX decoder."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._data.snapshots import Snapshots, require_snapshots
+from .._errors import FastromError, InputError
+from .._files import DEFAULT_MAX_BYTES, check_size, reading
+from .._layout import Layout
+from .._onnx import loading
+from .._onnx.graph import OPSET, Graph, network_dtype, network_input, network_opset
+from .._onnx.runtime import Session
+from .decoder import Decoder
+from .manifold import Manifold
+from .nearest import nearest_latents
+
+
+def manifold_from_onnx(
+    decoder: Any,
+    encoder: Any = None,
+    *,
+    initial_latent: ArrayLike | None = None,
+    snapshots: Snapshots | None = None,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+) -> Manifold:
+    """A manifold whose decoder is an ONNX file or model from (batch, dim) to (batch, ...).
+
+    Its Jacobian graph is derived and checked against finite differences. Solves start at
+    `initial_latent`: by default the encoding of zero or, without an encoder, the point that
+    decodes nearest to zero. `snapshots` give the layout, and the ranges to warn outside of.
+    """
+    try:
+        network, (dim, n_dofs) = _flat_network(decoder, "decoder", max_bytes)
+        inverse, shape = (None, (n_dofs, dim))
+        if encoder is not None:
+            inverse, shape = _flat_network(encoder, "encoder", max_bytes)
+        if shape != (n_dofs, dim):
+            raise InputError(
+                f"the decoder maps {dim} to {n_dofs} values, but the encoder {shape[0]} to "
+                f"{shape[1]}; pass the two halves of one autoencoder"
+            )
+        manifold = Manifold(
+            "custom", Decoder(network, None), Layout(n_dofs), np.zeros(dim), inverse
+        )
+        if initial_latent is not None:
+            start = _checks.vector(initial_latent, "initial_latent", dim)
+        elif inverse is not None:
+            start = manifold.encode(np.zeros(n_dofs))
+        else:
+            start = nearest_latents(manifold._jets, np.zeros((1, n_dofs)), np.zeros((1, dim)))[0]
+        _check_jacobian(manifold, start)
+    except FastromError:
+        raise
+    except Exception as error:  # onnx and onnxruntime share no base class for their errors
+        raise InputError(
+            f"onnxruntime cannot run this network or its derivative ({error!s:.300}); export it "
+            "in float32 with a dynamic batch axis"
+        ) from error
+    manifold = replace(manifold, _initial_latent=start)
+    if snapshots is None:
+        return manifold
+    if require_snapshots(snapshots).n_dofs != n_dofs:
+        raise InputError(f"the decoder gives {n_dofs} values, which does not match {snapshots!r}")
+    covering = replace(manifold, _layout=snapshots._layout)._covering(snapshots)
+    return replace(covering, _initial_latent=start)
+
+
+def _flat_network(
+    source: Any, role: str, max_bytes: int
+) -> tuple[onnx.ModelProto, tuple[int, int]]:
+    """The network between flat rows, for any batch size, and its two widths."""
+    if isinstance(source, onnx.ModelProto):
+        model = source
+        loading.require_self_contained(model, max_bytes, f"the {role}")
+    else:
+        with reading(source, "an ONNX model") as path:
+            check_size(path.stat().st_size, max_bytes, path)
+            model = loading.parse(path.read_bytes(), max_bytes, path)
+    weights = {tensor.name for tensor in model.graph.initializer}
+    inputs = [value.name for value in model.graph.input if value.name not in weights]
+    if len(inputs) != 1 or not model.graph.output:
+        raise InputError(f"the {role} has the inputs {inputs}; export it with exactly one")
+    if network_opset(model) < OPSET:
+        model = onnx.version_converter.convert_version(model, OPSET)
+    axes = [axis.dim_value for axis in network_input(model).type.tensor_type.shape.dim]
+    shape, dtype = axes[1:] or axes, network_dtype(model)
+    if not shape or 0 in shape or dtype not in (np.float32, np.float64):
+        raise InputError(
+            f"the {role}'s input has shape {axes} (0 is unknown) and type {dtype}; it must be "
+            "float32 or float64, with every axis but the batch fixed"
+        )
+    width = int(np.prod(shape, dtype=object))
+    check_size(8 * width, max_bytes, f"the {role}'s input")
+
+    def wrapped(outputs: int | str) -> onnx.ModelProto:
+        graph = Graph(dtype, network_opset(model))
+        x = (
+            "input"
+            if len(shape) == 1
+            else graph.op("Reshape", "input", graph.integers([0, *shape]))
+        )
+        y = graph.op("Reshape", graph.inline(model, x), graph.integers([0, -1]))
+        return graph.model({"input": ["batch", width]}, {"output": (y, ["batch", outputs])})
+
+    result = Session(wrapped("outputs"))(np.zeros((3, width), dtype))
+    if len(result) != 3:
+        raise InputError(f"the {role} turns 3 rows into {len(result)}; export a dynamic batch axis")
+    return wrapped(result.shape[1]), (width, result.shape[1])
+
+
+def _check_jacobian(manifold: Manifold, start: np.ndarray) -> None:
+    size = np.maximum(np.abs(start).max(), 1.0)
+    points = start + 0.05 * size * np.random.default_rng(0).standard_normal((3, start.size))
+    jacobian = manifold.jacobian(points)
+    epsilon = float(np.finfo(manifold._decoder.dtype).eps)
+    step = size * epsilon**0.5
+    ahead, behind = (
+        manifold.decode(points[:, None] + s * np.eye(start.size)) for s in (step, -step)
+    )
+    gap = np.linalg.norm(jacobian - (ahead - behind).swapaxes(1, 2) / (2 * step))
+    if not gap <= 0.05 * np.linalg.norm(jacobian) + 10 * epsilon * np.linalg.norm(ahead) / step:
+        raise InputError(
+            f"near z={start.tolist()}, the decoder's derived Jacobian is {gap:.3g} away from "
+            "finite differences; make the decoder smooth and finite there, with each row of a "
+            "batch independent of the others, or pass another initial_latent"
+        )

@@ -1,0 +1,108 @@
+"""Proper orthogonal decomposition, reading the snapshots in chunks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from .. import _checks
+from .._data.snapshots import Snapshots, require_snapshots
+from .._errors import InputError
+from .decoder import Decoder
+from .manifold import Manifold
+
+POWER_ITERATIONS = 2
+RANK_TOLERANCE = 1e-12
+
+
+def pod(
+    snapshots: Snapshots,
+    dim: int,
+    *,
+    scale_channels: bool = False,
+    method: str = "auto",
+    seed: int = 0,
+) -> Manifold:
+    """The affine manifold spanned by the `dim` leading modes of the centred snapshots.
+
+    `scale_channels` gives every channel the same weight. `method` is "exact", "randomized", or
+    "auto", which is exact while that is cheap.
+    """
+    snapshots, dim = require_snapshots(snapshots), _checks.integer(dim, "dim")
+    scale = snapshots._statistics.scale if scale_channels else None
+    basis, values, coefficients = leading_modes(snapshots, dim, scale, method, seed)
+    require_rank(dim, values.size)
+    manifold = Manifold(
+        "pod",
+        Decoder(None, basis),
+        snapshots._layout,
+        np.zeros(dim),
+        _channel_scale=scale,
+        training={"singular_values": values.tolist()},
+    )
+    return manifold._covering(snapshots, coefficients)
+
+
+def require_rank(dim: int, rank: int) -> None:
+    if dim > rank:
+        raise InputError(
+            f"dim={dim} is above the rank of the centred snapshots, which is {rank}; "
+            "lower dim, or collect more varied snapshots"
+        )
+
+
+def leading_modes(
+    snapshots: Snapshots, count: int, scale: np.ndarray | None, method: str, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The basis, singular values and snapshot coefficients of up to `count` modes.
+
+    Modes beyond the numerical rank are left out. The basis is orthonormal after division by the
+    channels' `scale`.
+    """
+    _checks.choice(method, "method", ("auto", "exact", "randomized"))
+    rows, n = snapshots.n_snapshots, snapshots.n_dofs
+    count = min(count, rows, n)
+    factors = 1.0 if scale is None else snapshots._layout.spread(scale)
+
+    def chunks() -> Iterator[tuple[slice, np.ndarray]]:
+        for span, chunk in snapshots._chunks():
+            yield span, chunk if scale is None else np.divide(chunk, factors, out=chunk)
+
+    def times(right: np.ndarray) -> np.ndarray:
+        return np.concatenate([chunk @ right for _, chunk in chunks()])
+
+    def transposed_times(left: np.ndarray) -> np.ndarray:
+        total = np.zeros((n, left.shape[1]), order="F")
+        for span, chunk in chunks():
+            scipy.linalg.blas.dgemm(1.0, chunk.T, left[span], 1.0, total, overwrite_c=True)
+        return total
+
+    cheap = min(rows, n) ** 2 * max(rows, n) <= 2e10 and min(rows, n) * n <= 2e7
+    if method == "exact" or (method == "auto" and cheap):
+        # The triangular factor has the snapshots' modes, and at most n rows.
+        triangle = np.empty((0, n))
+        for _, chunk in chunks():
+            triangle = np.vstack([triangle, chunk])
+            if len(triangle) > n:
+                triangle = scipy.linalg.qr(triangle, mode="r")[0][:n]
+        sketch = triangle.T
+    else:
+        width = min(count + 10 + count // 10, rows, n)
+        sketch = transposed_times(np.random.default_rng(seed).standard_normal((rows, width)))
+        for _ in range(POWER_ITERATIONS):
+            left = _orthonormal(times(_orthonormal(sketch)))
+            del sketch
+            sketch = transposed_times(left)
+    modes, values, _ = scipy.linalg.svd(sketch, full_matrices=False, overwrite_a=True)
+    del sketch
+    rank = min(count, np.count_nonzero(values > RANK_TOLERANCE * values[0]))
+    modes = np.ascontiguousarray(modes[:, :rank])
+    # The sign of a mode is arbitrary; fixing it makes equal data give equal manifolds.
+    modes *= np.where(modes.max(axis=0) >= -modes.min(axis=0), 1.0, -1.0)
+    coefficients = times(modes)
+    modes *= np.reshape(factors, (-1, 1))
+    return modes, values[:rank], coefficients
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    return scipy.linalg.qr(columns, mode="economic", overwrite_a=True)[0]

@@ -1,0 +1,1 @@
+"""Models: a velocity and its Jacobian, on all rows or on a sample."""

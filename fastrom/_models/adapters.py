@@ -1,0 +1,88 @@
+"""Other libraries' models as the functions that `FunctionModel` takes. All of them pickle."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _checks
+from .._errors import DependencyError, InputError
+
+Function = Callable[..., Any]
+
+
+def ivp_functions(fun: Function, y0: Any, jac: Any) -> tuple[Function, Function, Function | None]:
+    if not callable(fun):
+        raise InputError(f"fun must be a function fun(t, y, *args), got {fun!r:.80}")
+    start = y0 if callable(y0) else partial(_constant, _checks.vector(y0, "y0"))
+    if jac is not None:
+        jac = partial(_time_first, jac) if callable(jac) else partial(_constant, jac)
+    return partial(_time_first, fun), start, jac
+
+
+def _time_first(function: Function, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
+    return function(t, x, *mu)
+
+
+def _constant(value: Any, *_: Any) -> Any:
+    return value
+
+
+class PymorFunctions:
+    """pyMOR writes M u' + A(u, t, mu) = F(t, mu)."""
+
+    def __init__(self, model: Any) -> None:
+        try:
+            from pymor.models.basic import InstationaryModel
+            from pymor.vectorarrays.numpy import NumpyVectorSpace
+        except ImportError as error:
+            raise DependencyError("from_pymor needs pyMOR; run: pip install pymor") from error
+        if not isinstance(model, InstationaryModel) or not isinstance(
+            model.solution_space, NumpyVectorSpace
+        ):
+            raise InputError(
+                f"expected a pyMOR InstationaryModel on a NumpyVectorSpace, got {model!r:.80}; "
+                "wrap any other in fastrom.FunctionModel"
+            )
+        if model.mass.parametric:
+            raise InputError(
+                f"the mass operator depends on {sorted(model.mass.parameters)}, but must be "
+                "constant; move that dependence into the other operators"
+            )
+        self.model = model
+        self._sizes = {name: size for name, size in sorted(model.parameters.items()) if name != "t"}
+        mass = sp.csr_matrix(_matrix(model.mass, None))
+        is_identity = (mass != sp.eye(mass.shape[0])).nnz == 0
+        self.options: dict[str, Any] = {
+            "mass": None if is_identity else mass,
+            "n_parameters": sum(self._sizes.values()),
+        }
+
+    def _mu(self, mu: np.ndarray, t: float) -> Any:
+        from pymor.parameters.base import Mu
+
+        parts = np.split(mu, np.cumsum(list(self._sizes.values()), dtype=int))
+        return Mu(dict(zip(self._sizes, parts, strict=False)), t=t)
+
+    def _vector(self, x: np.ndarray) -> Any:
+        return self.model.solution_space.from_numpy(x[:, None])
+
+    def initial_state(self, mu: np.ndarray) -> np.ndarray:
+        return self.model.initial_data.as_range_array(self._mu(mu, 0.0)).to_numpy().ravel()
+
+    def velocity(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
+        values = self._mu(mu, t)
+        applied = self.model.operator.apply(self._vector(x), mu=values)
+        return (self.model.rhs.as_range_array(values) - applied).to_numpy().ravel()
+
+    def jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
+        values = self._mu(mu, t)
+        return -_matrix(self.model.operator.jacobian(self._vector(x), mu=values), values)
+
+
+def _matrix(operator: Any, mu: Any) -> Any:
+    from pymor.algorithms.to_matrix import to_matrix
+
+    return to_matrix(operator, format="csr", mu=mu)

@@ -1,0 +1,130 @@
+"""What the solvers ask of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._layout import Layout, checked_grid
+
+Operation = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The members that a bound operation works on. The time loop updates it in place."""
+
+    mus: np.ndarray
+    times: np.ndarray
+    active: np.ndarray
+    errors: dict[int, Exception]
+
+
+class Sample(ABC):
+    """Some rows of a model, evaluated from their stencil alone. The stencil starts with `rows`."""
+
+    rows: np.ndarray
+    stencil: np.ndarray
+
+    @abstractmethod
+    def initial_state(self, mu: np.ndarray) -> np.ndarray:
+        """The initial state on the stencil."""
+
+    @abstractmethod
+    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+        """Operations that fill `out`, (1 + p, member, row), from (1 + p, member, stencil).
+
+        `states[0]` gives the velocity. The other p are directions, and give the Jacobian's action.
+        """
+
+
+class Model(ABC):
+    """A system M x' = f(x, t, mu). Wrap your own in `FunctionModel`."""
+
+    n_dofs: int | None = None
+    n_parameters: int | None = None
+    n_channels: int = 1
+    grid: tuple[int, ...] | None = None
+    channels_first: bool = False
+    mass: sp.csr_matrix | None = None
+
+    @abstractmethod
+    def initial_state(self, mu: ArrayLike) -> np.ndarray:
+        """The state at the first time."""
+
+    @abstractmethod
+    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
+        """f(x, t, mu)."""
+
+    @abstractmethod
+    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
+        """The derivative of the velocity with respect to x."""
+
+    @abstractmethod
+    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        """Evaluation on all channels of `cells`, or on every row."""
+
+    @abstractmethod
+    def _bind_full(
+        self, batch: Batch, state: np.ndarray, out: np.ndarray
+    ) -> tuple[Operation, Operation]:
+        """For a batch of one: an operation that fills `out`, and one that gives the Jacobian."""
+
+    def _layout(self, n_dofs: int) -> Layout:
+        return Layout(n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first)
+
+    def _initial_state(
+        self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The initial state, or some rows of it, checked against the size it must have."""
+        state = self.initial_state(mu)
+        if n_dofs not in (None, state.size):
+            raise InputError(
+                f"the model's initial state has {state.size} unknowns, which does not match the "
+                f"{n_dofs} expected; use the model that the snapshots and manifold came from"
+            )
+        return state if rows is None else state[rows]
+
+    def _parameter(self, mu: ArrayLike) -> np.ndarray:
+        return _checks.vector(mu, "mu", self.n_parameters)
+
+    def _parameters(self, mus: Any) -> np.ndarray:
+        """One row per parameter vector. A flat list is a list of scalar parameters."""
+        if not isinstance(mus, np.ndarray) and hasattr(mus, "__next__"):
+            mus = list(mus)
+        array = _checks.finite_array(mus, "mus")
+        table = array[:, None] if array.ndim == 1 else array
+        if table.ndim != 2 or len(table) == 0 or self.n_parameters not in (None, table.shape[1]):
+            raise InputError(
+                f"mus has shape {array.shape}; pass one or more rows of "
+                f"{self.n_parameters or 'equally many'} parameters"
+            )
+        return table.copy()
+
+
+def require_model(value: Any) -> Model:
+    if not isinstance(value, Model):
+        raise InputError(
+            f"expected a model, got {value!r:.80}; use one from fastrom.problems, or wrap your "
+            "functions in fastrom.FunctionModel"
+        )
+    return value
+
+
+def restrict(pattern: sp.csr_matrix, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix]:
+    """The stencil of `rows`, and their part of `pattern` with columns numbered within it.
+
+    Each row keeps its entries in their order, which compiled kernels rely on.
+    """
+    part = pattern[rows]
+    stencil = np.concatenate([rows, np.setdiff1d(part.indices, rows)])
+    position = np.zeros(pattern.shape[1], dtype=np.int64)
+    position[stencil] = np.arange(stencil.size)
+    shape = (rows.size, stencil.size)
+    return stencil, sp.csr_matrix((part.data, position[part.indices], part.indptr), shape=shape)

@@ -1,0 +1,134 @@
+"""A check of a user's model against itself."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._layout import Layout
+from .base import Batch, Model, require_model
+from .differences import Function, typical_sizes
+from .function import FunctionModel
+
+STEP, MOST_COLUMNS = 1e-6, 2000
+
+
+def check_model(
+    model: Model,
+    mu: ArrayLike,
+    *,
+    x: ArrayLike | None = None,
+    t: float = 0.0,
+    tolerance: float = 1e-4,
+) -> None:
+    """Raise an error that names the first wrong entry of `model`, if there is one.
+
+    Checks shapes, the Jacobian and the sparsity pattern against central differences, and sampled
+    against full rows. The default `x` is the initial state with a little noise.
+    """
+    mu, rng = require_model(model)._parameter(mu), np.random.default_rng(0)
+    _checks.positive(tolerance, "tolerance")
+    start = model.initial_state(mu)
+    layout = model._layout(start.size)
+    if x is None:
+        sizes = typical_sizes(start, layout.channels())
+        x = start + sizes * rng.uniform(0.02, 0.1, start.size)
+    x = _checks.vector(x, "x", start.size)
+    point = _Point(model, x, t, mu, typical_sizes(x, layout.channels()), tolerance)
+    for column in range(x.size) if x.size <= MOST_COLUMNS else point.suspect_columns():
+        point.check_column(column)
+    if not isinstance(model, FunctionModel) or model._user_sampled is not None:
+        products = (point.jacobian @ point.directions.T).T
+        jets = np.vstack([x, point.directions]), np.vstack([point.velocity, products])
+        _check_sample(model, layout, mu, t, *jets, point.allowed)
+
+
+class _Point:
+    def __init__(
+        self,
+        model: Model,
+        x: np.ndarray,
+        t: float,
+        mu: np.ndarray,
+        sizes: np.ndarray,
+        tolerance: float,
+    ) -> None:
+        self.velocity = _checks.finite_array(model.velocity(x, t, mu), "the velocity")
+        self.jacobian, self.sizes = model.jacobian(x, t, mu), sizes
+        self.slope = partial(_central, partial(model.velocity, t=t, mu=mu), x)
+        self.directions = sizes * np.random.default_rng(2).standard_normal((8, x.size))
+        # Each row is judged on its own scale, above the round-off of differencing it.
+        self.allowed = tolerance * np.abs([self.slope(d) for d in self.directions]).max(axis=0)
+        self.allowed += 1e-14 / STEP * np.abs(self.velocity) + 1e-300
+        sparsity = model._sparsity if isinstance(model, FunctionModel) else None
+        self.columns = None if sparsity is None else sparsity.tocsc()
+
+    def check_column(self, j: int) -> None:
+        unit = np.zeros(self.sizes.size)
+        unit[j] = size = self.sizes[j]
+        expected, found = self.slope(unit), self.jacobian @ unit
+        if self.columns is not None:
+            missing = np.abs(expected) > self.allowed
+            missing[self.columns[:, j].indices] = False
+            for i in np.flatnonzero(missing)[:1]:
+                raise InputError(
+                    f"sparsity lacks the entry [{i}, {j}], where the Jacobian is "
+                    f"{expected[i] / size:.6g}; add it to the pattern"
+                )
+        for i in np.flatnonzero(~(np.abs(found - expected) <= self.allowed))[:1]:
+            raise InputError(
+                f"jacobian[{i}, {j}] is {found[i] / size:.6g}, but finite differences give "
+                f"{expected[i] / size:.6g}; correct the derivative of velocity[{i}] by x[{j}]"
+            )
+
+    def suspect_columns(self) -> list[int]:
+        """Halve the columns behind a wrong product until one is left."""
+
+        def misfit(columns: np.ndarray) -> float:
+            direction = np.zeros(self.sizes.size)
+            direction[columns] = np.copysign(self.sizes, self.directions[0])[columns]
+            gap = np.abs(self.jacobian @ direction - self.slope(direction))
+            return float(np.nan_to_num(gap / self.allowed, nan=np.inf).max())
+
+        columns = np.arange(self.sizes.size)
+        while columns.size > 1 and misfit(columns) > 1:
+            columns = max(np.array_split(columns, 2), key=misfit)
+        return [int(columns[0])]
+
+
+def _central(function: Function, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return (function(x + STEP * direction) - function(x - STEP * direction)) / (2 * STEP)
+
+
+def _check_sample(
+    model: Model,
+    layout: Layout,
+    mu: np.ndarray,
+    t: float,
+    states: np.ndarray,
+    expected: np.ndarray,
+    allowed: np.ndarray,
+) -> None:
+    """Every cell is tried, in scattered samples so that stencils reach outside them."""
+    shuffled = np.random.default_rng(1).permutation(layout.n_cells)
+    for cells in np.array_split(shuffled, min(8, layout.n_cells)):
+        sample = model._sample(layout, np.sort(cells))
+        batch = Batch(mu[None], np.array([float(t)]), np.ones(1, dtype=bool), {})
+        found = np.zeros((len(states), 1, sample.rows.size))
+        for operation in sample.bind(
+            batch, np.ascontiguousarray(states[:, None, sample.stencil]), found
+        ):
+            operation()
+        if batch.errors:
+            raise InputError(
+                f"the sampled evaluation failed: {batch.errors[0]!r}"
+            ) from batch.errors[0]
+        gaps = np.abs(found[:, 0] - expected[:, sample.rows])
+        for j, i in np.argwhere(~(gaps <= allowed[sample.rows]))[:1]:
+            raise InputError(
+                f"the sampled {'Jacobian action' if j else 'velocity'} is {found[j, 0, i]:.8g} in "
+                f"row {sample.rows[i]}, but the full one is {expected[j, sample.rows[i]]:.8g}; "
+                "correct the sampled function, or the stencil that sparsity gives this row"
+            )

@@ -1,0 +1,149 @@
+"""Models whose physics is one kernel over a list of cells."""
+
+from abc import abstractmethod
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._jit import kernel, multiply_sparse, unsigned
+from .._layout import Layout
+from .base import Batch, Model, Operation, Sample, restrict
+
+
+class CompiledModel(Model):
+    """The full model is the sample that holds every cell, so the physics is written once."""
+
+    n_dofs: int
+    _uniform_start: tuple[float, ...]
+
+    def __init_subclass__(cls) -> None:
+        replaced = {"initial_state", "velocity", "jacobian"} & set(vars(cls))
+        if replaced:
+            raise InputError(
+                f"{cls.__name__} overrides {min(replaced)}, which the compiled solvers would "
+                "ignore; wrap the changed functions in fastrom.FunctionModel instead"
+            )
+
+    @abstractmethod
+    def _settings(self) -> dict[str, int]:
+        """The constructor's arguments."""
+
+    @abstractmethod
+    def _sparsity(self) -> sp.spmatrix:
+        """The Jacobian's pattern. The kernel writes each row's entries by rising column."""
+
+    @abstractmethod
+    def _bind_cells(
+        self, sample: "CellSample", batch: Batch, x: np.ndarray, f: np.ndarray, values: np.ndarray
+    ) -> Operation:
+        """The kernel that fills the velocity `f` and the Jacobian's `values` for each member."""
+
+    def initial_state(self, mu: ArrayLike) -> np.ndarray:
+        return self._initial_state(self._parameter(mu), self.n_dofs)
+
+    def _initial_state(
+        self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        rows = np.arange(self.n_dofs) if rows is None else rows
+        return np.array(self._uniform_start)[rows % self.n_channels]
+
+    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
+        return self._evaluate(x, t, mu)[0]
+
+    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> sp.csr_matrix:
+        return self._evaluate(x, t, mu)[1]().copy()
+
+    def _evaluate(self, x: ArrayLike, t: float, mu: ArrayLike) -> tuple[np.ndarray, Operation]:
+        times = np.array([_checks.number(t, "t")])
+        batch = Batch(self._parameter(mu)[None], times, np.ones(1, dtype=bool), {})
+        state = _checks.vector(x, "x", self.n_dofs)[None]
+        out = np.empty_like(state)
+        evaluate, jacobian = self._bind_full(batch, state, out)
+        evaluate()
+        return out[0], jacobian
+
+    @cached_property
+    def _pattern(self) -> sp.csr_matrix:
+        pattern = sp.csr_matrix(self._sparsity())
+        pattern.eliminate_zeros()
+        pattern.sum_duplicates()
+        return pattern
+
+    @cached_property
+    def _whole(self) -> "CellSample":
+        layout = self._layout(self.n_dofs)
+        return CellSample(self, layout, np.arange(layout.n_cells))
+
+    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        return self._whole if cells is None else CellSample(self, layout, cells)
+
+    def _bind_full(
+        self, batch: Batch, state: np.ndarray, out: np.ndarray
+    ) -> tuple[Operation, Operation]:
+        pattern = self._pattern
+        matrix = sp.csr_matrix(
+            (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape
+        )
+        return self._bind_cells(self._whole, batch, state, out, matrix.data[None]), lambda: matrix
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._settings()), ()
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+
+class CellSample(Sample):
+    def __init__(self, model: CompiledModel, layout: Layout, cells: np.ndarray) -> None:
+        self.model = model
+        self.cells = unsigned(cells)
+        self.rows = layout.rows_of(cells)
+        self.stencil, pattern = restrict(model._pattern, self.rows)
+        self.indptr, self.indices = unsigned(pattern.indptr), unsigned(pattern.indices)
+        self._start = model._initial_state(np.empty(0), None, self.stencil)
+
+    def initial_state(self, mu: np.ndarray) -> np.ndarray:
+        return self._start.copy()
+
+    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+        values = np.zeros((len(batch.mus), self.indices.size))
+        return [
+            self.model._bind_cells(self, batch, states[0], out[0], values),
+            partial(_apply_jacobian, batch.active, self.indptr, self.indices, values, states, out),
+        ]
+
+
+@kernel
+def _apply_jacobian(
+    active: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    states: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for b in range(active.size):
+        if not active[b]:
+            continue
+        entries, j = values[b], 1
+        # Three directions share each pass over the pattern, and hide each other's latency.
+        while j + 3 <= len(states):
+            x0, x1, x2 = states[j, b], states[j + 1, b], states[j + 2, b]
+            y0, y1, y2 = out[j, b], out[j + 1, b], out[j + 2, b]
+            for row in range(y0.size):
+                s0 = s1 = s2 = 0.0
+                for k in range(indptr[row], indptr[row + 1]):
+                    value, column = entries[k], indices[k]
+                    s0 += value * x0[column]
+                    s1 += value * x1[column]
+                    s2 += value * x2[column]
+                y0[row], y1[row], y2[row] = s0, s1, s2
+            j += 3
+        for rest in range(j, len(states)):
+            multiply_sparse(indptr, indices, entries, states[rest, b], out[rest, b])

@@ -1,0 +1,226 @@
+"""A model made of plain functions."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from .. import _checks
+from .._errors import InputError, StartError
+from .._layout import Layout, checked_grid
+from . import differences
+from .base import Batch, Model, Operation, Sample, restrict
+from .user_calls import Caller, for_active_members
+
+Function = Callable[..., Any]
+LARGEST_DENSE_DIFFERENCE = 2000
+
+
+class FunctionModel(Model):
+    """M x' = velocity(x, t, mu), starting from initial_state(mu).
+
+    jacobian(x, t, mu)
+        Returns a sparse matrix, an array, or the action v -> (df/dx) v as a function or a
+        LinearOperator. Without it, finite differences are used.
+    sparsity
+        A matrix whose nonzeros cover the Jacobian's. It makes finite differences cheap, and
+        defines stencils.
+    mass
+        The constant, invertible M.
+    grid, n_channels, channels_first
+        The state is the array (*grid, channel), or (channel, *grid), flattened in C order.
+    sampled(rows, stencil)
+        For `hyperreduce`. Returns a velocity function that maps x[stencil] to f[rows], or a pair
+        of it and its Jacobian function. Needs `sparsity`.
+
+    >>> decay = FunctionModel(lambda x, t, mu: -mu[0] * x, lambda mu: [1.0, 2.0])
+    >>> decay.velocity([1.0, 2.0], 0.0, [3.0])
+    array([-3., -6.])
+    """
+
+    def __init__(
+        self,
+        velocity: Function,
+        initial_state: Function,
+        jacobian: Function | None = None,
+        *,
+        sparsity: Any = None,
+        mass: Any = None,
+        grid: tuple[int, ...] | None = None,
+        n_channels: int = 1,
+        channels_first: bool = False,
+        n_parameters: int | None = None,
+        sampled: Function | None = None,
+    ) -> None:
+        required = {"velocity": velocity, "initial_state": initial_state}
+        for name, function in (required | {"jacobian": jacobian, "sampled": sampled}).items():
+            if not callable(function) and (name in required or function is not None):
+                raise InputError(f"{name} must be a function, got {function!r:.80}; wrap it in one")
+        if sampled is not None and sparsity is None:
+            raise InputError("sampled needs the stencil of each row; pass sparsity as well")
+        self._user_velocity, self._user_start = velocity, initial_state
+        self._user_jacobian, self._user_sampled = jacobian, sampled
+        self._caller = Caller()
+        self.grid, self.n_channels = checked_grid(grid), _checks.integer(n_channels, "n_channels")
+        self.channels_first = bool(channels_first)
+        if n_parameters is not None:
+            self.n_parameters = _checks.integer(n_parameters, "n_parameters", minimum=0)
+        if self.grid is not None:
+            self.n_dofs = math.prod(self.grid) * self.n_channels
+        self.mass = None if mass is None else self._square(mass, "mass")
+        self._sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
+        if self._sparsity is not None:
+            self._sparsity.data[:] = 1.0  # Stored zeros count.
+
+    @staticmethod
+    def from_ivp(fun: Function, y0: Any, jac: Any = None, **options: Any) -> "FunctionModel":
+        """From solve_ivp's fun(t, y, *args), jac and y0, with the entries of mu as `args`.
+
+        `y0` is an array or a function of mu. `options` are those of `FunctionModel`.
+        """
+        from .adapters import ivp_functions
+
+        return FunctionModel(*ivp_functions(fun, y0, jac), **options)
+
+    @staticmethod
+    def from_pymor(model: Any, **options: Any) -> "FunctionModel":
+        """From a pyMOR InstationaryModel on NumPy vectors.
+
+        mu lists its parameters in the order of their names.
+        """
+        from .adapters import PymorFunctions
+
+        wrapped = PymorFunctions(model)
+        return FunctionModel(
+            wrapped.velocity, wrapped.initial_state, wrapped.jacobian, **wrapped.options | options
+        )
+
+    def initial_state(self, mu: ArrayLike) -> np.ndarray:
+        mu = self._parameter(mu)
+        try:
+            state = self._caller.array(self._user_start, "initial_state", mu)
+            return _checks.vector(state, "the result of initial_state", self.n_dofs)
+        except Exception as error:
+            raise StartError(f"initial_state({mu.tolist()}) failed: {error!r}") from error
+
+    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
+        return self._velocity(*self._arguments(x, t, mu))
+
+    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
+        """A sparse matrix, or a LinearOperator where only the action is known."""
+        matrix = self._jacobian(*self._arguments(x, t, mu))
+        return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+    def __repr__(self) -> str:
+        return f"FunctionModel({getattr(self._user_velocity, '__name__', 'velocity')})"
+
+    def _square(self, value: Any, name: str) -> sp.csr_matrix:
+        matrix = _checks.sparse_matrix(value, name, (self.n_dofs,) * 2 if self.n_dofs else None)
+        self.n_dofs = self._layout(matrix.shape[0]).n_dofs
+        return matrix
+
+    def _arguments(
+        self, x: ArrayLike, t: float, mu: ArrayLike
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        return _checks.vector(x, "x", self.n_dofs), _checks.number(t, "t"), self._parameter(mu)
+
+    def _velocity(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
+        return self._caller.vector(self._user_velocity, "velocity", x.size, x, t, mu)
+
+    @cached_property
+    def _colours(self) -> np.ndarray:
+        return differences.colour_columns(self._sparsity)
+
+    def _jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
+        if self._user_jacobian is not None:
+            return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, t, mu)
+        function = partial(self._velocity, t=t, mu=mu)
+        sizes = differences.typical_sizes(x, self._layout(x.size).channels())
+        if self._sparsity is not None:
+            return differences.by_colours(function, x, sizes, self._sparsity, self._colours)
+        if x.size > LARGEST_DENSE_DIFFERENCE:
+            action = partial(differences.directional, function, x.copy(), function(x), sizes=sizes)
+            return LinearOperator((x.size, x.size), lambda v: action(v.ravel()), dtype=float)
+        dense = differences.by_columns(function, x, sizes)
+        return sp.csr_matrix(dense) if 10 * np.count_nonzero(dense) < dense.size else dense
+
+    def _bind_full(
+        self, batch: Batch, state: np.ndarray, out: np.ndarray
+    ) -> tuple[Operation, Operation]:
+        def arguments(b: int) -> tuple[np.ndarray, float, np.ndarray]:
+            return state[b], float(batch.times[b]), batch.mus[b]
+
+        def velocity(b: int) -> None:
+            out[b] = self._velocity(*arguments(b))
+
+        def jacobian(b: int) -> Any:
+            return self._jacobian(*arguments(b))
+
+        return partial(for_active_members, batch, velocity), partial(
+            for_active_members, batch, jacobian
+        )
+
+    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        if cells is None:
+            rows = np.arange(layout.n_dofs)
+            return _FunctionSample(
+                self, layout, rows, rows, self._user_velocity, self._user_jacobian
+            )
+        if self._user_sampled is None or self._sparsity is None:
+            raise InputError(
+                f"{self!r} cannot be evaluated on a few rows, so sampling would save nothing; "
+                "pass sampled= and sparsity= to FunctionModel"
+            )
+        rows = layout.rows_of(cells)
+        reach = self._sparsity if self.mass is None else self._sparsity + abs(self.mass)
+        stencil, _ = restrict(reach, rows)
+        functions = self._user_sampled(rows.copy(), stencil.copy())
+        pair = functions if isinstance(functions, tuple) else (functions, None)
+        if len(pair) != 2 or not callable(pair[0]):
+            raise InputError(
+                f"sampled returned {functions!r:.80}; return a velocity function, or a pair of "
+                "it and its Jacobian function"
+            )
+        return _FunctionSample(self, layout, rows, stencil, *pair)
+
+
+class _FunctionSample(Sample):
+    def __init__(
+        self,
+        model: FunctionModel,
+        layout: Layout,
+        rows: np.ndarray,
+        stencil: np.ndarray,
+        velocity: Function,
+        jacobian: Function | None,
+    ) -> None:
+        self.model, self.n_dofs, self.rows, self.stencil = model, layout.n_dofs, rows, stencil
+        self._velocity, self._jacobian = velocity, jacobian
+        self._channels = layout.channels()[stencil]
+
+    def initial_state(self, mu: np.ndarray) -> np.ndarray:
+        return self.model._initial_state(mu, self.n_dofs, self.stencil)
+
+    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+        caller, shape = self.model._caller, (self.rows.size, self.stencil.size)
+
+        def evaluate(b: int) -> None:
+            x, directions, t, mu = states[0, b], states[1:, b], float(batch.times[b]), batch.mus[b]
+
+            def velocity(point: np.ndarray) -> np.ndarray:
+                return caller.vector(self._velocity, "velocity", shape[0], point, t, mu)
+
+            out[0, b] = velocity(x)
+            if self._jacobian is not None:
+                out[1:, b] = (caller.jacobian(self._jacobian, shape, x, t, mu) @ directions.T).T
+                return
+            sizes = differences.typical_sizes(x, self._channels)
+            for j, direction in enumerate(directions, start=1):
+                out[j, b] = differences.directional(velocity, x, out[0, b], direction, sizes)
+
+        return [partial(for_active_members, batch, evaluate)]

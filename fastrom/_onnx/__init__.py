@@ -1,0 +1,1 @@
+"""Building, differentiating and running ONNX graphs."""

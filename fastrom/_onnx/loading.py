@@ -1,0 +1,50 @@
+"""Parsing ONNX from outside, without letting it reach other files."""
+
+import math
+from collections.abc import Iterator
+
+import onnx
+
+from .._errors import FileFormatError
+from .._files import check_size
+
+
+def parse(data: bytes, max_bytes: int, what: object) -> onnx.ModelProto:
+    model = onnx.load_model_from_string(data)
+    require_self_contained(model, max_bytes, what)
+    return model
+
+
+def require_self_contained(model: onnx.ModelProto, max_bytes: int, what: object) -> None:
+    declared = 0
+    for tensor in _tensors(model, what):
+        if tensor.data_location == onnx.TensorProto.EXTERNAL or tensor.external_data:
+            raise FileFormatError(
+                f"the ONNX tensor {tensor.name!r} in {what} is external data, which can name any "
+                "file; save the model as one file, with save_as_external_data=False"
+            )
+        declared += 4 * math.prod(tensor.dims)
+    check_size(declared, max_bytes, what)
+    onnx.checker.check_model(model)
+
+
+def _tensors(model: onnx.ModelProto, what: object) -> Iterator[onnx.TensorProto]:
+    if model.functions or model.graph.sparse_initializer or model.training_info:
+        raise FileFormatError(
+            f"{what} uses ONNX functions, sparse tensors or training graphs; export a plain graph"
+        )
+    yield from model.graph.initializer
+    for node in model.graph.node:
+        for attribute in node.attribute:
+            nested = attribute.HasField("g") or attribute.HasField("sparse_tensor")
+            if nested or attribute.graphs or attribute.sparse_tensors:
+                raise FileFormatError(
+                    f"the operator {node.op_type!r} in {what} holds a subgraph or a sparse "
+                    "tensor, which fastrom cannot use; export without control flow"
+                )
+            yield from (attribute.t, *attribute.tensors)
+        if node.domain not in ("", "ai.onnx"):
+            raise FileFormatError(
+                f"the operator {node.op_type!r} in {what} is from the domain {node.domain!r}; "
+                "export with standard ONNX operators only"
+            )

@@ -1,0 +1,110 @@
+"""Running graphs with onnxruntime, on the CPU or on CUDA."""
+
+import contextlib
+import ctypes
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime as ort
+
+from .. import _checks
+from .._errors import DeviceError
+from .graph import Graph
+
+CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
+# TF32 costs about 1e-3 of accuracy, and the exhaustive cuDNN search seconds per shape.
+CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
+
+
+class Session:
+    """A graph with one input, of which the first output is used. Safe to share between threads."""
+
+    def __init__(self, model: onnx.ModelProto, device: str = "cpu") -> None:
+        options = ort.SessionOptions()
+        # These graphs are too small to share out, and idle workers would spin. Batched solves
+        # use the other cores.
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4
+        providers = [(CUDA, CUDA_OPTIONS), CPU] if device == "cuda" else [CPU]
+        self._session = ort.InferenceSession(
+            model.SerializeToString(), options, providers, enable_fallback=False
+        )
+        self._session.disable_fallback()
+        if device == "cuda" and CUDA not in self._session.get_providers():
+            raise _no_gpu("onnxruntime could not start its CUDA provider")
+        self._input = self._session.get_inputs()[0].name
+        self._output = self._session.get_outputs()[0].name
+        self.device = device
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._session.run([self._output], {self._input: np.ascontiguousarray(x)})[0]
+
+    def bind(self, x: np.ndarray, out: np.ndarray) -> Callable[[], None]:
+        """A call that reads `x` as it then is, and fills `out`."""
+        binding = self._session.io_binding()
+        source, target = (self._buffer(array) for array in (x, out))
+        binding.bind_ortvalue_input(self._input, source)
+        binding.bind_ortvalue_output(self._output, target)
+        run: Any = partial(self._session.run_with_iobinding, binding)
+        run.keeps_alive = source, target, x, out
+        if self.device == "cpu":
+            return run
+
+        def run_on_device() -> None:
+            source.update_inplace(x)
+            run()
+            binding.synchronize_outputs()
+            np.copyto(out, target.numpy())
+
+        return run_on_device
+
+    def _buffer(self, array: np.ndarray) -> Any:
+        if self.device == "cpu":
+            return ort.OrtValue.ortvalue_from_numpy(array)  # shares the array's memory
+        return ort.OrtValue.ortvalue_from_shape_and_type(array.shape, array.dtype.type, "cuda", 0)
+
+
+def resolve_device(device: str) -> str:
+    if _checks.choice(device, "device", ("auto", "cpu", "cuda")) == "cpu":
+        return "cpu"
+    obstacle = _cuda_obstacle()
+    if obstacle and device == "cuda":
+        raise _no_gpu(obstacle)
+    return "cpu" if obstacle else "cuda"
+
+
+def _no_gpu(obstacle: str) -> DeviceError:
+    return DeviceError(
+        f"device='cuda' needs a working GPU, but {obstacle}. Install an NVIDIA driver and "
+        "onnxruntime-gpu[cuda,cudnn], or pass device='cpu' or device='auto'"
+    )
+
+
+@cache
+def _cuda_obstacle() -> str | None:
+    if CUDA not in ort.get_available_providers():
+        return "this build of onnxruntime has no CUDA provider"
+    # onnxruntime lists CUDA even without a GPU, and prints errors when asked for it.
+    if not _driver_sees_a_gpu():
+        return "no NVIDIA driver with a GPU was found"
+    graph = Graph(np.float32)
+    probe = graph.model({"x": [1]}, {"y": (graph.op("Neg", "x"), [1])})
+    try:
+        ort.preload_dlls()
+        Session(probe, "cuda")(np.zeros(1, dtype=np.float32))
+    except Exception as error:  # onnxruntime's errors share no base class
+        return f"a trial run on it failed ({error!s:.200})"
+    return None
+
+
+def _driver_sees_a_gpu() -> bool:
+    count = ctypes.c_int(0)
+    with contextlib.suppress(OSError, AttributeError):
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        if driver.cuInit(0) == 0:
+            driver.cuDeviceGetCount(ctypes.byref(count))
+    return count.value > 0

@@ -1,0 +1,1 @@
+"""Reduced models: definition, sampling, error estimates and files."""

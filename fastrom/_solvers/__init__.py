@@ -1,0 +1,1 @@
+"""The time loop, the nonlinear solver, and the problems they are given."""

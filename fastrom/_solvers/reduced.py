@@ -1,0 +1,93 @@
+"""A reduced model as a problem for the time loop: decode, evaluate the model, project."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._jit import add_scaled, kernel, multiply_sparse, unsigned
+from .._models.base import Batch, Operation, Sample
+from .._onnx.runtime import Session
+from . import galerkin, lspg
+from .dense import Metric
+from .state import FROM_PREVIOUS, PENALISED, Trial
+from .time_loop import Problem
+
+
+@dataclass(frozen=True)
+class Online:
+    """What every solve of a reduced model shares. With a sample, nothing here has size N."""
+
+    projection: str
+    session: Session  # the decoder's jet on the stencil
+    precision: float
+    sample: Sample
+    origin: np.ndarray | None  # g of the initial latent state; None leaves g as it is
+    metric: Metric
+    mass: sp.csr_matrix | None  # (row, stencil)
+    constraints: sp.csr_matrix  # (constraint, row)
+
+    def references(self, mus: np.ndarray) -> np.ndarray:
+        """x_ref on the stencil, for each parameter."""
+        if self.origin is None:
+            return np.zeros((len(mus), self.sample.stencil.size))
+        return np.array([self.sample.initial_state(mu) for mu in mus]) - self.origin
+
+    def bind_jets(
+        self, batch: Batch, latents: np.ndarray, references: np.ndarray
+    ) -> tuple[list[Operation], np.ndarray, np.ndarray, np.ndarray]:
+        """Operations that evaluate `latents`, and the jets they fill: x, M x and f."""
+        shape = (1 + latents.shape[1], len(latents))
+        states = mass_states = np.zeros((*shape, self.sample.stencil.size))
+        velocities = np.zeros((*shape, self.sample.rows.size))
+        operations: list[Operation] = [
+            self.session.bind(latents, states),
+            partial(add_scaled, 1.0, references.reshape(-1), states[0].reshape(-1)),
+            *self.sample.bind(batch, states, velocities),
+        ]
+        if self.mass is not None:
+            mass_states = np.zeros_like(velocities)
+            operations.append(partial(_apply_mass, *csr_arrays(self.mass), states, mass_states))
+        return operations, states, mass_states, velocities
+
+
+class ReducedProblem(Problem):
+    default_tolerance = 1e-6
+
+    def __init__(self, online: Online, start: np.ndarray, references: np.ndarray) -> None:
+        self.online, self.start, self.references = online, start, references
+        self.precision = online.precision
+        self.state_is_unknown = online.projection == "galerkin"
+        self.n_equations = start.shape[1] if self.state_is_unknown else online.sample.rows.size
+        self.n_constraints = online.constraints.shape[0]
+
+    def last_attempt(self) -> int:
+        return PENALISED if self.n_constraints else FROM_PREVIOUS
+
+    def bind(self, trial: Trial, batch: Batch, tolerance: float) -> list[Operation]:
+        online = self.online
+        operations, x, mass_x, f = online.bind_jets(batch, trial.point, self.references)
+        sizes = self.start.shape[1], online.sample.rows.size
+        if online.projection == "galerkin":
+            project = partial(
+                galerkin.project, trial, x, mass_x, f, online.metric, galerkin.scratch(*sizes)
+            )
+        else:
+            constraints = lspg.Constraints(*csr_arrays(online.constraints))
+            scratch = lspg.scratch(*sizes, self.n_constraints)
+            project = partial(lspg.project, trial, mass_x, f, online.metric, constraints, scratch)
+        return [*operations, partial(project, self.precision)]
+
+
+def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
+
+
+@kernel
+def _apply_mass(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, jet: np.ndarray, out: np.ndarray
+) -> None:
+    for j in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            multiply_sparse(indptr, indices, values, jet[j, b], out[j, b])

@@ -1,0 +1,95 @@
+"""The arrays through which a problem, the nonlinear solver and the time loop talk.
+
+Each has one row per member of the batch. A problem evaluates `Trial.point` and answers with a
+merit, a Newton-like step, and the state and velocity that the step leads to.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A problem's verdict on a point, and the cause of a failed step.
+FINE, NON_FINITE, RANK_DEFICIENT, NO_CONVERGENCE, LINE_SEARCH, MODEL_ERROR = range(6)
+CAUSES = (None, "non_finite", "rank_deficient", "no_convergence", "line_search", "model_error")
+
+# What the nonlinear solver decides after an evaluation. The first three end a stage.
+EXPLICIT, SMALL_UPDATE, STAGNATION, CONTINUE, FAILED = range(5)
+STOP_REASONS = ("explicit", "update", "stagnation")
+
+# How a stage is being attempted.
+EXTRAPOLATED, FROM_PREVIOUS, PENALISED = range(3)
+
+MEMBER = np.dtype(
+    [
+        # Set by the time loop.
+        ("stage", "i8"),
+        ("attempt", "i8"),
+        ("failure", "i8"),
+        ("alpha", "f8"),
+        ("beta", "f8"),
+        ("given", "?"),  # the point is final, and no step is wanted
+        # Set by the problem.
+        ("verdict", "i8"),
+        ("merit", "f8"),
+        ("slope", "f8"),  # of the merit, along `direction`
+        ("step_merit", "f8"),  # the merit that a search along `step` would start from
+        ("step_slope", "f8"),
+        ("noise", "f8"),  # round-off in the merit
+        ("size", "f8"),  # of the step, relative to the state
+        ("scale", "f8"),  # the largest norm of the state so far
+        ("residual", "f8"),  # what the projection leaves of the full equations
+        # Set by the nonlinear solver.
+        ("iterations", "i8"),
+        ("trials", "i8"),
+        ("length", "f8"),
+        ("base_merit", "f8"),
+        ("base_slope", "f8"),
+        ("base_size", "f8"),
+        ("low", "f8"),
+        ("low_merit", "f8"),
+        ("low_slope", "f8"),
+        ("high", "f8"),
+        ("high_merit", "f8"),
+        ("rate", "f8"),  # of convergence, when last measured
+        ("rate_size", "f8"),  # the step it was measured on
+    ],
+    align=True,
+)
+
+
+class Trial(NamedTuple):
+    members: np.ndarray
+    active: np.ndarray
+    point: np.ndarray
+    direction: np.ndarray  # being searched; constraints append their multipliers
+    step: np.ndarray  # proposed at `point`, laid out like `direction`
+    known: np.ndarray  # the part of the stage's equation that the past fixes
+    state: np.ndarray
+    velocity: np.ndarray
+
+
+class History(NamedTuple):
+    times: np.ndarray
+    base: np.ndarray  # where the line search started
+    points: np.ndarray  # (member, slot, unknown)
+    states: np.ndarray
+    velocities: np.ndarray
+
+
+STEP_LOG = np.dtype(
+    [("residual", "f4"), ("evaluations", "u2"), ("reason", "u1"), ("attempt", "u1")], align=True
+)
+
+
+class Record(NamedTuple):
+    kept: np.ndarray  # for each step, its place in `path`, or -1
+    path: np.ndarray  # (member, kept step, unknown)
+    log: np.ndarray  # (member, step)
+
+
+class Settings(NamedTuple):
+    tolerance: float
+    precision: float  # the machine epsilon of the problem's arithmetic
+    max_iterations: int
+    last_attempt: int
+    state_is_unknown: bool  # u(y) = y, so an explicit stage needs no solve

@@ -1,0 +1,1 @@
+"""Time schemes as data, and their translation into a list of stages."""

@@ -1,0 +1,64 @@
+import numpy as np
+import scipy.sparse as sp
+
+import fastrom
+from fastrom._onnx.graph import Graph
+
+SMALL_BURGERS_TIME = {"dt": 0.25, "n_steps": 60}
+SMALL_FLAME_TIME = {"dt": 2e-4, "n_steps": 100, "scheme": "bdf2"}
+BURGERS_MU, FLAME_MU = (4.6, 0.02), (3.4e12, 7000.0)
+
+
+def central_differences(function, x, steps):
+    steps = np.broadcast_to(steps, x.shape)
+    columns = [(function(x + d) - function(x - d)) / (2 * d.sum()) for d in np.diag(steps)]
+    return np.array(columns).T
+
+
+def fitted_order(steps, errors):
+    return np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def affine_decoder(basis, offset=0.0):
+    graph, (n, p) = Graph(np.float64), basis.shape
+    value = graph.op("Add", graph.op("MatMul", "z", graph.constant(basis.T)), offset)
+    return graph.model({"z": ["batch", p]}, {"x": (value, ["batch", n])})
+
+
+def curved_manifold(n, p, seed=0):
+    """g(z) = A z + 0.3 B tanh(C z), in float64."""
+    rng, graph = np.random.default_rng(seed), Graph(np.float64)
+    a, b, c = (graph.constant(rng.normal(size=shape)) for shape in ((p, n), (p, n), (p, p)))
+    bend = graph.op("MatMul", graph.op("Tanh", graph.op("MatMul", "z", c)), b)
+    value = graph.op("Add", graph.op("MatMul", "z", a), graph.op("Mul", bend, 0.3))
+    decoder = graph.model({"z": ["batch", p]}, {"x": (value, ["batch", n])})
+    return fastrom.manifold_from_onnx(decoder, initial_latent=np.zeros(p))
+
+
+class Heat:
+    """x' = mu[0] L x - x^3 + forcing, with every optional part of a FunctionModel at hand."""
+
+    def __init__(self, n=30):
+        self.n, self.points = n, np.linspace(0, 1, n)
+        self.laplacian = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(n, n), format="csr") * n**2
+
+    def start(self, mu):
+        return np.sin(np.pi * self.points)
+
+    def velocity(self, x, t, mu):
+        return mu[0] * (self.laplacian @ x) - x**3 + self.points * np.cos(t)
+
+    def jacobian(self, x, t, mu):
+        return mu[0] * self.laplacian - sp.diags(3 * x**2)
+
+    def sampled(self, rows, stencil):
+        part, points = self.laplacian[rows][:, stencil], self.points[rows]
+        return lambda x, t, mu: mu[0] * (part @ x) - x[: rows.size] ** 3 + points * np.cos(t)
+
+    def model(self, **options):
+        options = {"velocity": self.velocity, "jacobian": self.jacobian} | options
+        return fastrom.FunctionModel(initial_state=self.start, **options)
+
+
+HEAT_TIME = {"dt": 0.02, "n_steps": 25}
+HEAT_MUS = [[0.05], [0.1], [0.2]]

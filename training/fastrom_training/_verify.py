@@ -1,0 +1,34 @@
+"""The export-time comparison of ONNX with torch."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastrom._errors import NumericalError
+from fastrom._manifolds.manifold import Manifold
+from fastrom._onnx.runtime import Session
+
+from ._export import as_array
+
+TOLERANCE = 1e-3
+
+
+def require_agreement(what: str, exported: np.ndarray, expected: np.ndarray) -> None:
+    gap, size = np.linalg.norm(exported - expected), np.linalg.norm(expected)
+    if not gap <= TOLERANCE * size:
+        raise NumericalError(
+            f"the exported {what} differs from torch's by {gap:.3g}, at a size of {size:.3g}; "
+            "check that the network is deterministic and its weights are finite"
+        )
+
+
+def verify_decoder(manifold: Manifold, decode: Callable[[Tensor], Tensor], z: Tensor) -> None:
+    """Compare the value and Jacobian of the decoder's network with torch's own derivatives."""
+    jet = Session(replace(manifold._decoder, basis=None).jet_graph())(as_array(z))
+    directions = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
+    pairs = [torch.autograd.functional.jvp(decode, z, d.expand_as(z)) for d in directions]
+    require_agreement("decoder", jet[0], as_array(pairs[0][0]))
+    require_agreement("Jacobian", jet[1:], np.array([as_array(pair[1]) for pair in pairs]))
