@@ -34,7 +34,7 @@ FUNCTIONS = {
         nn.ReLU(), nn.Dropout(), nn.Linear(16, 9, bias=False)
     ),
     "arithmetic": lambda: lambda h: 1 - h.sin() * h.cos() / (2 + h**2) + (-h).exp() - h.abs() / 3,
-    "roots": lambda: lambda h: (1 + h * h).sqrt().log().reciprocal().tanh(),
+    "roots": lambda: lambda h: (2 + h * h).sqrt().log().reciprocal(),
     "slices": lambda: (
         lambda h: torch.cat([h[:, 1:9:2], h[:, [0, 3]], h.detach().new_ones(h.shape[0], 2)], 1)
     ),

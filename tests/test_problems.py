@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -53,7 +54,7 @@ def test_godunov_flux_is_the_riemann_solution(seed):
     u = np.random.default_rng(seed).uniform(-3, 3, 10)
     padded = np.r_[2.0, u, u[-1]]
     fluxes = []
-    for left, right in zip(padded[:-1], padded[1:], strict=True):
+    for left, right in pairwise(padded):
         between = np.r_[left, right, np.clip(0, min(left, right), max(left, right))] ** 2 / 2
         fluxes.append(between.min() if left <= right else between.max())
     expected = -np.diff(fluxes) / 10 + 0.02 * np.exp(0.01 * (np.arange(10) + 0.5) * 10)

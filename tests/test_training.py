@@ -40,7 +40,8 @@ def test_any_grid_exports_with_an_exact_jacobian(grid, channels, architecture, r
 
 def test_conv_learns_burgers_and_distills_into_a_manifold_that_can_be_sampled(burgers):
     model, snapshots = burgers
-    conv = train(snapshots, 3, steps=700, kernel_size=9, learning_rate=1e-2, **TINY)
+    layers = {"encoder_filters": (4, 16), "decoder_filters": (8,), "hidden": (24,)}
+    conv = train(snapshots, 3, steps=800, kernel_size=9, learning_rate=1e-2, **TINY | layers)
     truth = fastrom.solve(model, BURGERS_MU, **SMALL_BURGERS_TIME)
     linear = fastrom.pod_projection_error(fastrom.pod(snapshots, 3), truth)
     assert fastrom.manifold_projection_error(conv, truth) < linear / 4
@@ -80,7 +81,11 @@ def test_channels_first_models_train_to_the_same_manifold(rng):
     first = fastrom.FunctionModel(print, print, grid=(5, 4), n_channels=2, channels_first=True)
     decoded = [
         train(
-            fastrom.read_snapshots(data, grid=(5, 4), n_channels=2, model=model), 2, steps=3, **TINY
+            fastrom.read_snapshots(data, grid=(5, 4), n_channels=2, model=model),
+            2,
+            steps=3,
+            optimizer="adam",
+            **TINY,
         ).decode([0.1, 0.2])
         for model in (None, first)
     ]

@@ -44,8 +44,7 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
                 "complete or remove the line"
             )
     labels: list[str] = []
-    counts_rows = [cells[0] for _, cells in rows] == list(map(str, range(len(rows))))
-    if _has_labels(rows) or (names and not names[0] and counts_rows):  # or a data frame's index
+    if _has_labels(rows) or (names and not names[0] and _has_index(rows)):
         labels, names = [cells[0] for _, cells in rows], names[1:]
         rows = [(line, cells[1:]) for line, cells in rows]
     values = _numbers(rows, decimal or _decimal_mark(rows, delimiter, path), path)
@@ -101,6 +100,12 @@ def _has_labels(rows: list[Row]) -> bool:
     return all(len(cells) > 1 and cells[0] and not NUMBER.fullmatch(cells[0]) for _, cells in rows)
 
 
+def _has_index(rows: list[Row]) -> bool:
+    """Whether the first column numbers the rows, as a saved data frame's does."""
+    column = [cells[0] for _, cells in rows]
+    return any(column == [str(start + i) for i in range(len(rows))] for start in (0, 1))
+
+
 def _separate_header(
     rows: list[Row], header: bool | None, path: Path
 ) -> tuple[list[str], list[Row]]:
@@ -109,9 +114,11 @@ def _separate_header(
     width = max(set(widths), key=widths.count, default=0)
     labelled = _has_labels([row for row in rows if len(row[1]) == width][-2:])
     names: list[str] = []
-    for first, (line, cells) in enumerate(rows):  # noqa: B007
+    for first, (line, cells) in enumerate(rows):
         is_title = len(cells) != width and not labelled and not NUMBER.fullmatch(cells[0])
-        is_corner = not cells[0] or (not labelled and TIME_NAME.fullmatch(cells[0]))
+        is_corner = not labelled and TIME_NAME.fullmatch(cells[0])
+        if not cells[0]:  # Above labels or an index it is a corner, and elsewhere a missing value.
+            is_corner = labelled or _has_index(rows[first + 1 :])
         is_heading = (
             len(cells) == width and not names and (header or (is_corner and header is None))
         )

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-LATENT_MARGIN = 0.05
+# Minor POD coordinates overshoot by a tenth of their range even at training parameters.
+LATENT_MARGIN = 0.2
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ def _to_onnx(module: nn.Module, example: Tensor, role: str) -> onnx.ModelProto:
         # The tracing exporter is deprecated, but unlike its successor needs no other package.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.filterwarnings("ignore", "Constant folding")
             torch.onnx.export(
                 module,
                 (example,),

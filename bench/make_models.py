@@ -1,0 +1,123 @@
+"""Make a shipped model, or a large one for the benchmarks.
+
+    python -m bench.make_models flame-factored
+
+Snapshots and checkpoints go to bench/cache, so an interrupted run resumes.
+"""
+
+import argparse
+import json
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+import fastrom
+from fastrom._reduced.storage import SHIPPED
+from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
+from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
+
+CACHE = Path(__file__).parent / "cache"
+PAPER_FILTERS = (64, 32, 16)
+CALIBRATION_POINTS, CALIBRATION_MARGIN = 64, 0.3
+
+
+@dataclass(frozen=True)
+class Spec:
+    model: Any
+    benchmark: Benchmark
+    training: dict[str, Any]
+    sampling: dict[str, Any] | None = None
+    grid: tuple[int, int] | None = None
+    collecting: dict[str, Any] = field(default_factory=dict)
+    shipped: bool = True
+    other_schemes: tuple[fastrom.Multistep | str, ...] = ()
+
+
+SPECS = {
+    "burgers1d-conv": Spec(
+        Burgers1D(),
+        BURGERS_1D,
+        {"dim": 5, "steps": 72_000, "decoder_filters": PAPER_FILTERS},
+        # Galerkin follows the time-continuous equations, whose shock is sharper than backward
+        # Euler's. On a manifold without such shocks it lags, for an error of 3e-2.
+        other_schemes=(fastrom.Multistep((1, -1), (0.75, 0.25)), "trapezoidal"),
+    ),
+    "flame-conv": Spec(
+        ReactingFlow(),
+        FLAME,
+        {"dim": 3, "steps": 25_000, "decoder_filters": PAPER_FILTERS},
+        collecting={"every": 2},
+    ),
+    "flame-factored": Spec(
+        ReactingFlow(),
+        FLAME,
+        {"dim": 3, "architecture": "factored", "modes": 40, "steps": 15_000},
+        {"n_cells": 16},
+        collecting={"dtype": "float32"},
+    ),
+}
+
+
+def path_of(name: str) -> Path:
+    return (SHIPPED if SPECS[name].shipped else CACHE) / f"{name}.fastrom"
+
+
+def snapshots_of(name: str) -> fastrom.Snapshots:
+    spec = SPECS[name]
+    CACHE.mkdir(exist_ok=True)
+    mus = spec.benchmark.training_points(spec.grid)
+    span = spec.benchmark.time
+    sets = [fastrom.collect(spec.model, mus, **span, **spec.collecting, path=CACHE / f"{name}.h5")]
+    for scheme in spec.other_schemes:
+        sets.append(fastrom.collect(spec.model, mus, **span | {"scheme": scheme}, every=4))
+    if len(sets) == 1:
+        return sets[0]
+    return fastrom.read_snapshots(
+        [each.trajectory(i) for each in sets for i in range(len(mus))],
+        times=[times for each in sets for times in each.times.reshape(len(mus), -1)],
+        parameters=np.tile(mus, (len(sets), 1)),
+        model=spec.model,
+    )
+
+
+def make(name: str) -> fastrom.ReducedModel:
+    from fastrom_training import train
+
+    spec, began = SPECS[name], time.perf_counter()
+    snapshots = snapshots_of(name)
+    collected = time.perf_counter()
+    manifold = train(snapshots, **spec.training, checkpoint=CACHE / f"{name}.checkpoint")
+    trained = time.perf_counter()
+    rom = fastrom.ReducedModel(spec.model, manifold)
+    if spec.sampling is not None:
+        rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling)
+    sampled = time.perf_counter()
+    if spec.shipped:
+        points = qmc.Halton(2, rng=0).random(CALIBRATION_POINTS)
+        mus = spec.benchmark.scaled(points, CALIBRATION_MARGIN)
+        rom = fastrom.calibrate(
+            rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5)
+        )
+    rom.save(path_of(name))
+    seconds = {
+        "collect": collected - began,
+        "train": trained - collected,
+        "sample": sampled - trained,
+    }
+    print(f"{path_of(name).name}: {rom!r}, seconds {json.dumps(seconds)}")
+    return rom
+
+
+def load_or_make(name: str) -> fastrom.ReducedModel:
+    return fastrom.load(path_of(name), device="cpu") if path_of(name).exists() else make(name)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=SPECS)
+    for chosen in parser.parse_args().names:
+        make(chosen)

@@ -1,0 +1,177 @@
+"""The paper's studies, with a stated training budget.
+
+    python -m bench.studies --steps 6000
+
+Finished cases are kept in bench/results/studies.json and an unfinished one in a checkpoint, so
+the same command resumes. The flame's networks get half of the steps.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import fastrom
+from fastrom.problems import Burgers1D, ReactingFlow
+from fastrom.problems._benchmarks import BURGERS_1D, FLAME
+
+from .make_models import CACHE
+from .reporting import FIGURES, read_results, write_results
+
+PROBLEMS = {"burgers": (Burgers1D(), BURGERS_1D), "flame": (ReactingFlow(), FLAME)}
+BURGERS_GRIDS = {5: (2, 2), 10: (5, 2), 20: (5, 4), 40: (8, 5), 80: (10, 8), 120: (12, 10)}
+FLAME_GRIDS = {4: (2, 2), 8: (4, 2), 16: (4, 4), 32: (8, 4), 64: (8, 8)}
+CONSTANT_RATE = {"schedule": "constant", "learning_rate": 1e-3}
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: str
+    dim: int
+    n_parameters: int
+    n_steps: int
+    every: int = 1
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def key(self, steps: int) -> str:
+        parts = [self.problem, self.dim, self.n_parameters, self.n_steps, self.every, steps]
+        return "-".join(map(str, [*parts, *self.settings.values()]))
+
+
+def _burgers(
+    dim: int = 5, count: int = 80, n_steps: int = 500, every: int = 1, **settings: Any
+) -> Case:
+    return Case("burgers", dim, count, n_steps, every, settings)
+
+
+def _flame(dim: int = 5, count: int = 64) -> Case:
+    return Case("flame", dim, count, 600, every=4)
+
+
+STUDIES: dict[str, dict[Any, Case]] = {
+    "Burgers: latent dimension": {p: _burgers(p) for p in (3, 5, 10, 20, 50)},
+    "Flame: latent dimension": {p: _flame(p) for p in (3, 5, 10)},
+    "Burgers: training parameters": {n: _burgers(count=n) for n in BURGERS_GRIDS},
+    "Flame: training parameters": {n: _flame(count=n) for n in FLAME_GRIDS},
+    "Burgers: first steps trained on": {n: _burgers(n_steps=n) for n in (200, 300, 400, 500)},
+    "Burgers: snapshots per trajectory": {
+        500 // k: _burgers(every=k) for k in (50, 25, 10, 5, 4, 2, 1)
+    },
+    "Burgers: early stopping": {
+        "with": _burgers(30, every=10, **CONSTANT_RATE, patience=5),
+        "without": _burgers(30, every=10, **CONSTANT_RATE, patience=10**6),
+    },
+}
+
+
+def run_case(case: Case, steps: int) -> dict[str, Any]:
+    from fastrom_training import train
+
+    began = time.process_time()
+    model, benchmark = PROBLEMS[case.problem]
+    grids = BURGERS_GRIDS if case.problem == "burgers" else FLAME_GRIDS
+    mus = benchmark.training_points(grids[case.n_parameters])
+    if case.n_parameters == 5:
+        mus = np.vstack([mus, mus.mean(axis=0)])
+    span = benchmark.time | {"n_steps": case.n_steps}
+    snapshots = fastrom.collect(model, mus, **span, every=case.every, dtype="float32")
+    checkpoint = CACHE / f"study-{case.key(steps)}.checkpoint"
+    budget = steps if case.problem == "burgers" else steps // 2
+    deep = train(
+        snapshots, case.dim, steps=budget, checkpoint=checkpoint, progress=False, **case.settings
+    )
+    pod = fastrom.pod(snapshots, case.dim)
+    errors: dict[str, list[float | None]] = {}
+    for truth in fastrom.solve_many(model, benchmark.test_points, **benchmark.time):
+        found = {
+            f"{family} {projection}": _error(
+                model, manifold, projection.lower(), truth, benchmark.time
+            )
+            for family, manifold in (("Deep", deep), ("POD", pod))
+            for projection in ("LSPG", "Galerkin")
+        }
+        found["manifold projection"] = fastrom.manifold_projection_error(deep, truth)
+        found["POD projection"] = fastrom.pod_projection_error(pod, truth)
+        found["optimal projection"] = fastrom.optimal_projection_error(truth, case.dim)
+        for name, error in found.items():
+            errors.setdefault(name, []).append(error)
+    progress = {name: deep.training[name] for name in ("step", "best_step")}
+    return {"errors": errors, **progress, "cpu_seconds": time.process_time() - began}
+
+
+def _error(
+    model: Any, manifold: Any, projection: str, truth: Any, span: dict[str, Any]
+) -> float | None:
+    """In the paper's plain norm. None stands for a solve that failed."""
+    rom = fastrom.ReducedModel(model, manifold, projection, weights=None)
+    try:
+        return fastrom.relative_error(fastrom.solve(rom, truth.mu, **span), truth)
+    except fastrom.SolveError:
+        return None
+
+
+def encoder_galerkin_errors() -> list[float | None]:
+    """z' = encode(f), which the paper argues against, on the shipped Burgers manifold."""
+    rom = fastrom.pretrained("burgers1d-conv")
+    model, manifold = rom.model, rom.manifold
+    start = manifold.encode(np.zeros(256))
+    reference = 1 - manifold.decode(start)
+    latent_model = fastrom.FunctionModel(
+        lambda z, t, mu: manifold.encode(model.velocity(reference + manifold.decode(z), t, mu)),
+        lambda mu: start,
+    )
+    errors: list[float | None] = []
+    for truth in fastrom.solve_many(model, BURGERS_1D.test_points, **BURGERS_1D.time):
+        try:  # Explicit, since differences of a single-precision encoder are no Jacobian.
+            latent = fastrom.solve(latent_model, truth.mu, 0.07 / 4, 2000, "rk4").states[::4]
+            errors.append(fastrom.relative_error(reference + manifold.decode(latent), truth))
+        except fastrom.SolveError:
+            errors.append(None)
+    return errors
+
+
+def plot(cases: dict[str, Any], steps: int) -> None:
+    figure = Figure(figsize=(14, 7), layout="constrained")
+    panels = figure.subplots(2, 4).ravel()
+    for axes, (title, study) in zip(panels, STUDIES.items(), strict=False):
+        results = [cases[case.key(steps)]["errors"] for case in study.values()]
+        for name in results[0]:
+            worst = np.array([result[name] for result in results], dtype=float).max(axis=1)
+            style = ":." if "projection" in name else "-o"
+            axes.semilogy(list(map(str, study)), worst, style, label=name)
+        axes.set(title=title, ylabel="relative error")
+    panels[-1].axis("off")
+    note = "Worse of the two test points;\na gap is a failed solve"
+    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", title=note)
+    FIGURES.mkdir(exist_ok=True)
+    figure.savefig(FIGURES / "studies.png", dpi=80)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=6000, help="for each Burgers network")
+    steps = parser.parse_args().steps
+    warnings.simplefilter("ignore", fastrom.FastromWarning)
+    CACHE.mkdir(exist_ok=True)
+    results = {"cases": {}} | read_results("studies")
+    results["studies"] = {
+        title: {value: case.key(steps) for value, case in study.items()}
+        for title, study in STUDIES.items()
+    }
+    for title, study in STUDIES.items():
+        for value, case in study.items():
+            if case.key(steps) not in results["cases"]:
+                results["cases"][case.key(steps)] = run_case(case, steps)
+                write_results("studies", results)
+            print(f"{title}, {value}: {results['cases'][case.key(steps)]}", flush=True)
+    results["encoder Galerkin"] = encoder_galerkin_errors()
+    write_results("studies", results)
+    plot(results["cases"], steps)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Run a reduced flame inside a host's own time loop, with a step that the host takes back."""
+
+import numpy as np
+
+import fastrom
+
+rom = fastrom.pretrained("flame-factored")
+mu = (3.0e12, 7000.0)
+thermocouple = np.ravel_multi_index((16, 10, 0), (32, 64, 4))
+
+stepper = fastrom.Stepper(rom, mu, scheme="bdf2")
+times, readings, dt = [0.0], [stepper.probe(thermocouple)[0]], 1e-4
+while stepper.time < 0.02:
+    before = stepper.save()
+    stepper.step(dt)
+    reading = stepper.probe(thermocouple)[0]
+    if abs(reading - readings[-1]) > 30:  # Too abrupt for the host: go back, and halve the step.
+        stepper.restore(before)
+        dt /= 2
+        continue
+    times.append(stepper.time)
+    readings.append(reading)
+    dt = min(1.1 * dt, 1e-4)
+
+expected = fastrom.solve(rom, mu, times=times, scheme="bdf2").decode(rows=thermocouple)
+error = np.abs(readings - expected).max() / expected.max()
+print(f"{len(times) - 1} steps to {readings[-1]:.0f} K, within {error:.1e} of fastrom.solve")
