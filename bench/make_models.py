@@ -6,8 +6,9 @@ Snapshots and checkpoints go to bench/cache, so an interrupted run resumes.
 """
 
 import argparse
-import json
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,13 @@ from fastrom._reduced.storage import SHIPPED
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
 
+from .reporting import read_results, write_results
+
 CACHE = Path(__file__).parent / "cache"
 PAPER_FILTERS = (64, 32, 16)
+FACTORED: dict[str, Any] = {"architecture": "factored", "learning_rate": 8e-3}
+FLAME_NETWORK = FACTORED | {"dim": 3, "modes": 40, "hidden": (64, 64), "steps": 30_000}
+BURGERS_2D_NETWORK = FACTORED | {"dim": 4, "activation": "silu"}
 CALIBRATION_POINTS, CALIBRATION_MARGIN = 64, 0.3
 
 
@@ -34,6 +40,7 @@ class Spec:
     grid: tuple[int, int] | None = None
     collecting: dict[str, Any] = field(default_factory=dict)
     shipped: bool = True
+    weights: str | None = "auto"
     other_schemes: tuple[fastrom.Multistep | str, ...] = ()
 
 
@@ -53,11 +60,35 @@ SPECS = {
         collecting={"every": 2},
     ),
     "flame-factored": Spec(
-        ReactingFlow(),
+        ReactingFlow(), FLAME, FLAME_NETWORK, {"n_cells": 16}, collecting={"dtype": "float32"}
+    ),
+    "flame-256x128": Spec(
+        ReactingFlow(256, 128),
         FLAME,
-        {"dim": 3, "architecture": "factored", "modes": 40, "steps": 15_000},
+        FLAME_NETWORK,
         {"n_cells": 16},
+        grid=(5, 6),
+        collecting={"dtype": "float32", "every": 3},
+        shipped=False,
+    ),
+    "burgers2d-factored": Spec(
+        Burgers2D(64, 64),
+        BURGERS_2D,
+        BURGERS_2D_NETWORK | {"modes": 96, "hidden": (64, 128, 128), "steps": 15_000},
+        {"n_cells": 150},
+        grid=(9, 4),
         collecting={"dtype": "float32"},
+        weights=None,
+    ),
+    "burgers2d-250x250": Spec(
+        Burgers2D(),
+        BURGERS_2D,
+        BURGERS_2D_NETWORK | {"modes": 300, "hidden": (64, 128, 384), "steps": 45_000},
+        {"n_cells": 600},
+        grid=(9, 4),
+        collecting={"dtype": "float32", "every": 3},
+        shipped=False,
+        weights=None,
     ),
 }
 
@@ -84,18 +115,27 @@ def snapshots_of(name: str) -> fastrom.Snapshots:
     )
 
 
+@contextmanager
+def offline_cost(name: str, stage: str) -> Iterator[None]:
+    began = time.process_time()
+    yield
+    write_results(
+        "offline", read_results("offline") | {f"{name}: {stage}": time.process_time() - began}
+    )
+
+
 def make(name: str) -> fastrom.ReducedModel:
     from fastrom_training import train
 
-    spec, began = SPECS[name], time.perf_counter()
-    snapshots = snapshots_of(name)
-    collected = time.perf_counter()
-    manifold = train(snapshots, **spec.training, checkpoint=CACHE / f"{name}.checkpoint")
-    trained = time.perf_counter()
-    rom = fastrom.ReducedModel(spec.model, manifold)
+    spec, snapshots, trained = SPECS[name], snapshots_of(name), CACHE / f"{name}.unsampled"
+    if not trained.exists():
+        with offline_cost(name, "training, CPU seconds"):
+            manifold = train(snapshots, **spec.training, checkpoint=CACHE / f"{name}.checkpoint")
+        fastrom.ReducedModel(spec.model, manifold, weights=spec.weights).save(trained)
+    rom = fastrom.load(trained, device="cpu")
     if spec.sampling is not None:
-        rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling)
-    sampled = time.perf_counter()
+        with offline_cost(name, "sampling, CPU seconds"):
+            rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling)
     if spec.shipped:
         points = qmc.Halton(2, rng=0).random(CALIBRATION_POINTS)
         mus = spec.benchmark.scaled(points, CALIBRATION_MARGIN)
@@ -103,12 +143,7 @@ def make(name: str) -> fastrom.ReducedModel:
             rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5)
         )
     rom.save(path_of(name))
-    seconds = {
-        "collect": collected - began,
-        "train": trained - collected,
-        "sample": sampled - trained,
-    }
-    print(f"{path_of(name).name}: {rom!r}, seconds {json.dumps(seconds)}")
+    print(f"{path_of(name).name}: {rom!r}, checked error {getattr(rom.sampling, 'error', None)}")
     return rom
 
 

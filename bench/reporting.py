@@ -1,13 +1,16 @@
 """Timing, and where results go."""
 
+import argparse
 import json
 import platform
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from fastrom import FastromWarning
 from fastrom._files import replacing
 from fastrom._parallel import cores
 
@@ -36,3 +39,15 @@ def write_results(name: str, results: dict[str, Any]) -> None:
     rounded["machine"] = f"{platform.machine()}, {cores()} cores"
     with replacing(RESULTS / f"{name}.json") as temporary:
         temporary.write_text(json.dumps(rounded, indent=1) + "\n")
+
+
+def run_parts(name: str, description: str, functions: list[Callable[[], dict[str, Any]]]) -> None:
+    """The command line of a benchmark whose parts can run separately."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    warnings.simplefilter("ignore", FastromWarning)
+    for part in parser.parse_args().parts:
+        found = parts[part]()
+        write_results(name, read_results(name) | {part: found})
+        print(part, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True)

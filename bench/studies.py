@@ -1,6 +1,6 @@
 """The paper's studies, with a stated training budget.
 
-    python -m bench.studies --steps 6000
+    python -m bench.studies --steps 4000
 
 Finished cases are kept in bench/results/studies.json and an unfinished one in a checkpoint, so
 the same command resumes. The flame's networks get half of the steps.
@@ -153,7 +153,7 @@ def plot(cases: dict[str, Any], steps: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=6000, help="for each Burgers network")
+    parser.add_argument("--steps", type=int, default=4000, help="for each Burgers network")
     steps = parser.parse_args().steps
     warnings.simplefilter("ignore", fastrom.FastromWarning)
     CACHE.mkdir(exist_ok=True)

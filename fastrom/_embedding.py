@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._errors import InputError
-from ._outcome import failure_of, warn_about
+from ._outcome import failure_of, penalty_notice, warn_about
 from ._reduced.model import ReducedModel
 from ._solve import MAX_ITERATIONS, Job, System, full_model, make_loop
+from ._solvers.state import PENALISED
 from ._time.grid import TimeGrid
 from ._time.plan import Plan, make_plan, ring_length
 from ._time.schemes import NAMED, Multistep, Scheme, resolve
@@ -87,13 +88,13 @@ class Stepper:
         plan = _step_plan(self._scheme, (*self._recent, dt), phase, not self._evaluated)
         plan = plan._replace(stages=plan.stages.copy())
         plan.stages["time"] += self._time
-        self._loop.run(plan, NOTHING_KEPT)
+        log = self._loop.run(plan, NOTHING_KEPT).log
         if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
             self._use(earlier_mu)
             raise failure
         self._steps, self._time, self._evaluated = self._steps + 1, self._time + dt, True
         self._recent = (*self._recent, dt)[1 - ring :]
-        self._warn_once()
+        self._warn_once(log[0, -1]["attempt"] == PENALISED)
 
     def save(self) -> dict[str, np.ndarray]:
         """Everything `restore` needs, as plain arrays that `numpy.savez` can write."""
@@ -162,15 +163,17 @@ class Stepper:
             self._mu, self._evaluated = mu, False
             self._loop.set_parameters(mu[None])
 
-    def _warn_once(self) -> None:
-        system = self._system
+    def _warn_once(self, penalised: bool) -> None:
+        system, found = self._system, {}
         if isinstance(system, ReducedModel) and system.manifold._coverage is not None:
             found = system.manifold._coverage.departures(
                 self._mu, np.array([self._time]), self._unknown()[None]
             )
-            if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
-                self._warned.update(new)
-                warn_about([new], stacklevel=4)
+        if penalised:
+            found["conservation"] = penalty_notice(f"step {self._steps}")
+        if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
+            self._warned.update(new)
+            warn_about([new], stacklevel=4)
 
 
 @lru_cache(maxsize=64)

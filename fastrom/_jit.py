@@ -1,6 +1,7 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -37,6 +38,29 @@ def inlined(function: Callable[..., Any]) -> Any:
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a long sum, which may be reordered so that it vectorises."""
     return _compile(function, {"contract", "reassoc"}, inline=True)
+
+
+_entry_points: dict[Any, Callable[..., Any]] = {}
+
+
+def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
+    """`partial` for a kernel, with the arguments' types looked up once instead of at each call.
+
+    Numba takes longer over the type of a named tuple than a reduced step takes to compute.
+    """
+    if not hasattr(function, "compile"):  # NUMBA_DISABLE_JIT is set
+        return partial(function, *arguments)
+    key = function, _kind(arguments)
+    if key not in _entry_points:
+        _entry_points[key] = function.compile(tuple(map(numba.typeof, arguments)))
+    return partial(_entry_points[key], *arguments)
+
+
+def _kind(value: Any) -> Any:
+    """All that a value's Numba type depends on."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
 def unsigned(indices: np.ndarray) -> np.ndarray:

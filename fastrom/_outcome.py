@@ -54,10 +54,14 @@ def assess(rom: ReducedModel, solution: Solution, times: np.ndarray, path: np.nd
         if complaint := calibration.complaint(solution.error_estimate):
             solution.warnings["error"] = complaint
     if rom._subdomains is not None and stats.penalty_steps.size:
-        solution.warnings["conservation"] = (
-            f"conservation was infeasible at {stats.penalty_steps.size} steps, which fell back "
-            "to a penalty (see stats.penalty_steps); use fewer subdomains or a larger dim"
-        )
+        solution.warnings["conservation"] = penalty_notice(f"{stats.penalty_steps.size} steps")
+
+
+def penalty_notice(where: str) -> str:
+    return (
+        f"conservation was infeasible at {where}, and fell back to a penalty; use fewer "
+        "subdomains or a larger dim"
+    )
 
 
 def warn_about(found: Sequence[dict[str, str]], stacklevel: int = 3) -> None:

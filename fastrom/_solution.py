@@ -24,7 +24,6 @@ class Stats:
     seconds: float
     device: str
     _log: np.ndarray = field(repr=False)
-    _always_penalised: bool = field(default=False, repr=False)
     linear_solver: str | None = None  # full models only
     residual: float | None = None  # reduced models only: relative, summed over the steps
 
@@ -41,7 +40,7 @@ class Stats:
     @property
     def penalty_steps(self) -> np.ndarray:
         """The steps at which conservation could only be penalised."""
-        return 1 + np.flatnonzero((self._log["attempt"] == PENALISED) | self._always_penalised)
+        return 1 + np.flatnonzero(self._log["attempt"] == PENALISED)
 
 
 @dataclass(eq=False, repr=False)

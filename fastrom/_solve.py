@@ -149,7 +149,6 @@ class Job:
 
         assert isinstance(system, ReducedModel)
         stats.device = system._online.session.device
-        stats._always_penalised = problem.n_constraints > system.manifold.dim
         residuals = stats._log["residual"]
         if system.projection == "galerkin":  # Its residual is a velocity.
             residuals = residuals * np.diff(grid.times[:reached])

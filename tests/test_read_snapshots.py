@@ -210,6 +210,8 @@ def test_a_time_column_or_row_is_recognised(tmp_path):
         ("1,234;2;3\n4;5;6", "'1,234' is ambiguous"),
         ("1,5;2,5;1.234,5\n4;5;6", "'1.234,5' is not a finite number"),
         ("0,1,2\n4.5,5.5,6.5", "header=True"),
+        ("T,a,b\n1,2,3\n4,5,6", "'T' is ambiguous"),
+        ("t,a,b,c\n1,2,3,\n4,5,6,", "names 4 columns, but the lines below have 3"),
         ("\n\n", "is empty"),
     ],
 )

@@ -50,6 +50,11 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
     values = _numbers(rows, decimal or _decimal_mark(rows, delimiter, path), path)
     for axis, titles, orientation in (1, names, "rows"), (0, labels, "columns"):
         found = [i for i, title in enumerate(titles) if TIME_NAME.fullmatch(title)]
+        if not found and "T" in titles and (np.diff(values.take(titles.index("T"), axis)) > 0).all():
+            raise FileFormatError(
+                f"{path}: 'T' is ambiguous, since it rises like a time but may be a temperature; "
+                "rename it to 'time', or to anything else for a temperature"
+            )
         if len(found) == 1:
             return Table(np.delete(values, found, axis), values.take(found[0], axis), orientation)
     return Table(values, None, None)
@@ -134,6 +139,13 @@ def _separate_header(
         break
     else:
         raise FileFormatError(f"{path} has no line of numbers; check that it is the right file")
+    if first and not names:
+        line, cells = rows[first - 1]
+        if len(cells) > max(width, 2) or any(map(TIME_NAME.fullmatch, cells)):
+            raise FileFormatError(
+                f"{path}, line {line} names {len(cells)} columns, but the lines below have "
+                f"{width} values; complete the values or the names"
+            )
     return names, rows[first:]
 
 

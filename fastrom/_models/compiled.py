@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
-from .._jit import kernel, multiply_sparse, unsigned
+from .._jit import bind, kernel, multiply_sparse, unsigned
 from .._layout import Layout
 from .base import Batch, Model, Operation, Sample, restrict
 
@@ -115,7 +115,7 @@ class CellSample(Sample):
         values = np.zeros((len(batch.mus), self.indices.size))
         return [
             self.model._bind_cells(self, batch, states[0], out[0], values),
-            partial(_apply_jacobian, batch.active, self.indptr, self.indices, values, states, out),
+            bind(_apply_jacobian, batch.active, self.indptr, self.indices, values, states, out),
         ]
 
 

@@ -88,10 +88,15 @@ def gappy(data: Integrands, sizes: Iterable[int], rng: np.random.Generator) -> S
     )
     modes = modes[values > 1e-5 * values[0]].astype(float)
     for size in sizes:
-        # Twice as many rows as modes keeps the rebuilding well conditioned.
-        basis = modes[: max(data.tests.shape[1], min(size, size * channels // 2))]
-        pivots = scipy.linalg.qr(modes[: size * channels], mode="r", pivoting=True)[1] // channels
-        chosen = np.sort(pivots[np.sort(np.unique(pivots, return_index=True)[1])][:size])
+        # Pivots make the rebuilding unique, and as many cells again keep it well conditioned.
+        # Cells count, not rows, since channels often carry the same information.
+        basis = modes[: max(data.tests.shape[1], size // 2)]
+        pivots = [
+            scipy.linalg.qr(part, mode="r", pivoting=True)[1][: len(part)]
+            for part in (basis, modes[:size])
+        ]
+        ranked = np.concatenate([*pivots, np.argsort(-(basis**2).sum(axis=0))]) // channels
+        chosen = np.sort(ranked[np.sort(np.unique(ranked, return_index=True)[1])][:size])
         rows = (chosen[:, None] * channels + np.arange(channels)).ravel()
         rebuild = np.linalg.pinv(basis[:, rows].T, rtol=1e-6) * root_share[rows]
         yield chosen, rebuild.T @ rebuild

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._jit import dot, kernel, unsigned, weighted_dot
+from .._jit import bind, dot, kernel, unsigned, weighted_dot
 from .._linear.shifted import ShiftedSolver
 from .._models.base import Batch, Model, Operation
 from .state import FINE, FROM_PREVIOUS, NON_FINITE, RANK_DEFICIENT, Trial
@@ -40,16 +40,22 @@ class FullProblem(Problem):
         sums = np.zeros(self.layout.n_channels)
         channels = unsigned(self.layout.channels())
 
+        mass_point, mass_step = (point, step) if mass is None else np.zeros((2, point.size))
+        residual = bind(_residual, members, mass_point, velocity, known, state, defect)
+        update_weights = bind(_norm_weights, members, point, channels, sums, weights)
+        finish = bind(_finish, members, step, mass_step, weights, known, state, velocity)
+
         def evaluate() -> None:
             evaluate_velocity()
-            mass_point = point if mass is None else mass @ point
-            need, alpha, beta = _residual(members, mass_point, velocity, known, state, defect)
+            if mass is not None:
+                mass_point[:] = mass @ point
+            need, alpha, beta = residual()
             if need == NO_STEP or batch.errors:
                 return
             jacobian = evaluate_jacobian() if beta else None
             if batch.errors:
                 return
-            _norm_weights(members, point, channels, sums, weights)
+            update_weights()
             try:
                 if need == STEP_AND_SLOPE:
                     members["slope"] = -defect @ solver.apply(jacobian, alpha, beta, direction)
@@ -59,8 +65,12 @@ class FullProblem(Problem):
                     raise
                 batch.errors[0], batch.active[0] = error, False
                 return
-            mass_step = step if mass is None else mass @ step
-            _finish(members, solved, step, mass_step, weights, known, state, velocity)
+            if not solved:
+                members["verdict"] = RANK_DEFICIENT
+                return
+            if mass is not None:
+                mass_step[:] = mass @ step
+            finish()
 
         return [evaluate]
 
@@ -125,7 +135,6 @@ def _norm_weights(
 @kernel
 def _finish(
     members: np.ndarray,
-    solved: bool,
     step: np.ndarray,
     mass_step: np.ndarray,
     weights: np.ndarray,
@@ -134,9 +143,6 @@ def _finish(
     velocity: np.ndarray,
 ) -> None:
     m = members[0]
-    if not solved:
-        m.verdict = RANK_DEFICIENT
-        return
     size = math.sqrt(weighted_dot(weights, step, step))
     if math.isnan(size):
         m.verdict = NON_FINITE

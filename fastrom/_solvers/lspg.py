@@ -106,14 +106,14 @@ def _gauss_newton_step(
     if not solve_augmented(s.system, p, p + 1 + q, s.scales):
         return False
     # With G the constraints' Jacobian and H the Gram matrix: G H^-1 G^T multipliers = c + G step.
-    penalised = m.attempt == PENALISED or q > p
+    penalised = m.attempt == PENALISED
     for c in range(q):
         for k in range(q + 1):
             total = s.violation[0, c] if k == q else 0.0
             for i in range(p):
                 total += s.violation[1 + i, c] * s.system[i, p if k == q else p + 1 + k]
             s.schur[c, k] = total + (1.0 / PENALTY if penalised and k == c else 0.0)
-    if q and not solve_augmented(s.schur, q, q + 1, s.scales):
+    if (q > p and not penalised) or not solve_augmented(s.schur, q, q + 1, s.scales):
         return False
     for i in range(p):
         step[i] = s.system[i, p]

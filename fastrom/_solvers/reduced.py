@@ -1,12 +1,11 @@
 """A reduced model as a problem for the time loop: decode, evaluate the model, project."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._jit import add_scaled, kernel, multiply_sparse, unsigned
+from .._jit import add_scaled, bind, kernel, multiply_sparse, unsigned
 from .._models.base import Batch, Operation, Sample
 from .._onnx.runtime import Session
 from . import galerkin, lspg
@@ -43,12 +42,12 @@ class Online:
         velocities = np.zeros((*shape, self.sample.rows.size))
         operations: list[Operation] = [
             self.session.bind(latents, states),
-            partial(add_scaled, 1.0, references.reshape(-1), states[0].reshape(-1)),
+            bind(add_scaled, 1.0, references.reshape(-1), states[0].reshape(-1)),
             *self.sample.bind(batch, states, velocities),
         ]
         if self.mass is not None:
             mass_states = np.zeros_like(velocities)
-            operations.append(partial(_apply_mass, *csr_arrays(self.mass), states, mass_states))
+            operations.append(bind(_apply_mass, *csr_arrays(self.mass), states, mass_states))
         return operations, states, mass_states, velocities
 
 
@@ -70,14 +69,12 @@ class ReducedProblem(Problem):
         operations, x, mass_x, f = online.bind_jets(batch, trial.point, self.references)
         sizes = self.start.shape[1], online.sample.rows.size
         if online.projection == "galerkin":
-            project = partial(
-                galerkin.project, trial, x, mass_x, f, online.metric, galerkin.scratch(*sizes)
-            )
+            project = galerkin.project, trial, x, mass_x, f, online.metric, galerkin.scratch(*sizes)
         else:
-            constraints = lspg.Constraints(*csr_arrays(online.constraints))
+            sums = lspg.Constraints(*csr_arrays(online.constraints))
             scratch = lspg.scratch(*sizes, self.n_constraints)
-            project = partial(lspg.project, trial, mass_x, f, online.metric, constraints, scratch)
-        return [*operations, partial(project, self.precision)]
+            project = lspg.project, trial, mass_x, f, online.metric, sums, scratch
+        return [*operations, bind(*project, self.precision)]
 
 
 def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

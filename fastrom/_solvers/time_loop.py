@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._jit import add_scaled, fill, inlined, kernel, set_scaled
+from .._jit import add_scaled, bind, fill, inlined, kernel, set_scaled
 from .._models.base import Batch, Operation
 from .._time.plan import GUESS, STATES, VELOCITIES, Plan
 from . import newton
@@ -92,12 +92,12 @@ class TimeLoop:
         path = np.empty((count, kept_steps.size, n))
         record = Record(kept, path, np.zeros((count, kept.size), dtype=STEP_LOG))
         self.errors.clear()
-        _begin(trial, history, plan, settings)
-        running = True
+        bind(_begin, trial, history, plan, settings)()
+        advance, running = bind(_advance, trial, history, plan, record, settings), True
         while running:
             for operation in self._operations:
                 operation()
-            running = _advance(trial, history, plan, record, settings)
+            running = advance()
         for member in self.errors:
             trial.members["failure"][member] = MODEL_ERROR
         return record

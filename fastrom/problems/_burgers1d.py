@@ -1,10 +1,8 @@
-from functools import partial
-
 import numpy as np
 import scipy.sparse as sp
 
 from .. import _checks
-from .._jit import inlined, kernel
+from .._jit import bind, inlined, kernel
 from .._models.base import Batch, Operation
 from .._models.compiled import CellSample, CompiledModel
 
@@ -35,7 +33,7 @@ class Burgers1D(CompiledModel):
     ) -> Operation:
         sources = source_term(batch.mus, self.n, sample.cells)
         pattern = sample.cells, sample.indptr, sample.indices
-        return partial(_evaluate, self.n, *pattern, batch.mus, sources, x, f, values)
+        return bind(_evaluate, self.n, *pattern, batch.mus, sources, x, f, values)
 
 
 def source_term(mus: np.ndarray, n: int, columns: np.ndarray) -> np.ndarray:

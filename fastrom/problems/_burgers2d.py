@@ -1,10 +1,8 @@
-from functools import partial
-
 import numpy as np
 import scipy.sparse as sp
 
 from .. import _checks
-from .._jit import kernel
+from .._jit import bind, kernel
 from .._models.base import Batch, Operation
 from .._models.compiled import CellSample, CompiledModel
 from ._burgers1d import LENGTH, source_term
@@ -44,7 +42,7 @@ class Burgers2D(CompiledModel):
         rows, columns = np.divmod(sample.cells, self.nx)
         sources = source_term(batch.mus, self.nx, columns)
         geometry = self.nx / LENGTH, self.ny / LENGTH, rows > 0, columns > 0
-        return partial(
+        return bind(
             _evaluate, *geometry, sample.indptr, sample.indices, batch.mus, sources, x, f, values
         )
 

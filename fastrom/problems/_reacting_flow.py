@@ -1,11 +1,11 @@
 import math
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .. import _checks
-from .._jit import kernel, unsigned
+from .._jit import bind, kernel, unsigned
 from .._models.base import Batch, Operation
 from .._models.compiled import CellSample, CompiledModel
 
@@ -71,7 +71,7 @@ class ReactingFlow(CompiledModel):
         weights, forcing = self._transport
         rows, columns = (unsigned(part) for part in np.divmod(sample.cells, self.nx))
         geometry = self.nx, rows, columns, weights[sample.cells], forcing
-        return partial(_evaluate, *geometry, sample.indptr, sample.indices, batch.mus, x, f, values)
+        return bind(_evaluate, *geometry, sample.indptr, sample.indices, batch.mus, x, f, values)
 
 
 @kernel

@@ -145,6 +145,7 @@ class Fit:
             order = np.random.default_rng([self.run.seed, epoch]).permutation(self.training_rows)
             self._epoch = epoch, np.array_split(order, self.batches)
         if recipe.schedule == "decay":
+            assert recipe.learning_rate
             done = self._fraction()
             factor = min(done / WARM_UP + 1e-3, max(1 - done, 0) ** 2)
             self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * factor

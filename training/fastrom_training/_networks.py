@@ -42,7 +42,9 @@ def _dense(widths: Sequence[int], recipe: Recipe) -> list[nn.Module]:
 
 
 def dense_autoencoder(width: int, dim: int, recipe: Recipe) -> Autoencoder:
-    hidden = recipe.hidden or ()
+    hidden = recipe.hidden
+    if hidden is None:  # The last hidden layer bounds the rank of the decoder's outputs.
+        hidden = (32, 64, 64) if width <= 64 else (64, 128, max(128, width))
     # Encoding is the easier map, and is not run online.
     narrow = [min(n, 64) for n in hidden[::-1][:2]]
     return Autoencoder(_dense([width, *narrow, dim], recipe), _dense([dim, *hidden, width], recipe))

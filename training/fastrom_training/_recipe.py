@@ -23,7 +23,7 @@ class Recipe:
     """How to train. None stands for a default that depends on the architecture or the data."""
 
     optimizer: str = "soap"
-    learning_rate: float = 3e-3
+    learning_rate: float | None = None
     schedule: str = "decay"
     loss: str = "rms"
     init: str = "xavier"
@@ -53,11 +53,12 @@ class Recipe:
                 _checks.choice(value, name, CHOICES[name])
             elif name in COUNTS:
                 object.__setattr__(self, name, _checks.integer(value, name))
+            elif name == "learning_rate":
+                object.__setattr__(self, name, _checks.positive(value, name))
             elif name in WIDTHS:
                 if not isinstance(value, tuple | list):
                     raise InputError(f"{name} must be a tuple of integers, got {value!r}")
                 object.__setattr__(self, name, tuple(_checks.integer(n, name) for n in value))
-        _checks.positive(self.learning_rate, "learning_rate")
         if not 0 <= _checks.number(self.validation_fraction, "validation_fraction") < 1:
             raise InputError(f"validation_fraction={self.validation_fraction} must be in [0, 1)")
         if self.kernel_size is not None and self.kernel_size % 2 == 0:
@@ -99,9 +100,10 @@ def resolve(
         recipe = replace(recipe, epochs=None)
     recipe = replace(recipe, **changes)
     depth = len(recipe.encoder_filters)
-    defaults: dict[str, Any] = {"batch_size": 256, "activation": "tanh", "hidden": (32, 64, 64)}
+    defaults: dict[str, Any] = {"learning_rate": 8e-3, "batch_size": 256, "activation": "tanh"}
     if architecture == "conv":
         defaults = {
+            "learning_rate": 3e-3,
             "batch_size": 32,
             "activation": "elu",
             "hidden": (),

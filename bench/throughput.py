@@ -1,0 +1,104 @@
+"""Batched solves, and memory in large campaigns. Linux only, for the memory figures.
+
+python -m bench.throughput
+"""
+
+import multiprocessing
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fastrom
+from fastrom.problems import ReactingFlow
+from fastrom.problems._benchmarks import FLAME
+
+from .make_models import CACHE
+from .reporting import median_seconds, run_parts
+
+LARGE_SET = CACHE / "flame-6GB.h5"
+
+
+def parameters(count: int) -> np.ndarray:
+    return FLAME.scaled(np.random.default_rng(3).random((count, 2)))
+
+
+def batches() -> dict[str, Any]:
+    rom, mus = fastrom.pretrained("flame-factored", device="cpu"), parameters(256)
+    together = partial(fastrom.solve_many, rom, mus, **FLAME.time)
+
+    def one_by_one() -> list[fastrom.Solution]:
+        return [fastrom.solve(rom, mu, **FLAME.time) for mu in mus]
+
+    full = partial(fastrom.solve_many, rom.model, mus[:32], **FLAME.time, final_only=True)
+    gap = max(map(fastrom.relative_error, together()[:16], one_by_one()[:16]))
+    seconds = {
+        "solve_many": median_seconds(together, 4) / 256,
+        "a loop over solve": median_seconds(one_by_one, 4) / 256,
+        "full solves on threads": median_seconds(full, 4) / 32,
+    }
+    with _processes(None) as pool:
+        full(executor=pool)
+        seconds["full solves on processes"] = median_seconds(partial(full, executor=pool), 4) / 32
+    return {
+        "largest relative gap to solve": gap,
+        "seconds per solve": seconds,
+        "speed-up of solve_many": {name: s / seconds["solve_many"] for name, s in seconds.items()},
+    }
+
+
+def _probe_campaign(count: int) -> float:
+    rom = fastrom.pretrained("flame-factored", device="cpu")
+    run = partial(fastrom.solve_many, rom, **FLAME.time, probes=[4120, 4136, 4200, 4300])
+    run(parameters(64))
+    return median_seconds(lambda: run(parameters(count))) / count
+
+
+def campaigns() -> dict[str, Any]:
+    return {f"{n} solves, per solve": _in_a_new_process(_probe_campaign, n) for n in (1000, 10_000)}
+
+
+def _offline(stage: str) -> float:
+    began = time.perf_counter()
+    mus = FLAME.training_points((13, 12))
+    snapshots = fastrom.collect(ReactingFlow(), mus, **FLAME.time, path=LARGE_SET)
+    if stage == "pod":
+        fastrom.pod(snapshots, 40)
+    elif stage == "factored training":
+        from fastrom_training import train
+
+        train(snapshots, 3, "factored", modes=40, steps=500, progress=False)
+    return time.perf_counter() - began
+
+
+def large_set() -> dict[str, Any]:
+    CACHE.mkdir(exist_ok=True)
+    results = {s: _in_a_new_process(_offline, s) for s in ("collect", "pod", "factored training")}
+    results["file GB"] = LARGE_SET.stat().st_size / 1e9
+    LARGE_SET.unlink()
+    return results
+
+
+def _processes(count: int | None) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def _with_peak(function: Callable[[Any], float], argument: Any) -> dict[str, float]:
+    seconds = function(argument)
+    # Unlike getrusage, this does not inherit the parent's peak.
+    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
+    return {"seconds": seconds, "peak GB": int(peak) * 1024 / 1e9}
+
+
+def _in_a_new_process(function: Callable[[Any], float], argument: Any) -> dict[str, float]:
+    with _processes(1) as pool:
+        return pool.submit(_with_peak, function, argument).result()
+
+
+if __name__ == "__main__":
+    run_parts("throughput", __doc__, [batches, campaigns, large_set])
