@@ -65,10 +65,10 @@ SPECS = {
     "flame-256x128": Spec(
         ReactingFlow(256, 128),
         FLAME,
-        FLAME_NETWORK,
-        {"n_cells": 16},
-        grid=(5, 6),
-        collecting={"dtype": "float32", "every": 3},
+        FLAME_NETWORK | {"steps": 20_000},
+        {"n_cells": 20},
+        grid=(4, 5),
+        collecting={"dtype": "float32", "every": 4, "keep_first": 24},
         shipped=False,
     ),
     "burgers2d-factored": Spec(

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import fastrom
+from fastrom._manifolds.decoder import Decoder
 
 from . import baseline
 from .make_models import CACHE, SPECS, load_or_make, snapshots_of
@@ -26,7 +27,7 @@ CASES = ("flame-factored", "flame-256x128", "burgers2d-factored", "burgers2d-250
 # (modes, sampled cells) for our POD, and (modes, interpolation points) for pyMOR's.
 POD_SIZES = {
     "flame-factored": ((5, 20), (10, 30), (15, 45), (20, 60), (30, 90)),
-    "burgers2d-250x250": ((25, 300), (50, 500), (100, 800)),
+    "burgers2d-250x250": ((25, 200), (50, 400)),
 }
 DEIM_SIZES = {
     "flame-factored": (
@@ -39,7 +40,7 @@ DEIM_SIZES = {
         (30, 60),
         (40, 80),
     ),
-    "burgers2d-250x250": ((50, 100), (100, 200), (150, 300), (200, 400)),
+    "burgers2d-250x250": ((50, 100), (100, 200), (200, 300)),
 }
 NUMPY_STEPS, ROUNDS = 3, 3
 
@@ -116,13 +117,18 @@ def _rivals(name: str) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]
     for dim, cells in POD_SIZES[name]:
         file = CACHE / f"{name}.pod{dim}"
         if not file.exists():
-            rom = fastrom.ReducedModel(
-                spec.model, fastrom.pod(snapshots, dim, scale_channels=True), "galerkin"
-            )
+            manifold = _pod_of(modes[:, :dim] * scale[:, None], snapshots._layout, scale)
+            rom = fastrom.ReducedModel(spec.model, manifold, "galerkin")
             fastrom.hyperreduce(rom, snapshots, n_cells=cells).save(file)
         solve = partial(fastrom.solve, fastrom.load(file, device="cpu"), **span)
         rivals[f"fastrom POD/{dim} modes, {cells} cells"] = solve, lambda solution: solution
     return rivals
+
+
+def _pod_of(basis: np.ndarray, layout: Any, scale: np.ndarray) -> fastrom.Manifold:
+    """What `fastrom.pod` would give, without decomposing the snapshots again."""
+    start, channel_scale = np.zeros(basis.shape[1]), layout.by_cell(scale)[0]
+    return fastrom.Manifold("pod", Decoder(None, basis), layout, start, None, channel_scale)
 
 
 def plot(results: dict[str, Any]) -> None:

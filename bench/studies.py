@@ -151,26 +151,32 @@ def plot(cases: dict[str, Any], steps: int) -> None:
     figure.savefig(FIGURES / "studies.png", dpi=80)
 
 
+def _finished() -> dict[str, Any]:
+    return read_results("studies").get("cases", {})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=4000, help="for each Burgers network")
-    steps = parser.parse_args().steps
+    parser.add_argument("--problem", choices=PROBLEMS, help="only these cases, and no plot")
+    arguments = parser.parse_args()
+    steps = arguments.steps
     warnings.simplefilter("ignore", fastrom.FastromWarning)
     CACHE.mkdir(exist_ok=True)
-    results = {"cases": {}} | read_results("studies")
-    results["studies"] = {
-        title: {value: case.key(steps) for value, case in study.items()}
-        for title, study in STUDIES.items()
-    }
     for title, study in STUDIES.items():
         for value, case in study.items():
-            if case.key(steps) not in results["cases"]:
-                results["cases"][case.key(steps)] = run_case(case, steps)
-                write_results("studies", results)
-            print(f"{title}, {value}: {results['cases'][case.key(steps)]}", flush=True)
-    results["encoder Galerkin"] = encoder_galerkin_errors()
-    write_results("studies", results)
-    plot(results["cases"], steps)
+            if arguments.problem in (None, case.problem) and case.key(steps) not in _finished():
+                found = run_case(case, steps)
+                write_results("studies", {"cases": _finished() | {case.key(steps): found}})
+                print(f"{title}, {value}: {found}", flush=True)
+    if arguments.problem is None:
+        index = {
+            title: {value: case.key(steps) for value, case in study.items()}
+            for title, study in STUDIES.items()
+        }
+        results = {"studies": index, "encoder Galerkin": encoder_galerkin_errors()}
+        write_results("studies", results | {"cases": _finished()})
+        plot(_finished(), steps)
 
 
 if __name__ == "__main__":

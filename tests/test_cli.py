@@ -42,7 +42,9 @@ def test_the_stages_with_a_users_model(run, tmp_path):
     (tmp_path / "mine.py").write_text(OWN_MODEL)
     (tmp_path / "mus.csv").write_text("rate\n1\n2\n")
     model, time = "--model mine.py:model", "--dt 0.1 --n-steps 10"
-    assert "in 3 trajectories" in run(f"collect {model} --mu 3 --mu-file mus.csv {time} --output s.h5")
+    assert "in 3 trajectories" in run(
+        f"collect {model} --mu 3 --mu-file mus.csv {time} --output s.h5"
+    )
     run(f"train s.h5 {model} --dim 5 --architecture pod --output rom")
     assert "pod, dim 5, 20 unknowns" in run("info rom")
     assert "from [1.0] to [3.0]" in run("info s.h5")

@@ -95,10 +95,12 @@ def test_each_member_fails_on_its_own():
 def test_collect_lists_failures_and_keeps_every_kth_step(on_disk, tmp_path):
     model, path = picky_model(), tmp_path / "s.h5" if on_disk else None
     with pytest.warns(fastrom.FastromWarning, match="3 of 5 parameters failed"):
-        snapshots = collect(model, [3, 0.1, 1, 2, 0.2], **HEAT_TIME, every=10, path=path)
+        snapshots = collect(
+            model, [3, 0.1, 1, 2, 0.2], **HEAT_TIME, every=10, keep_first=2, path=path
+        )
     assert [(f.index, f.mu) for f in snapshots.failures] == [(0, (3,)), (2, (1,)), (3, (2,))]
     assert snapshots.parameters.tolist() == [[0.1], [0.2]]
-    expected = fastrom.solve(model, 0.2, **HEAT_TIME).states[[0, 10, 20, 25]]
+    expected = fastrom.solve(model, 0.2, **HEAT_TIME).states[[0, 1, 2, 10, 20, 25]]
     np.testing.assert_array_equal(snapshots.trajectory(1), expected)
     with pytest.raises(fastrom.FastromError, match="all 2 parameters failed"):
         collect(model, [1, 2], **HEAT_TIME)

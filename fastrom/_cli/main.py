@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     p.add_argument("--mu-file", help="a .npy or CSV file with one parameter per row")
     _time_options(p)
     p.add_argument("--every", type=int, default=1, help="keep every k-th step")
+    p.add_argument("--keep-first", type=int, default=0, help="and this many from the start")
     p.add_argument("--output", required=True, help="an HDF5 file; an interrupted run resumes")
 
     p = command("train", stages.train, "fit a manifold to snapshots and save a reduced model")

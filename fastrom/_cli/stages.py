@@ -29,6 +29,7 @@ def collect(arguments: Namespace) -> None:
         mus,
         **_time(arguments),
         every=arguments.every,
+        keep_first=arguments.keep_first,
         path=arguments.output,
         progress=sys.stderr.isatty(),
     )

@@ -35,6 +35,7 @@ def collect(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     every: int = 1,
+    keep_first: int = 0,
     dtype: str = "float64",
     path: PathLike | None = None,
     executor: Any = None,
@@ -42,11 +43,16 @@ def collect(
 ) -> Snapshots:
     """Solve `model` at each row of `mus`, keeping every `every`-th step and the last.
 
+    `keep_first` also keeps that many steps from the start. A solution often changes fastest
+    there, and a nonlinear manifold cannot pass through states that it has not seen.
+
     With `path`, trajectories stream to that HDF5 file, and the same call resumes an interrupted
     collection. Parameters that fail are listed in the result's `failures`, with a warning.
     """
     grid = time_grid(dt, n_steps, scheme, times, steady)
-    kept = grid.kept_steps(_checks.integer(every, "every"))
+    kept = grid.kept_steps(
+        _checks.integer(every, "every"), _checks.integer(keep_first, "keep_first", minimum=0)
+    )
     job = Job(require_model(model), grid, tolerance, max_iterations, kept)
     table = model._parameters(mus)
     _checks.choice(dtype, "dtype", ("float64", "float32"))

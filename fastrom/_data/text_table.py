@@ -50,7 +50,11 @@ def read_table(path: Path, decimal: str | None, header: bool | None) -> Table:
     values = _numbers(rows, decimal or _decimal_mark(rows, delimiter, path), path)
     for axis, titles, orientation in (1, names, "rows"), (0, labels, "columns"):
         found = [i for i, title in enumerate(titles) if TIME_NAME.fullmatch(title)]
-        if not found and "T" in titles and (np.diff(values.take(titles.index("T"), axis)) > 0).all():
+        if (
+            not found
+            and "T" in titles
+            and (np.diff(values.take(titles.index("T"), axis)) > 0).all()
+        ):
             raise FileFormatError(
                 f"{path}: 'T' is ambiguous, since it rises like a time but may be a temperature; "
                 "rename it to 'time', or to anything else for a temperature"

@@ -22,9 +22,10 @@ class TimeGrid:
     def steady(self) -> bool:
         return bool(np.isinf(self.times[0]))
 
-    def kept_steps(self, every: int) -> np.ndarray:
-        """Every `every`-th step, always with the first and the last."""
-        return np.unique(np.append(np.arange(0, self.times.size, every), self.times.size - 1))
+    def kept_steps(self, every: int, first: int) -> np.ndarray:
+        """Every `every`-th step, with all of the `first` ones and the last."""
+        steps = np.arange(self.times.size)
+        return steps[(steps % every == 0) | (steps <= first) | (steps == steps[-1])]
 
 
 def time_grid(

@@ -150,11 +150,7 @@ class Fit:
             factor = min(done / WARM_UP + 1e-3, max(1 - done, 0) ** 2)
             self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * factor
         loss = self.errors(np.union1d(self._epoch[1][batch], self.anchor)).square().mean()
-        if not torch.isfinite(loss):
-            raise NumericalError(
-                f"the training loss is {float(loss.detach())} at step {state.step}; "
-                f"lower learning_rate from {recipe.learning_rate}"
-            )
+        self._require_finite(float(loss.detach()))
         self.optimizer.zero_grad()
         ((loss + 1e-30).sqrt() if recipe.loss == "rms" else loss).backward()
         self.optimizer.step()
@@ -163,9 +159,17 @@ class Fit:
     def _validate(self) -> None:
         state = self.progress
         loss = validation_loss(self.errors, self.validation_rows)
+        self._require_finite(loss)
         state.history.append((state.step, loss))
         if loss < state.best_loss:
             state.best_loss, state.best_step, self.best = loss, state.step, self._weights()
+
+    def _require_finite(self, loss: float) -> None:
+        if not math.isfinite(loss):
+            raise NumericalError(
+                f"the loss is {loss} at step {self.progress.step}; lower learning_rate from "
+                f"{self.recipe.learning_rate}"
+            )
 
     def _weights(self) -> dict[str, Tensor]:
         return {name: tensor.clone() for name, tensor in self.network.state_dict().items()}
