@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 import fastrom
-from fastrom._outcome import assess
 from fastrom.problems import ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, FLAME
 
 from .make_models import SPECS
-from .reporting import median_seconds, run_parts
+from .reporting import run_parts
 
 SHIPPED = [name for name, spec in SPECS.items() if spec.shipped]
 ESTIMATE_MARGIN = 0.25
@@ -98,8 +97,6 @@ def error_estimates() -> dict[str, Any]:
         ratios = np.array([s.error_estimate for s in solutions]) / true
         flagged = np.array(["error" in s.warnings or not s.success for s in solutions])
         bad = true > 10 * rom._calibration.validation_error
-        first = solutions[0]
-        overhead = median_seconds(lambda r=rom, s=first: assess(r, s, s.times, s.latent))
         results[name] = {
             "outside the box": sum("parameter" in s.warnings for s in solutions),
             "failed": sum(not s.success for s in solutions),
@@ -108,8 +105,6 @@ def error_estimates() -> dict[str, Any]:
             "worse than 10 times that": int(bad.sum()),
             "of which flagged by the estimate": int((bad & flagged).sum()),
             "others flagged": int((~bad & flagged).sum()),
-            "share of the online time": overhead
-            / fastrom.solve(rom, first.mu, **benchmark.time).stats.seconds,
         }
     return results
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import fastrom
+from fastrom._outcome import assess
 from fastrom.problems import ReactingFlow
 from fastrom.problems._benchmarks import FLAME
 
@@ -50,6 +51,15 @@ def batches() -> dict[str, Any]:
         "seconds per solve": seconds,
         "speed-up of solve_many": {name: s / seconds["solve_many"] for name, s in seconds.items()},
     }
+
+
+def estimate_overhead() -> dict[str, Any]:
+    """The error estimate and range checks, on the fastest model. The residual itself is free."""
+    rom = fastrom.pretrained("flame-factored", device="cpu")
+    solve = partial(fastrom.solve, rom, parameters(1)[0], **FLAME.time)
+    solution = solve()
+    checks = partial(assess, rom, solution, solution.times, solution.latent)
+    return {"share of the online time": median_seconds(checks) / median_seconds(solve)}
 
 
 def _probe_campaign(count: int) -> float:
@@ -101,4 +111,4 @@ def _in_a_new_process(function: Callable[[Any], float], argument: Any) -> dict[s
 
 
 if __name__ == "__main__":
-    run_parts("throughput", __doc__, [batches, campaigns, large_set])
+    run_parts("throughput", __doc__, [batches, estimate_overhead, campaigns, large_set])

@@ -1,6 +1,7 @@
 """Manifold Galerkin: quasi-Newton on the latent equation z' = J^+ f.
 
-The approximate Jacobian, J^+ (df/dx) J, leaves out the derivative of the pseudo-inverse.
+The approximate Jacobian, J^+ (df/dx) J, leaves out the derivative of the pseudo-inverse. Where
+the manifold bends sharply that term is large, so Broyden updates estimate it within each stage.
 """
 
 import math
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import dot, fill, kernel, set_scaled
+from .._jit import add_scaled, dot, fill, inlined, kernel, set_scaled
 from .dense import Metric, apply_metric, combine, norm, relative_size, solve_augmented
 from .state import FINE, NON_FINITE, RANK_DEFICIENT, Trial
 
@@ -20,10 +21,14 @@ class Scratch(NamedTuple):
     newton: np.ndarray  # (p, p + 1)
     residual: np.ndarray
     scales: np.ndarray
+    correction: np.ndarray  # (member, p, p)
+    last_point: np.ndarray  # (member, p)
+    last_residual: np.ndarray
 
 
-def scratch(p: int, n_rows: int) -> Scratch:
-    return Scratch._make(map(np.zeros, (n_rows, n_rows, (p, 2 * p + 1), (p, p + 1), p, p)))
+def scratch(p: int, n_rows: int, count: int) -> Scratch:
+    shared = n_rows, n_rows, (p, 2 * p + 1), (p, p + 1), p, p
+    return Scratch._make(map(np.zeros, (*shared, (count, p, p), (count, p), (count, p))))
 
 
 @kernel
@@ -67,12 +72,14 @@ def project(
         if m.given:
             continue
 
-        m.slope = 0.0
         for i in range(p):
             s.residual[i] = m.alpha * z[i] - m.beta * rate[i] + trial.known[b, i]
             set_scaled(-m.beta, s.projection[i, p + 1 :], s.newton[i, :p])
             s.newton[i, i] += m.alpha
             s.newton[i, p] = -s.residual[i]
+        _correct_jacobian(s, b, z, m.iterations == 0, precision)
+        m.slope = 0.0
+        for i in range(p):
             m.slope += s.residual[i] * dot(s.newton[i, :p], trial.direction[b])
         m.merit = m.step_merit = 0.5 * dot(s.residual, s.residual)
         m.step_slope = -2.0 * m.merit
@@ -82,9 +89,30 @@ def project(
             continue
         for i in range(p):
             step[i] = s.newton[i, p]
-        for i in range(p):
             z[i] += step[i]
-            rate[i] += dot(s.projection[i, p + 1 :], step)
+            rate[i] = (m.alpha * z[i] + trial.known[b, i]) / m.beta
         fill(0.0, s.row)
         combine(step, states, b, s.row)
         m.size = relative_size(norm(metric, s.row), m.scale)
+
+
+@inlined
+def _correct_jacobian(s: Scratch, b: int, z: np.ndarray, is_first: bool, precision: float) -> None:
+    """Make `s.newton` agree with how the residual changed since the last evaluation."""
+    p, correction, move = z.size, s.correction[b], s.last_point[b]
+    for i in range(p):
+        move[i] = z[i] - move[i]
+    square = dot(move, move)
+    above_round_off = square > (30 * precision) ** 2 * dot(z, z)
+    for i in range(p):
+        row = s.newton[i, :p]
+        if is_first:
+            fill(0.0, correction[i])
+        elif above_round_off:
+            predicted = dot(row, move) + dot(correction[i], move)
+            add_scaled(
+                (s.residual[i] - s.last_residual[b, i] - predicted) / square, move, correction[i]
+            )
+        add_scaled(1.0, correction[i], row)
+    set_scaled(1.0, z, s.last_point[b])
+    set_scaled(1.0, s.residual, s.last_residual[b])

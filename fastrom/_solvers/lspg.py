@@ -121,6 +121,8 @@ def _gauss_newton_step(
             step[i] -= s.system[i, p + 1 + c] * s.schur[c, q]
     for c in range(q):
         step[p + c] = 0.0 if penalised else s.schur[c, q]
+    if q:  # Conservation is to be checked by an evaluation, not inferred from earlier steps.
+        m.rate = 1.0
     weight = PENALTY if penalised else 1.0
     m.merit, m.slope = _lagrangian(direction, weight, s)
     m.step_merit, m.step_slope = _lagrangian(step, weight, s)

@@ -69,7 +69,8 @@ class ReducedProblem(Problem):
         operations, x, mass_x, f = online.bind_jets(batch, trial.point, self.references)
         sizes = self.start.shape[1], online.sample.rows.size
         if online.projection == "galerkin":
-            project = galerkin.project, trial, x, mass_x, f, online.metric, galerkin.scratch(*sizes)
+            work = galerkin.scratch(*sizes, len(self.start))
+            project = galerkin.project, trial, x, mass_x, f, online.metric, work
         else:
             sums = lspg.Constraints(*csr_arrays(online.constraints))
             scratch = lspg.scratch(*sizes, self.n_constraints)
