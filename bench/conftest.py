@@ -10,6 +10,7 @@ def one_thread():
         yield
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter, config):
     """The point of each group is the ratio of its two times."""
     runs = {(b.group, b.param): b for b in config._benchmarksession.benchmarks if b.stats.data}

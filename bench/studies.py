@@ -62,7 +62,7 @@ STUDIES: dict[str, dict[Any, Case]] = {
         500 // k: _burgers(every=k) for k in (50, 25, 10, 5, 4, 2, 1)
     },
     "Burgers: early stopping": {
-        "with": _burgers(30, every=10, **CONSTANT_RATE, patience=5),
+        "with": _burgers(30, every=10, **CONSTANT_RATE, patience=2),
         "without": _burgers(30, every=10, **CONSTANT_RATE, patience=10**6),
     },
 }

@@ -12,10 +12,11 @@ from .._onnx.graph import Graph, Shape, network_dtype, network_opset, network_wi
 
 @dataclass(frozen=True)
 class Decoder:
-    """Every graph takes and returns float64, whatever it computes in."""
+    """Its graphs take and return float64, or with `native` the type that they compute in."""
 
     network: onnx.ModelProto | None
     basis: np.ndarray | None
+    native: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,6 +34,27 @@ class Decoder:
     def on_rows(self, rows: np.ndarray) -> "Decoder":
         assert self.basis is not None
         return replace(self, basis=self.basis[rows])
+
+    def up_to_a_constant(self) -> "Decoder":
+        """The network's last layer merged into the basis, where that is cheaper, less its bias.
+
+        A sampled decoder's time goes on the number of its operators, not on their arithmetic.
+        """
+        if self.network is None or self.basis is None:
+            return self
+        graph = Graph(self.dtype, network_opset(self.network))
+        graph.inline(self.network, "latent")
+        last = graph.nodes[-2]  # An Identity names the output.
+        weights = {tensor.name: tensor for tensor in graph.initializers}
+        if last.op_type != "Gemm" or last.attribute or last.input[1] not in weights:
+            return self
+        weight = onnx.numpy_helper.to_array(weights[last.input[1]])
+        if len(weight) > 2 * weight.shape[1]:
+            return self
+        hidden: tuple[str, Shape] = last.input[0], ["batch", len(weight)]
+        network = graph.model({"latent": ["batch", self.shape[1]]}, {"hidden": hidden})
+        basis = (self.basis.astype(float) @ weight.T).astype(self.dtype)
+        return replace(self, network=network, basis=basis)
 
     def costs(self) -> list[LayerCost]:
         network = self.network
@@ -68,11 +90,15 @@ class Decoder:
             jacobian=(jacobian, ["batch", *self.shape]),
         )
 
+    @property
+    def _outer_dtype(self) -> np.dtype:
+        return self.dtype if self.native else np.dtype(float)
+
     def _start(self) -> tuple[Graph, str, str]:
         if self.network is None:
             return Graph(self.dtype), "latent", "latent"
         graph = Graph(self.dtype, network_opset(self.network))
-        latent = graph.cast("latent", float, self.dtype)
+        latent = graph.cast("latent", self._outer_dtype, self.dtype)
         return graph, latent, graph.inline(self.network, latent)
 
     def _lift(self, graph: Graph, features: str) -> str:
@@ -82,7 +108,7 @@ class Decoder:
 
     def _finish(self, graph: Graph, **outputs: tuple[str, Shape]) -> onnx.ModelProto:
         widened = {
-            name: (graph.cast(source, self.dtype, float), shape)
+            name: (graph.cast(source, self.dtype, self._outer_dtype), shape)
             for name, (source, shape) in outputs.items()
         }
-        return graph.model({"latent": ["batch", self.shape[1]]}, widened, float)
+        return graph.model({"latent": ["batch", self.shape[1]]}, widened, self._outer_dtype)

@@ -1,7 +1,7 @@
 """The reduced model: a model, a manifold and a projection."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -109,19 +109,22 @@ class ReducedModel:
     def _online(self) -> Online:
         manifold, layout, sampling = self.manifold, self._layout, self.sampling
         sample = self.model._sample(layout, None if sampling is None else sampling.cells)
-        decoder = manifold._decoder
+        decoder = replace(manifold._decoder, native=True)
         weights = norms.per_unknown(self._weights, layout)
         if sampling is not None:
             decoder, weights = decoder.on_rows(sample.stencil), sampling.weights
+            if not manifold._steady:  # Subtracting the origin removes any constant.
+                decoder = decoder.up_to_a_constant()
         metric, mass = norms.as_metric(weights), self.model.mass
         # A worker may not have the device of the process that sent this model.
         session = Session(decoder.jet_graph(), resolve_device(self._requested_device))
+        start = manifold._initial_latent[None].astype(decoder.dtype)
         return Online(
             self.projection,
             session,
-            float(np.finfo(decoder.dtype).eps),
+            decoder.dtype,
             sample,
-            None if manifold._steady else session(manifold._initial_latent[None])[0, 0],
+            None if manifold._steady else session(start)[0, 0].astype(float),
             metric,
             None if mass is None else sp.csr_matrix(mass[sample.rows][:, sample.stencil]),
             norms.conservation_sums(self._subdomains, layout, metric.diagonal),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._jit import add_scaled, bind, kernel, multiply_sparse, unsigned
+from .._jit import bind, kernel, multiply_sparse, set_scaled, unsigned
 from .._models.base import Batch, Operation, Sample
 from .._onnx.runtime import Session
 from . import galerkin, lspg
@@ -20,7 +20,7 @@ class Online:
 
     projection: str
     session: Session  # the decoder's jet on the stencil
-    precision: float
+    dtype: np.dtype  # of the session; casting in a kernel is cheaper than in the graph
     sample: Sample
     origin: np.ndarray | None  # g of the initial latent state; None leaves g as it is
     metric: Metric
@@ -40,9 +40,11 @@ class Online:
         shape = (1 + latents.shape[1], len(latents))
         states = mass_states = np.zeros((*shape, self.sample.stencil.size))
         velocities = np.zeros((*shape, self.sample.rows.size))
+        inputs, jet = (np.zeros(array.shape, self.dtype) for array in (latents, states))
         operations: list[Operation] = [
-            self.session.bind(latents, states),
-            bind(add_scaled, 1.0, references.reshape(-1), states[0].reshape(-1)),
+            bind(set_scaled, 1.0, latents.reshape(-1), inputs.reshape(-1)),
+            self.session.bind(inputs, jet),
+            bind(_add_reference, jet.reshape(-1), references.reshape(-1), states.reshape(-1)),
             *self.sample.bind(batch, states, velocities),
         ]
         if self.mass is not None:
@@ -56,7 +58,7 @@ class ReducedProblem(Problem):
 
     def __init__(self, online: Online, start: np.ndarray, references: np.ndarray) -> None:
         self.online, self.start, self.references = online, start, references
-        self.precision = online.precision
+        self.precision = float(np.finfo(online.dtype).eps)
         self.state_is_unknown = online.projection == "galerkin"
         self.n_equations = start.shape[1] if self.state_is_unknown else online.sample.rows.size
         self.n_constraints = online.constraints.shape[0]
@@ -80,6 +82,15 @@ class ReducedProblem(Problem):
 
 def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
+
+
+@kernel
+def _add_reference(jet: np.ndarray, references: np.ndarray, states: np.ndarray) -> None:
+    """On flattened jets, which start with their values."""
+    for i in range(states.size):
+        states[i] = jet[i]
+    for i in range(references.size):
+        states[i] += references[i]
 
 
 @kernel
