@@ -42,7 +42,7 @@ DEIM_SIZES = {
     ),
     "burgers2d-250x250": ((50, 100), (100, 200), (200, 300)),
 }
-NUMPY_STEPS, ROUNDS = 3, 3
+NUMPY_STEPS, ROUNDS = 3, 5
 
 
 def measure(name: str) -> dict[str, Any]:
@@ -60,13 +60,15 @@ def measure(name: str) -> dict[str, Any]:
             [median_seconds(f, 0.7) for f in (solve_full, solve_reduced)] for _ in range(ROUNDS)
         ]
         full, online = np.median(rounds, axis=0)
+        ratios = np.divide(*np.transpose(rounds))
         row = {
             "mu": mu,
             "error": fastrom.relative_error(solution, truth),
             "worst channel": fastrom.relative_error(solution, truth, per_channel=True).max(),
             "full seconds": full,
             "online seconds": online,
-            "speed-up": full / online,
+            "speed-up": np.median(ratios),
+            "speed-up, lowest and highest round": [ratios.min(), ratios.max()],
             "decoding seconds": median_seconds(solution.decode, 0.5),
         }
         if name == "burgers2d-250x250":

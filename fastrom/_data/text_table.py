@@ -125,7 +125,7 @@ def _separate_header(
     names: list[str] = []
     for first, (line, cells) in enumerate(rows):
         is_title = len(cells) != width and not labelled and not NUMBER.fullmatch(cells[0])
-        is_corner = not labelled and TIME_NAME.fullmatch(cells[0])
+        is_corner = not labelled and bool(TIME_NAME.fullmatch(cells[0]))
         if not cells[0]:  # Above labels or an index it is a corner, and elsewhere a missing value.
             is_corner = labelled or _has_index(rows[first + 1 :])
         is_heading = (

@@ -50,7 +50,12 @@ class Session:
         binding.bind_ortvalue_input(self._input, source)
         binding.bind_ortvalue_output(self._output, target)
         run: Any = partial(self._session.run_with_iobinding, binding)
-        run.keeps_alive = source, target, x, out
+        if self.device == "cpu":
+            # The Python wrapper's checks add 7 % to a sampled step. Where the layer below it
+            # is not as expected, the wrapper stays.
+            with contextlib.suppress(AttributeError):
+                run = partial(self._session._sess.run_with_iobinding, binding._iobinding, None)
+        run.keeps_alive = binding, source, target, x, out
         if self.device == "cpu":
             return run
 

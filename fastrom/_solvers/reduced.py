@@ -1,6 +1,7 @@
 """A reduced model as a problem for the time loop: decode, evaluate the model, project."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,12 +73,12 @@ class ReducedProblem(Problem):
         sizes = self.start.shape[1], online.sample.rows.size
         if online.projection == "galerkin":
             work = galerkin.scratch(*sizes, len(self.start))
-            project = galerkin.project, trial, x, mass_x, f, online.metric, work
+            project = partial(bind, galerkin.project, trial, x, mass_x, f, online.metric, work)
         else:
             sums = lspg.Constraints(*csr_arrays(online.constraints))
             scratch = lspg.scratch(*sizes, self.n_constraints)
-            project = lspg.project, trial, mass_x, f, online.metric, sums, scratch
-        return [*operations, bind(*project, self.precision)]
+            project = partial(bind, lspg.project, trial, mass_x, f, online.metric, sums, scratch)
+        return [*operations, project(self.precision)]
 
 
 def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
