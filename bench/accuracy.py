@@ -3,6 +3,7 @@
 python -m bench.accuracy
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .make_models import SPECS
 from .reporting import run_parts
 
 SHIPPED = [name for name, spec in SPECS.items() if spec.shipped]
-ESTIMATE_MARGIN = 0.25
+ESTIMATE_MARGINS = 0.25, 0.6  # calibration reaches 0.3
 
 
 def errors(rom: fastrom.ReducedModel, truths: list[Any], span: dict[str, Any]) -> np.ndarray:
@@ -81,10 +82,10 @@ def steady_flame() -> dict[str, Any]:
 
 def error_estimates() -> dict[str, Any]:
     results = {}
-    for name in SHIPPED:
+    for name, margin in product(SHIPPED, ESTIMATE_MARGINS):
         rom, benchmark = fastrom.pretrained(name), SPECS[name].benchmark
         unit = np.random.default_rng(2).random((50, 2))
-        mus = benchmark.scaled(unit, ESTIMATE_MARGIN)
+        mus = benchmark.scaled(unit, margin)
         solutions = fastrom.solve_many(rom, mus, **benchmark.time)
         true = np.array(
             [
@@ -94,10 +95,10 @@ def error_estimates() -> dict[str, Any]:
                 for s in solutions
             ]
         )
-        ratios = np.array([s.error_estimate for s in solutions]) / true
+        ratios = np.array([s.error_estimate for s in solutions], dtype=float) / true
         flagged = np.array(["error" in s.warnings or not s.success for s in solutions])
         bad = true > 10 * rom._calibration.validation_error
-        results[name] = {
+        results[f"{name}, margin {margin}"] = {
             "outside the box": sum("parameter" in s.warnings for s in solutions),
             "failed": sum(not s.success for s in solutions),
             "within a factor of 3": int(np.sum((ratios > 1 / 3) & (ratios < 3))),

@@ -55,12 +55,9 @@ def measure(name: str) -> dict[str, Any]:
             partial(fastrom.solve, m, mu, **span) for m in (spec.model, rom)
         )
         truth, solution = solve_full(), solve_reduced()
-        # Alternating the two keeps a drift in the machine's speed out of their ratio.
-        rounds = [
-            [median_seconds(f, 0.7) for f in (solve_full, solve_reduced)] for _ in range(ROUNDS)
-        ]
-        full, online = np.median(rounds, axis=0)
-        ratios = np.divide(*np.transpose(rounds))
+        rounds = _alternate(solve_full, solve_reduced)
+        full, online = np.median(rounds, axis=1)
+        ratios = np.divide(*rounds)
         row = {
             "mu": mu,
             "error": fastrom.relative_error(solution, truth),
@@ -71,16 +68,32 @@ def measure(name: str) -> dict[str, Any]:
             "speed-up, lowest and highest round": [ratios.min(), ratios.max()],
             "decoding seconds": median_seconds(solution.decode, 0.5),
         }
+        if name == "flame-256x128":
+            coarse = partial(fastrom.solve, load_or_make("flame-factored"), mu, **span)
+            coarse()
+            row["online time over that at 64 x 32"] = np.median(
+                np.divide(*_alternate(solve_reduced, coarse))
+            )
         if name == "burgers2d-250x250":
             row["NumPy seconds, extrapolated"] = _numpy_seconds(spec.model, mu, span)
         for label, (solve, decode) in rivals.items():
             try:
                 error = fastrom.relative_error(decode(solve(mu)), truth)
-                row[label] = {"error": error, "seconds": median_seconds(partial(solve, mu), 0.7)}
+                theirs, ours = _alternate(partial(solve, mu), solve_reduced)
+                row[label] = {
+                    "error": error,
+                    "seconds": np.median(theirs),
+                    "over the factored model's": np.median(theirs / ours),
+                }
             except (fastrom.FastromError, FloatingPointError, ValueError):
                 row[label] = None
         rows.append(row)
     return {"cells": rom.sampling.cells.size, "dim": rom.manifold.dim, "points": rows}
+
+
+def _alternate(*functions: Callable[[], Any]) -> np.ndarray:
+    """Seconds by (function, round). Taking turns keeps the machine's drift out of their ratio."""
+    return np.transpose([[median_seconds(f, 0.7) for f in functions] for _ in range(ROUNDS)])
 
 
 def _numpy_seconds(model: Any, mu: tuple[float, float], span: dict[str, Any]) -> float:
@@ -154,7 +167,7 @@ def plot(results: dict[str, Any]) -> None:
                 axes.annotate(
                     modes, (v["seconds"], v["error"]), (4, 4), textcoords="offset points", size=8
                 )
-        label = f"fastrom factored, p = {results[name]['dim']}"
+        label = "fastrom factored"
         axes.loglog(
             row["online seconds"], row["error"], "*", color="C3", markersize=15, label=label
         )
@@ -164,7 +177,7 @@ def plot(results: dict[str, Any]) -> None:
             xlabel="online time (s)",
             ylabel="relative error",
         )
-        axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "error-against-time.png", dpi=90)
 

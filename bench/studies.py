@@ -1,6 +1,6 @@
 """The paper's studies, with a stated training budget.
 
-    python -m bench.studies --steps 4000
+    python -m bench.studies --steps 8000
 
 Finished cases are kept in bench/results/studies.json and an unfinished one in a checkpoint, so
 the same command resumes. The flame's networks get half of the steps.
@@ -157,7 +157,7 @@ def _finished() -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=4000, help="for each Burgers network")
+    parser.add_argument("--steps", type=int, default=8000, help="for each Burgers network")
     parser.add_argument("--problem", choices=PROBLEMS, help="only these cases, and no plot")
     arguments = parser.parse_args()
     steps = arguments.steps

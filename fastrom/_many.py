@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from . import _checks
 from ._models.compiled import CompiledModel
 from ._outcome import warn_about
 from ._parallel import cores, run_tasks
+from ._progress import progress_bar
 from ._reduced.model import ReducedModel
 from ._solution import Solution
 from ._solve import MAX_ITERATIONS, Job, System, full_model
@@ -77,7 +77,7 @@ def solve_each(
     batches = [mus[first : first + size] for first in range(0, len(mus), size)]
     results = run_tasks(_Task(job, probes), batches, executor, _threads(system, size))
     # Even a disabled tqdm starts a thread, which a host program would see.
-    with tqdm(total=len(mus), unit="solve") if progress else nullcontext() as bar:
+    with progress_bar(len(mus), "solve") if progress else nullcontext() as bar:
         for position, solutions in results:
             for offset, solution in enumerate(solutions):
                 if isinstance(system, ReducedModel) and probes is None:

@@ -49,7 +49,7 @@ def assess(rom: ReducedModel, solution: Solution, times: np.ndarray, path: np.nd
     solution._reconstruct = partial(rom._reconstruct, solution.mu)
     if coverage is not None:
         solution.warnings = coverage.departures(solution.mu, times, path)
-    if calibration is not None and stats.residual is not None:
+    if calibration is not None and stats.residual is not None and solution.success:
         solution.error_estimate = calibration.estimate(stats.residual)
         if complaint := calibration.complaint(solution.error_estimate):
             solution.warnings["error"] = complaint

@@ -22,7 +22,8 @@ from ._time.plan import Plan, slot_count, steady_plan, whole_plan
 from ._time.schemes import Multistep, RungeKutta, resolve
 
 System = Model | ReducedModel
-MAX_ITERATIONS = 50
+# Gauss-Newton converges only linearly at a step that a coarse manifold fits badly.
+MAX_ITERATIONS = 200
 
 
 def solve(

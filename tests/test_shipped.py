@@ -34,6 +34,19 @@ def test_errors(name, benchmark_problem, dim, lspg, galerkin):
             assert fastrom.relative_error(fastrom.solve(other, mu, **time), truth) <= galerkin
 
 
+def test_a_failed_solve_has_no_error_estimate():
+    rom = fastrom.pretrained("flame-factored")
+    with pytest.raises(fastrom.SolveError) as caught:
+        fastrom.solve(rom, (3e12, -1e7), **FLAME.time)
+    assert caught.value.solution.error_estimate is None
+
+
+def test_another_time_step_is_flagged():
+    rom = fastrom.pretrained("flame-factored")
+    with pytest.warns(fastrom.ExtrapolationWarning, match="estimated error"):
+        fastrom.solve(rom, (3e12, 7000), 2e-4, 300, "bdf2")
+
+
 def test_they_fit_the_size_limit():
     assert 0 < sum(path.stat().st_size for path in SHIPPED.iterdir()) <= 15e6
 

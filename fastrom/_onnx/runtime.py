@@ -49,12 +49,13 @@ class Session:
         source, target = (self._buffer(array) for array in (x, out))
         binding.bind_ortvalue_input(self._input, source)
         binding.bind_ortvalue_output(self._output, target)
-        run: Any = partial(self._session.run_with_iobinding, binding)
+        options = ort.RunOptions()  # Without them, each call builds its own.
+        run: Any = partial(self._session.run_with_iobinding, binding, options)
         if self.device == "cpu":
             # The Python wrapper's checks add 7 % to a sampled step. Where the layer below it
             # is not as expected, the wrapper stays.
             with contextlib.suppress(AttributeError):
-                run = partial(self._session._sess.run_with_iobinding, binding._iobinding, None)
+                run = partial(self._session._sess.run_with_iobinding, binding._iobinding, options)
         run.keeps_alive = binding, source, target, x, out
         if self.device == "cpu":
             return run

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from fastrom._errors import FastromWarning, NumericalError
 from fastrom._files import PathLike, as_path
+from fastrom._progress import progress_bar
 
 from . import _checkpoint
 from ._recipe import Recipe
@@ -110,7 +110,8 @@ class Fit:
         # Early stopping counts epochs. Without it, validate seldom enough to cost little.
         interval = self.batches if self.recipe.patience else max(self.batches, self.steps // 100)
         state.stopped_by = self._reason_to_stop()
-        with tqdm(total=self.steps, initial=state.step, disable=not self.run.progress) as bar:
+        bar = progress_bar(self.steps, "step", initial=state.step, disable=not self.run.progress)
+        with bar:
             while not state.stopped_by:
                 self._step()
                 bar.update()
