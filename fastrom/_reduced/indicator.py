@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 TINY = 1e-16
-# A solve is flagged at half of "ten times the validation error", to allow for the scatter.
-FLAG_FACTOR = 5.0
+# So an estimate that is low by a factor of 3 still flags ten times the validation error.
+FLAG_FACTOR = 10 / 3
 
 
 @dataclass(frozen=True)
