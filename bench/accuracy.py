@@ -84,7 +84,7 @@ def error_estimates() -> dict[str, Any]:
     results = {}
     for name, margin in product(SHIPPED, ESTIMATE_MARGINS):
         rom, benchmark = fastrom.pretrained(name), SPECS[name].benchmark
-        unit = np.random.default_rng(2).random((50, 2))
+        unit = np.random.default_rng(4).random((50, 2))
         mus = benchmark.scaled(unit, margin)
         solutions = fastrom.solve_many(rom, mus, **benchmark.time)
         true = np.array(
