@@ -65,8 +65,9 @@ SPECS = {
     "flame-256x128": Spec(
         ReactingFlow(256, 128),
         FLAME,
-        FLAME_NETWORK | {"steps": 20_000},
-        {"n_cells": 20},
+        # One hidden layer is less accurate than two, but has fewer operators to call.
+        FLAME_NETWORK | {"hidden": (80,), "steps": 40_000},
+        {"n_cells": 14},
         grid=(4, 5),
         collecting={"dtype": "float32", "every": 4, "keep_first": 24},
         shipped=False,

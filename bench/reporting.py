@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fastrom import FastromWarning
 from fastrom._files import replacing
 from fastrom._parallel import cores
@@ -26,6 +28,23 @@ def median_seconds(function: Callable[[], Any], budget: float = 2.0, most: int =
         function()
         seconds.append(time.perf_counter() - began)
     return statistics.median(seconds)
+
+
+def alternate(*functions: Callable[[], Any], rounds: int = 5) -> np.ndarray:
+    """Mean seconds by (function, round).
+
+    The machine's speed drifts, so the functions take turns, and a quick one is repeated for
+    about as long as the slowest takes.
+    """
+    seconds, window = np.zeros((len(functions), rounds)), 0.7
+    for turn, i in np.ndindex(rounds, len(functions)):
+        began, calls = time.perf_counter(), 0
+        while time.perf_counter() - began < window:
+            functions[i]()
+            calls += 1
+        seconds[i, turn] = (time.perf_counter() - began) / calls
+        window = max(window, 0.7 * seconds[i, turn])
+    return seconds
 
 
 def read_results(name: str) -> dict[str, Any]:

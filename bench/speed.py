@@ -21,7 +21,7 @@ from fastrom._manifolds.decoder import Decoder
 
 from . import baseline
 from .make_models import CACHE, SPECS, load_or_make, snapshots_of
-from .reporting import FIGURES, median_seconds, read_results, write_results
+from .reporting import FIGURES, alternate, median_seconds, read_results, write_results
 
 CASES = ("flame-factored", "flame-256x128", "burgers2d-factored", "burgers2d-250x250")
 # (modes, sampled cells) for our POD, and (modes, interpolation points) for pyMOR's.
@@ -42,7 +42,7 @@ DEIM_SIZES = {
     ),
     "burgers2d-250x250": ((50, 100), (100, 200), (200, 300)),
 }
-NUMPY_STEPS, ROUNDS = 3, 5
+NUMPY_STEPS = 3
 
 
 def measure(name: str) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def measure(name: str) -> dict[str, Any]:
             partial(fastrom.solve, m, mu, **span) for m in (spec.model, rom)
         )
         truth, solution = solve_full(), solve_reduced()
-        rounds = _alternate(solve_full, solve_reduced)
+        rounds = alternate(solve_full, solve_reduced)
         full, online = np.median(rounds, axis=1)
         ratios = np.divide(*rounds)
         row = {
@@ -72,14 +72,14 @@ def measure(name: str) -> dict[str, Any]:
             coarse = partial(fastrom.solve, load_or_make("flame-factored"), mu, **span)
             coarse()
             row["online time over that at 64 x 32"] = np.median(
-                np.divide(*_alternate(solve_reduced, coarse))
+                np.divide(*alternate(solve_reduced, coarse))
             )
         if name == "burgers2d-250x250":
             row["NumPy seconds, extrapolated"] = _numpy_seconds(spec.model, mu, span)
         for label, (solve, decode) in rivals.items():
             try:
                 error = fastrom.relative_error(decode(solve(mu)), truth)
-                theirs, ours = _alternate(partial(solve, mu), solve_reduced)
+                theirs, ours = alternate(partial(solve, mu), solve_reduced)
                 row[label] = {
                     "error": error,
                     "seconds": np.median(theirs),
@@ -89,11 +89,6 @@ def measure(name: str) -> dict[str, Any]:
                 row[label] = None
         rows.append(row)
     return {"cells": rom.sampling.cells.size, "dim": rom.manifold.dim, "points": rows}
-
-
-def _alternate(*functions: Callable[[], Any]) -> np.ndarray:
-    """Seconds by (function, round). Taking turns keeps the machine's drift out of their ratio."""
-    return np.transpose([[median_seconds(f, 0.7) for f in functions] for _ in range(ROUNDS)])
 
 
 def _numpy_seconds(model: Any, mu: tuple[float, float], span: dict[str, Any]) -> float:

@@ -134,6 +134,18 @@ def encoder_galerkin_errors() -> list[float | None]:
     return errors
 
 
+def large_pod() -> dict[str, Any]:
+    """The POD model that the paper's cost appendix sets beside its decoder."""
+    model, span = Burgers1D(), BURGERS_1D.time
+    pod = fastrom.pod(fastrom.collect(model, BURGERS_1D.training_points(), **span), 85)
+    truths = fastrom.solve_many(model, BURGERS_1D.test_points, **span)
+    manifolds = {"POD": pod, "shipped decoder": fastrom.pretrained("burgers1d-conv").manifold}
+    return {
+        "LSPG": [_error(model, pod, "lspg", truth, span) for truth in truths],
+        "flops": {name: sum(layer.flops for layer in m.flops()) for name, m in manifolds.items()},
+    }
+
+
 def plot(cases: dict[str, Any], steps: int) -> None:
     figure = Figure(figsize=(14, 7), layout="constrained")
     panels = figure.subplots(2, 4).ravel()
@@ -174,7 +186,9 @@ def main() -> None:
             title: {value: case.key(steps) for value, case in study.items()}
             for title, study in STUDIES.items()
         }
-        results = {"studies": index, "encoder Galerkin": encoder_galerkin_errors()}
+        results = {"studies": index, "POD, p = 85": large_pod()}
+        with np.errstate(over="ignore"):  # It may diverge.
+            results["encoder Galerkin"] = encoder_galerkin_errors()
         write_results("studies", results | {"cases": _finished()})
         plot(_finished(), steps)
 

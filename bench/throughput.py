@@ -20,7 +20,7 @@ from fastrom.problems import ReactingFlow
 from fastrom.problems._benchmarks import FLAME
 
 from .make_models import CACHE
-from .reporting import median_seconds, run_parts
+from .reporting import alternate, median_seconds, run_parts
 
 LARGE_SET = CACHE / "flame-6GB.h5"
 
@@ -38,18 +38,16 @@ def batches() -> dict[str, Any]:
 
     full = partial(fastrom.solve_many, rom.model, mus[:32], **FLAME.time, final_only=True)
     gap = max(map(fastrom.relative_error, together()[:16], one_by_one()[:16]))
-    seconds = {
-        "solve_many": median_seconds(together, 4) / 256,
-        "a loop over solve": median_seconds(one_by_one, 4) / 256,
-        "full solves on threads": median_seconds(full, 4) / 32,
-    }
+    names = "solve_many", "a loop over solve", "full solves on threads", "full solves on processes"
     with _processes(None) as pool:
         full(executor=pool)
-        seconds["full solves on processes"] = median_seconds(partial(full, executor=pool), 4) / 32
+        seconds = alternate(together, one_by_one, full, partial(full, executor=pool))
+    seconds /= [[256], [256], [32], [32]]
+    ratios = seconds / seconds[0]
     return {
         "largest relative gap to solve": gap,
-        "seconds per solve": seconds,
-        "speed-up of solve_many": {name: s / seconds["solve_many"] for name, s in seconds.items()},
+        "seconds per solve": dict(zip(names, np.median(seconds, axis=1), strict=True)),
+        "speed-up of solve_many": dict(zip(names, np.median(ratios, axis=1), strict=True)),
     }
 
 
@@ -62,15 +60,17 @@ def estimate_overhead() -> dict[str, Any]:
     return {"share of the online time": median_seconds(checks) / median_seconds(solve)}
 
 
-def _probe_campaign(count: int) -> float:
+def _probe_campaigns(counts: tuple[int, ...]) -> dict[int, float]:
     rom = fastrom.pretrained("flame-factored", device="cpu")
     run = partial(fastrom.solve_many, rom, **FLAME.time, probes=[4120, 4136, 4200, 4300])
     run(parameters(64))
-    return median_seconds(lambda: run(parameters(count))) / count
+    seconds = alternate(*(partial(run, parameters(count)) for count in counts), rounds=3)
+    return dict(zip(counts, np.median(seconds, axis=1) / counts, strict=True))
 
 
 def campaigns() -> dict[str, Any]:
-    return {f"{n} solves, per solve": _in_a_new_process(_probe_campaign, n) for n in (1000, 10_000)}
+    """Seconds per solve, by the number of solves."""
+    return _in_a_new_process(_probe_campaigns, (10_000, 1000))
 
 
 def _offline(stage: str) -> float:
@@ -98,14 +98,14 @@ def _processes(count: int | None) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 
 
-def _with_peak(function: Callable[[Any], float], argument: Any) -> dict[str, float]:
+def _with_peak(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
     seconds = function(argument)
     # Unlike getrusage, this does not inherit the parent's peak.
     peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
     return {"seconds": seconds, "peak GB": int(peak) * 1024 / 1e9}
 
 
-def _in_a_new_process(function: Callable[[Any], float], argument: Any) -> dict[str, float]:
+def _in_a_new_process(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
     with _processes(1) as pool:
         return pool.submit(_with_peak, function, argument).result()
 
