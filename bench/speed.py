@@ -3,7 +3,7 @@
     python -m bench.speed
 
 Everything runs on one thread. Large models are made first if bench/cache lacks them, which takes
-about half an hour. Online times leave out decoding, which is listed separately.
+about 45 minutes. Online times leave out decoding, which is listed separately.
 """
 
 import argparse
@@ -172,6 +172,8 @@ def plot(results: dict[str, Any]) -> None:
             xlabel="online time (s)",
             ylabel="relative error",
         )
+        axes.tick_params(which="minor", labelbottom=False)
+        axes.margins(0.08)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "error-against-time.png", dpi=90)
