@@ -56,8 +56,7 @@ class Session:
             # is not as expected, the wrapper stays.
             with contextlib.suppress(AttributeError):
                 run = partial(self._session._sess.run_with_iobinding, binding._iobinding, options)
-        run.keeps_alive = binding, source, target, x, out
-        if self.device == "cpu":
+            run.keeps_alive = binding, source, target, x, out
             return run
 
         def run_on_device() -> None:

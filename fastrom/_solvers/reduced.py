@@ -1,7 +1,6 @@
 """A reduced model as a problem for the time loop: decode, evaluate the model, project."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,14 +70,15 @@ class ReducedProblem(Problem):
         online = self.online
         operations, x, mass_x, f = online.bind_jets(batch, trial.point, self.references)
         sizes = self.start.shape[1], online.sample.rows.size
+        metric, precision = online.metric, self.precision
         if online.projection == "galerkin":
             work = galerkin.scratch(*sizes, len(self.start))
-            project = partial(bind, galerkin.project, trial, x, mass_x, f, online.metric, work)
+            project = bind(galerkin.project, trial, x, mass_x, f, metric, work, precision)
         else:
             sums = lspg.Constraints(*csr_arrays(online.constraints))
             scratch = lspg.scratch(*sizes, self.n_constraints)
-            project = partial(bind, lspg.project, trial, mass_x, f, online.metric, sums, scratch)
-        return [*operations, project(self.precision)]
+            project = bind(lspg.project, trial, mass_x, f, metric, sums, scratch, precision)
+        return [*operations, project]
 
 
 def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
