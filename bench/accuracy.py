@@ -97,12 +97,12 @@ def error_estimates() -> dict[str, Any]:
         )
         ratios = np.array([s.error_estimate for s in solutions], dtype=float) / true
         flagged = np.array(["error" in s.warnings or not s.success for s in solutions])
-        bad = true > 10 * rom._calibration.validation_error
+        bad = true > 10 * rom.calibration.validation_error
         results[f"{name}, margin {margin}"] = {
             "outside the box": sum("parameter" in s.warnings for s in solutions),
             "failed": sum(not s.success for s in solutions),
             "within a factor of 3": int(np.sum((ratios > 1 / 3) & (ratios < 3))),
-            "validation error": rom._calibration.validation_error,
+            "validation error": rom.calibration.validation_error,
             "worse than 10 times that": int(bad.sum()),
             "of which flagged by the estimate": int((bad & flagged).sum()),
             "others flagged": int((~bad & flagged).sum()),

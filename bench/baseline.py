@@ -71,12 +71,12 @@ def torch_decoder(
     """Value and Jacobian of the shipped 1D decoder, rebuilt from ordinary torch layers."""
     import torch
 
-    from fastrom_training._networks import conv_autoencoder
+    from fastrom_training._architectures.conv import conv_autoencoder
     from fastrom_training._recipe import Recipe
 
     recipe = Recipe(**manifold.training["recipe"])
     layers = conv_autoencoder((manifold.n_dofs,), 1, manifold.dim, recipe).decoder
-    tensors = map(numpy_helper.to_array, manifold._decoder.network.graph.initializer)
+    tensors = map(numpy_helper.to_array, manifold.decoder.network.graph.initializer)
     stored = (torch.tensor(array) for array in tensors if array.dtype.kind == "f")
     layers.requires_grad_(False)
     channels, length = layers[1].unflattened_size

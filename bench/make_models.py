@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import fastrom
-from fastrom._reduced.storage import SHIPPED
+from fastrom._files.model_file import SHIPPED
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
 
@@ -84,10 +84,10 @@ SPECS = {
     "burgers2d-250x250": Spec(
         Burgers2D(),
         BURGERS_2D,
-        BURGERS_2D_NETWORK | {"modes": 300, "hidden": (64, 128, 384), "steps": 45_000},
+        BURGERS_2D_NETWORK | {"modes": 400, "hidden": (64, 128, 448), "steps": 70_000},
         {"n_cells": 600},
-        grid=(9, 4),
-        collecting={"dtype": "float32", "every": 3},
+        grid=(14, 5),
+        collecting={"dtype": "float32", "every": 4, "keep_first": 4},
         shipped=False,
         weights=None,
     ),

@@ -23,7 +23,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 import fastrom
 from fastrom._manifolds.pod import leading_modes
 from fastrom._models.base import Batch
-from fastrom._time.schemes import NAMED
+from fastrom._solvers.schemes import SCHEMES
 
 set_log_levels({"pymor": "ERROR"})
 
@@ -35,18 +35,18 @@ class Physics(Operator):
 
     def __init__(self, model: Any, scale: np.ndarray, dofs: np.ndarray | None = None) -> None:
         self.model, self.scale, self.dofs = model, scale, dofs
-        layout = model._layout(model.n_dofs)
+        layout = model.layout(model.n_dofs)
         dofs = np.arange(model.n_dofs) if dofs is None else dofs
-        self.sample = sample = model._sample(layout, np.unique(dofs // layout.n_channels))
+        self.sample = sample = model.sample(layout, np.unique(dofs // layout.n_channels))
         self.picked = np.searchsorted(sample.rows, dofs)
         self.source, self.range = NumpyVectorSpace(sample.stencil.size), NumpyVectorSpace(dofs.size)
         self.parameters_own = {"mu": 2}
         self._sizes = scale[sample.stencil], -scale[dofs]
         self._start = sample.initial_state(np.zeros(2))
         self._x, self._f = np.zeros((1, self.source.dim)), np.zeros((1, sample.rows.size))
-        self._values, self._kernels = np.zeros((1, sample.indices.size)), {}
-        positions = np.arange(1, sample.indices.size + 1)
-        pattern = sp.csr_matrix((positions, sample.indices, sample.indptr))[self.picked]
+        self._values, self._kernels = np.zeros((1, sample.cells.indices.size)), {}
+        positions = np.arange(1, sample.cells.indices.size + 1)
+        pattern = sp.csr_matrix((positions, sample.cells.indices, sample.cells.indptr))[self.picked]
         self._entries = pattern.data - 1
         self._matrix = sp.csr_matrix(
             (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), (dofs.size, self.source.dim)
@@ -59,7 +59,7 @@ class Physics(Operator):
         if key not in self._kernels:
             batch = Batch(np.array(mu["mu"])[None], np.zeros(1), np.ones(1, dtype=bool), {})
             arrays = self._x, self._f, self._values
-            self._kernels[key] = self.model._bind_cells(self.sample, batch, *arrays)
+            self._kernels[key] = self.sample.kernel(batch, *arrays)
         self._x[0] = self._start + self._sizes[0] * state.to_numpy()[:, 0]
         self._kernels[key]()
 
@@ -98,9 +98,9 @@ class MultistepStepper(TimeStepper):
         velocity = -operator.apply(initial_data, mu=mu).to_numpy()
         yield initial_data, 0.0
         for step in range(1, self.n_steps + 1):
-            method: Any = NAMED[self.scheme]
+            method: Any = SCHEMES[self.scheme]
             if len(method.alpha) > step + 1:
-                method = NAMED["backward_euler"]
+                method = SCHEMES["backward_euler"]
             weight = self.dt * method.beta[0]
             known = sum(a * x for a, x in zip(method.alpha[1:], states[::-1], strict=False))
             known = known - self.dt * method.beta[1] * velocity
@@ -128,14 +128,14 @@ class _Velocities:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         snapshots = self.snapshots
-        mus = snapshots.parameters[snapshots._owners(np.arange(snapshots.n_snapshots)[rows])]
-        pairs = zip(snapshots._read(rows), mus, strict=True)
+        mus = snapshots.parameters[snapshots.owners(np.arange(snapshots.n_snapshots)[rows])]
+        pairs = zip(snapshots.read(rows), mus, strict=True)
         return np.array([self.model.velocity(x, 0.0, mu) for x, mu in pairs])
 
 
 def bases(model: Any, snapshots: fastrom.Snapshots, modes: int, points: int) -> list[np.ndarray]:
     """POD modes of the scaled states and velocities. pyMOR's own POD needs them all in memory."""
-    scale, layout = snapshots._statistics.scale, snapshots._layout
+    scale, layout = snapshots.statistics.scale, snapshots.layout
     velocities = fastrom.Snapshots(
         _Velocities(model, snapshots), snapshots.lengths, layout, steady=True
     )

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from fastrom import FastromWarning
-from fastrom._files import replacing
-from fastrom._parallel import cores
+from fastrom._support.executors import cores
+from fastrom._support.paths import replacing
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"

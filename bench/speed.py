@@ -117,7 +117,7 @@ def _rivals(name: str) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]
             file,
             modes=modes,
             collateral=collateral,
-            scale=snapshots._layout.spread(snapshots._statistics.scale),
+            scale=snapshots.layout.spread(snapshots.statistics.scale),
         )
     with np.load(file) as stored:
         modes, collateral, scale = stored["modes"], stored["collateral"], stored["scale"]
@@ -127,7 +127,7 @@ def _rivals(name: str) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]
     for dim, cells in POD_SIZES[name]:
         file = CACHE / f"{name}.pod{dim}"
         if not file.exists():
-            manifold = _pod_of(modes[:, :dim] * scale[:, None], snapshots._layout, scale)
+            manifold = _pod_of(modes[:, :dim] * scale[:, None], snapshots.layout, scale)
             rom = fastrom.ReducedModel(spec.model, manifold, "galerkin")
             fastrom.hyperreduce(rom, snapshots, n_cells=cells).save(file)
         solve = partial(fastrom.solve, fastrom.load(file, device="cpu"), **span)

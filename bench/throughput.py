@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import fastrom
-from fastrom._outcome import assess
+from fastrom._online.job import assess
 from fastrom.problems import ReactingFlow
 from fastrom.problems._benchmarks import FLAME
 

@@ -1,32 +1,39 @@
 """Fast reduced-order models on nonlinear manifolds."""
 
 from . import problems
-from ._data.collect import collect
-from ._data.read import read_snapshots
-from ._data.snapshots import Snapshots
-from ._embedding import Stepper
-from ._errors import ExtrapolationWarning, FastromError, FastromWarning, SolveError
+from ._files.model_file import load, pretrained
+from ._files.paraview import export_paraview
+from ._files.readers.read import read_snapshots
 from ._manifolds.custom import manifold_from_onnx
 from ._manifolds.manifold import Manifold
 from ._manifolds.pod import pod
-from ._many import solve_many
-from ._measures import (
+from ._manifolds.snapshots import Snapshots
+from ._models.base import Model
+from ._models.check import check_model
+from ._models.function import FunctionModel
+from ._offline.collect import collect
+from ._offline.hyperreduction import hyperreduce
+from ._offline.validation import calibrate
+from ._online.bound import error_bound
+from ._online.many import solve_many
+from ._online.measures import (
     manifold_projection_error,
     optimal_projection_error,
     pod_projection_error,
     relative_error,
 )
-from ._models.check import check_model
-from ._models.function import FunctionModel
-from ._paraview import export_paraview
-from ._reduced.bound import error_bound
-from ._reduced.hyperreduction import hyperreduce
-from ._reduced.model import ReducedModel
-from ._reduced.storage import load, pretrained
-from ._reduced.validation import calibrate
-from ._solution import Solution
-from ._solve import solve
-from ._time.schemes import Multistep
+from ._online.reduced_model import ReducedModel
+from ._online.solution import Solution
+from ._online.solve import solve
+from ._online.stepper import Stepper
+from ._solvers.schemes import Multistep
+from ._support.errors import (
+    ExtrapolationWarning,
+    FastromError,
+    FastromWarning,
+    InputError,
+    SolveError,
+)
 
 __version__ = "0.1.0"
 
@@ -35,7 +42,9 @@ __all__ = [
     "FastromError",
     "FastromWarning",
     "FunctionModel",
+    "InputError",
     "Manifold",
+    "Model",
     "Multistep",
     "ReducedModel",
     "Snapshots",

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ settings.load_profile("quick")
 def reference():
     folder = Path(__file__).parents[2] / "shared" / "reference"
     if not folder.is_dir():
-        pytest.skip("the outside reference data is not in ../shared/reference")
+        report = pytest.fail if os.environ.get("CI") else pytest.skip
+        report("the outside reference data is not in ../shared/reference")
     return folder
 
 

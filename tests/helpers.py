@@ -1,9 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse as sp
 
 import fastrom
 from fastrom._onnx.graph import Graph
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 SMALL_BURGERS_TIME = {"dt": 0.25, "n_steps": 60}
 SMALL_FLAME_TIME = {"dt": 2e-4, "n_steps": 100, "scheme": "bdf2"}
 BURGERS_MU, FLAME_MU = (4.6, 0.02), (3.4e12, 7000.0)
@@ -62,3 +66,17 @@ class Heat:
 
 HEAT_TIME = {"dt": 0.02, "n_steps": 25}
 HEAT_MUS = [[0.05], [0.1], [0.2]]
+
+
+def picky_model():
+    """Fails in a different way at each of mu = 1, 2 and 3."""
+    heat = Heat()
+
+    def velocity(x, t, mu):
+        if mu[0] == 1 and t > 0.05:
+            raise ZeroDivisionError("boom")
+        return heat.velocity(x, t, mu) * (np.nan if mu[0] == 2 else 1)
+
+    return fastrom.FunctionModel(
+        velocity, lambda mu: heat.start(mu) if mu[0] != 3 else {}[0], heat.jacobian
+    )

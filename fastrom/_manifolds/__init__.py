@@ -1,1 +1,1 @@
-"""Manifolds: a decoder, its Jacobian and an encoder."""
+"""Manifolds, and the snapshots that they are fitted to."""

@@ -7,17 +7,18 @@ import numpy as np
 import onnx
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._data.snapshots import Snapshots, require_snapshots
-from .._errors import FastromError, InputError
-from .._files import DEFAULT_MAX_BYTES, check_size, reading
-from .._layout import Layout
-from .._onnx import loading
-from .._onnx.graph import OPSET, Graph, network_dtype, network_input, network_opset
-from .._onnx.runtime import Session
+from fastrom._onnx import loading
+from fastrom._onnx.graph import OPSET, Graph, network_dtype, network_input, network_opset
+from fastrom._onnx.runtime import Session
+from fastrom._support import checks
+from fastrom._support.errors import FastromError, InputError
+from fastrom._support.layout import Layout
+from fastrom._support.paths import DEFAULT_MAX_BYTES, check_size, reading
+
 from .decoder import Decoder
 from .manifold import Manifold
 from .nearest import nearest_latents
+from .snapshots import Snapshots, require_snapshots
 
 
 def manifold_from_onnx(
@@ -28,11 +29,31 @@ def manifold_from_onnx(
     snapshots: Snapshots | None = None,
     max_bytes: int = DEFAULT_MAX_BYTES,
 ) -> Manifold:
-    """A manifold whose decoder is an ONNX file or model from (batch, dim) to (batch, ...).
+    """A manifold from your own ONNX decoder. Its Jacobian graph is derived and checked.
 
-    Its Jacobian graph is derived and checked against finite differences. Solves start at
-    `initial_latent`: by default the encoding of zero or, without an encoder, the point that
-    decodes nearest to zero. `snapshots` give the layout, and the ranges to warn outside of.
+    Parameters
+    ----------
+    decoder : path-like or onnx.ModelProto
+        From (batch, dim) to (batch, ...).
+    encoder : path-like or onnx.ModelProto, optional
+        Its inverse.
+    initial_latent : array_like, optional
+        Where solves start: by default the encoding of zero or, without an encoder, the point that
+        decodes nearest to zero.
+    snapshots : Snapshots, optional
+        They give the layout, and the ranges to warn outside of.
+    max_bytes : int
+        A file that declares more is refused.
+
+    Returns
+    -------
+    Manifold
+        With the architecture "custom".
+
+    Raises
+    ------
+    InputError
+        If the graph cannot be run or differentiated.
     """
     try:
         network, (dim, n_dofs) = _flat_network(decoder, "decoder", max_bytes)
@@ -48,11 +69,11 @@ def manifold_from_onnx(
             "custom", Decoder(network, None), Layout(n_dofs), np.zeros(dim), inverse
         )
         if initial_latent is not None:
-            start = _checks.vector(initial_latent, "initial_latent", dim)
+            start = checks.vector(initial_latent, "initial_latent", dim)
         elif inverse is not None:
             start = manifold.encode(np.zeros(n_dofs))
         else:
-            start = nearest_latents(manifold._jets, np.zeros((1, n_dofs)), np.zeros((1, dim)))[0]
+            start = nearest_latents(manifold.jets, np.zeros((1, n_dofs)), np.zeros((1, dim)))[0]
         _check_jacobian(manifold, start)
     except FastromError:
         raise
@@ -61,13 +82,13 @@ def manifold_from_onnx(
             f"onnxruntime cannot run this network or its derivative ({error!s:.300}); export it "
             "in float32 with a dynamic batch axis"
         ) from error
-    manifold = replace(manifold, _initial_latent=start)
+    manifold = replace(manifold, initial_latent=start)
     if snapshots is None:
         return manifold
     if require_snapshots(snapshots).n_dofs != n_dofs:
         raise InputError(f"the decoder gives {n_dofs} values, which does not match {snapshots!r}")
-    covering = replace(manifold, _layout=snapshots._layout)._covering(snapshots)
-    return replace(covering, _initial_latent=start)
+    covering = replace(manifold, layout=snapshots.layout).covering(snapshots)
+    return replace(covering, initial_latent=start)
 
 
 def _flat_network(
@@ -117,7 +138,7 @@ def _check_jacobian(manifold: Manifold, start: np.ndarray) -> None:
     size = np.maximum(np.abs(start).max(), 1.0)
     points = start + 0.05 * size * np.random.default_rng(0).standard_normal((3, start.size))
     jacobian = manifold.jacobian(points)
-    epsilon = float(np.finfo(manifold._decoder.dtype).eps)
+    epsilon = float(np.finfo(manifold.decoder.dtype).eps)
     step = size * epsilon**0.5
     ahead, behind = (
         manifold.decode(points[:, None] + s * np.eye(start.size)) for s in (step, -step)

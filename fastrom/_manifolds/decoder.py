@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import onnx
 
-from .._onnx.flops import LayerCost, layer_costs, recorded_costs
-from .._onnx.forward_mode import differentiate
-from .._onnx.graph import Graph, Shape, network_dtype, network_opset, network_widths
+from fastrom._onnx.flops import LayerCost, layer_costs, recorded_costs
+from fastrom._onnx.forward_mode import differentiate
+from fastrom._onnx.graph import Graph, Shape, network_dtype, network_opset, network_widths
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from .. import _checks
-from .._data.snapshots import Snapshots, require_snapshots
-from .._errors import InputError
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+
 from .decoder import Decoder
 from .manifold import Manifold
+from .snapshots import Snapshots, require_snapshots
 
 POWER_ITERATIONS = 2
 RANK_TOLERANCE = 1e-12
@@ -23,24 +24,52 @@ def pod(
     method: str = "auto",
     seed: int = 0,
 ) -> Manifold:
-    """The affine manifold spanned by the `dim` leading modes of the centred snapshots.
+    """The affine manifold spanned by the leading modes of the centred snapshots.
 
-    `scale_channels` gives every channel the same weight. `method` is "exact", "randomized", or
-    "auto", which is exact while that is cheap.
+    Parameters
+    ----------
+    snapshots : Snapshots
+        The training data.
+    dim : int
+        The number of modes.
+    scale_channels : bool
+        Give every channel the same weight.
+    method : str
+        "exact", "randomized", or "auto", which is exact while that is cheap.
+    seed : int
+        For the randomized method.
+
+    Returns
+    -------
+    Manifold
+        With the singular values in `training`.
+
+    Raises
+    ------
+    InputError
+        If `dim` is above the rank of the snapshots.
+
+    Examples
+    --------
+    >>> import fastrom
+    >>> model, time = fastrom.problems.Burgers1D(48), {"dt": 0.25, "n_steps": 20}
+    >>> snapshots = fastrom.collect(model, [(4.5, 0.02), (5.0, 0.02)], **time)
+    >>> pod(snapshots, 5)
+    <Manifold: pod, dim 5, 48 unknowns>
     """
-    snapshots, dim = require_snapshots(snapshots), _checks.integer(dim, "dim")
-    scale = snapshots._statistics.scale if scale_channels else None
+    snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
+    scale = snapshots.statistics.scale if scale_channels else None
     basis, values, coefficients = leading_modes(snapshots, dim, scale, method, seed)
     require_rank(dim, values.size)
     manifold = Manifold(
         "pod",
         Decoder(None, basis),
-        snapshots._layout,
+        snapshots.layout,
         np.zeros(dim),
-        _channel_scale=scale,
+        channel_scale=scale,
         training={"singular_values": values.tolist()},
     )
-    return manifold._covering(snapshots, coefficients)
+    return manifold.covering(snapshots, coefficients)
 
 
 def require_rank(dim: int, rank: int) -> None:
@@ -59,13 +88,13 @@ def leading_modes(
     Modes beyond the numerical rank are left out. The basis is orthonormal after division by the
     channels' `scale`.
     """
-    _checks.choice(method, "method", ("auto", "exact", "randomized"))
+    checks.choice(method, "method", ("auto", "exact", "randomized"))
     rows, n = snapshots.n_snapshots, snapshots.n_dofs
     count = min(count, rows, n)
-    factors = 1.0 if scale is None else snapshots._layout.spread(scale)
+    factors = 1.0 if scale is None else snapshots.layout.spread(scale)
 
     def chunks() -> Iterator[tuple[slice, np.ndarray]]:
-        for span, chunk in snapshots._chunks():
+        for span, chunk in snapshots.chunks():
             yield span, chunk if scale is None else np.divide(chunk, factors, out=chunk)
 
     def times(right: np.ndarray) -> np.ndarray:

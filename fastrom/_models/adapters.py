@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._errors import DependencyError, InputError
+from fastrom._support import checks
+from fastrom._support.errors import DependencyError, InputError
 
 Function = Callable[..., Any]
 
@@ -16,7 +16,7 @@ Function = Callable[..., Any]
 def ivp_functions(fun: Function, y0: Any, jac: Any) -> tuple[Function, Function, Function | None]:
     if not callable(fun):
         raise InputError(f"fun must be a function fun(t, y, *args), got {fun!r:.80}")
-    start = y0 if callable(y0) else partial(_constant, _checks.vector(y0, "y0"))
+    start = y0 if callable(y0) else partial(_constant, checks.vector(y0, "y0"))
     if jac is not None:
         jac = partial(_time_first, jac) if callable(jac) else partial(_constant, jac)
     return partial(_time_first, fun), start, jac

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._errors import InputError
-from .._layout import Layout, checked_grid
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+from fastrom._support.layout import Layout, checked_grid
 
 Operation = Callable[[], Any]
 
@@ -45,7 +45,19 @@ class Sample(ABC):
 
 
 class Model(ABC):
-    """A system M x' = f(x, t, mu). Wrap your own in `FunctionModel`."""
+    """A system M x' = f(x, t, mu): the type of every full model.
+
+    Use it in annotations and with `isinstance`. To make one, use `FunctionModel`.
+
+    Attributes
+    ----------
+    n_dofs : int or None
+        The number of unknowns, if declared.
+    n_channels : int
+        The unknowns in each cell.
+    grid : tuple of int or None
+        The cells along each axis.
+    """
 
     n_dofs: int | None = None
     n_parameters: int | None = None
@@ -53,33 +65,93 @@ class Model(ABC):
     grid: tuple[int, ...] | None = None
     channels_first: bool = False
     mass: sp.csr_matrix | None = None
+    sparsity: sp.csr_matrix | None = None  # a pattern that the user declared
+    can_sample: bool = True
 
     @abstractmethod
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
-        """The state at the first time."""
+        """The state at the first time.
+
+        Parameters
+        ----------
+        mu : array_like
+            The parameter vector.
+
+        Returns
+        -------
+        ndarray
+            A flat state.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong or a value is not finite.
+        """
 
     @abstractmethod
     def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
-        """f(x, t, mu)."""
+        """The right-hand side f.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat state.
+        t : float
+            The time.
+        mu : array_like
+            The parameter vector.
+
+        Returns
+        -------
+        ndarray
+            One value per unknown.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong or a value is not finite.
+        """
 
     @abstractmethod
     def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
-        """The derivative of the velocity with respect to x."""
+        """The derivative of the velocity with respect to x.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat state.
+        t : float
+            The time.
+        mu : array_like
+            The parameter vector.
+
+        Returns
+        -------
+        sparse matrix or LinearOperator
+            The latter where only the action is known.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong or a value is not finite.
+        """
+
+    # The rest is what the other layers use, and is not public.
 
     @abstractmethod
-    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+    def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
         """Evaluation on all channels of `cells`, or on every row."""
 
     @abstractmethod
-    def _bind_full(
+    def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray
     ) -> tuple[Operation, Operation]:
         """For a batch of one: an operation that fills `out`, and one that gives the Jacobian."""
 
-    def _layout(self, n_dofs: int) -> Layout:
+    def layout(self, n_dofs: int) -> Layout:
         return Layout(n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first)
 
-    def _initial_state(
+    def initial_rows(
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
     ) -> np.ndarray:
         """The initial state, or some rows of it, checked against the size it must have."""
@@ -91,14 +163,14 @@ class Model(ABC):
             )
         return state if rows is None else state[rows]
 
-    def _parameter(self, mu: ArrayLike) -> np.ndarray:
-        return _checks.vector(mu, "mu", self.n_parameters)
+    def checked_mu(self, mu: ArrayLike) -> np.ndarray:
+        return checks.vector(mu, "mu", self.n_parameters)
 
-    def _parameters(self, mus: Any) -> np.ndarray:
+    def checked_mus(self, mus: Any) -> np.ndarray:
         """One row per parameter vector. A flat list is a list of scalar parameters."""
         if not isinstance(mus, np.ndarray) and hasattr(mus, "__next__"):
             mus = list(mus)
-        array = _checks.finite_array(mus, "mus")
+        array = checks.finite_array(mus, "mus")
         table = array[:, None] if array.ndim == 1 else array
         if table.ndim != 2 or len(table) == 0 or self.n_parameters not in (None, table.shape[1]):
             raise InputError(

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._errors import InputError
-from .._layout import Layout
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+from fastrom._support.layout import Layout
+
 from .base import Batch, Model, require_model
 from .differences import Function, typical_sizes
-from .function import FunctionModel
 
 STEP, MOST_COLUMNS = 1e-6, 2000
 
@@ -23,23 +23,41 @@ def check_model(
     t: float = 0.0,
     tolerance: float = 1e-4,
 ) -> None:
-    """Raise an error that names the first wrong entry of `model`, if there is one.
+    """Check a model against itself.
 
-    Checks shapes, the Jacobian and the sparsity pattern against central differences, and sampled
-    against full rows. The default `x` is the initial state with a little noise.
+    Shapes, the Jacobian and the sparsity pattern are compared with central differences, and sampled
+    rows with full ones.
+
+    Parameters
+    ----------
+    model : Model
+        The model to check.
+    mu : array_like
+        The parameter vector.
+    x : array_like, optional
+        Where to check; by default, the initial state with a little noise.
+    t : float
+        The time.
+    tolerance : float
+        Relative to the size of each row.
+
+    Raises
+    ------
+    InputError
+        Naming the first wrong entry.
     """
-    mu, rng = require_model(model)._parameter(mu), np.random.default_rng(0)
-    _checks.positive(tolerance, "tolerance")
+    mu, rng = require_model(model).checked_mu(mu), np.random.default_rng(0)
+    checks.positive(tolerance, "tolerance")
     start = model.initial_state(mu)
-    layout = model._layout(start.size)
+    layout = model.layout(start.size)
     if x is None:
         sizes = typical_sizes(start, layout.channels())
         x = start + sizes * rng.uniform(0.02, 0.1, start.size)
-    x = _checks.vector(x, "x", start.size)
+    x = checks.vector(x, "x", start.size)
     point = _Point(model, x, t, mu, typical_sizes(x, layout.channels()), tolerance)
     for column in range(x.size) if x.size <= MOST_COLUMNS else point.suspect_columns():
         point.check_column(column)
-    if not isinstance(model, FunctionModel) or model._user_sampled is not None:
+    if model.can_sample:
         products = (point.jacobian @ point.directions.T).T
         jets = np.vstack([x, point.directions]), np.vstack([point.velocity, products])
         _check_sample(model, layout, mu, t, *jets, point.allowed)
@@ -55,15 +73,14 @@ class _Point:
         sizes: np.ndarray,
         tolerance: float,
     ) -> None:
-        self.velocity = _checks.finite_array(model.velocity(x, t, mu), "the velocity")
+        self.velocity = checks.finite_array(model.velocity(x, t, mu), "the velocity")
         self.jacobian, self.sizes = model.jacobian(x, t, mu), sizes
         self.slope = partial(_central, partial(model.velocity, t=t, mu=mu), x)
         self.directions = sizes * np.random.default_rng(2).standard_normal((8, x.size))
         # Each row is judged on its own scale, above the round-off of differencing it.
         self.allowed = tolerance * np.abs([self.slope(d) for d in self.directions]).max(axis=0)
         self.allowed += 1e-14 / STEP * np.abs(self.velocity) + 1e-300
-        sparsity = model._sparsity if isinstance(model, FunctionModel) else None
-        self.columns = None if sparsity is None else sparsity.tocsc()
+        self.columns = None if model.sparsity is None else model.sparsity.tocsc()
 
     def check_column(self, j: int) -> None:
         unit = np.zeros(self.sizes.size)
@@ -114,7 +131,7 @@ def _check_sample(
     """Every cell is tried, in scattered samples so that stencils reach outside them."""
     shuffled = np.random.default_rng(1).permutation(layout.n_cells)
     for cells in np.array_split(shuffled, min(8, layout.n_cells)):
-        sample = model._sample(layout, np.sort(cells))
+        sample = model.sample(layout, np.sort(cells))
         batch = Batch(mu[None], np.array([float(t)]), np.ones(1, dtype=bool), {})
         found = np.zeros((len(states), 1, sample.rows.size))
         for operation in sample.bind(

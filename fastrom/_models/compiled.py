@@ -1,18 +1,33 @@
 """Models whose physics is one kernel over a list of cells."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._errors import InputError
-from .._jit import bind, kernel, multiply_sparse, unsigned
-from .._layout import Layout
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+from fastrom._support.jit import bind, kernel, multiply_sparse, unsigned
+from fastrom._support.layout import Layout
+
 from .base import Batch, Model, Operation, Sample, restrict
+
+
+class Cells(NamedTuple):
+    """Cell numbers, and the Jacobian's pattern on their rows, with columns within the stencil."""
+
+    numbers: np.ndarray
+    indptr: np.ndarray
+    indices: np.ndarray
+
+
+# Binds the kernel that fills each member's velocity and Jacobian entries from its state.
+CellKernel = Callable[[Batch, np.ndarray, np.ndarray, np.ndarray], Operation]
 
 
 class CompiledModel(Model):
@@ -30,7 +45,7 @@ class CompiledModel(Model):
             )
 
     @abstractmethod
-    def _settings(self) -> dict[str, int]:
+    def settings(self) -> dict[str, int]:
         """The constructor's arguments."""
 
     @abstractmethod
@@ -38,15 +53,13 @@ class CompiledModel(Model):
         """The Jacobian's pattern. The kernel writes each row's entries by rising column."""
 
     @abstractmethod
-    def _bind_cells(
-        self, sample: "CellSample", batch: Batch, x: np.ndarray, f: np.ndarray, values: np.ndarray
-    ) -> Operation:
-        """The kernel that fills the velocity `f` and the Jacobian's `values` for each member."""
+    def _kernel(self, cells: Cells) -> CellKernel:
+        """The physics on `cells`, with all that does not depend on mu worked out."""
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
-        return self._initial_state(self._parameter(mu), self.n_dofs)
+        return self.initial_rows(self.checked_mu(mu), self.n_dofs)
 
-    def _initial_state(
+    def initial_rows(
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
     ) -> np.ndarray:
         rows = np.arange(self.n_dofs) if rows is None else rows
@@ -59,11 +72,11 @@ class CompiledModel(Model):
         return self._evaluate(x, t, mu)[1]().copy()
 
     def _evaluate(self, x: ArrayLike, t: float, mu: ArrayLike) -> tuple[np.ndarray, Operation]:
-        times = np.array([_checks.number(t, "t")])
-        batch = Batch(self._parameter(mu)[None], times, np.ones(1, dtype=bool), {})
-        state = _checks.vector(x, "x", self.n_dofs)[None]
+        times = np.array([checks.number(t, "t")])
+        batch = Batch(self.checked_mu(mu)[None], times, np.ones(1, dtype=bool), {})
+        state = checks.vector(x, "x", self.n_dofs)[None]
         out = np.empty_like(state)
-        evaluate, jacobian = self._bind_full(batch, state, out)
+        evaluate, jacobian = self.bind_full(batch, state, out)
         evaluate()
         return out[0], jacobian
 
@@ -76,46 +89,52 @@ class CompiledModel(Model):
 
     @cached_property
     def _whole(self) -> "CellSample":
-        layout = self._layout(self.n_dofs)
-        return CellSample(self, layout, np.arange(layout.n_cells))
+        layout = self.layout(self.n_dofs)
+        return self._cell_sample(layout, np.arange(layout.n_cells))
 
-    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
-        return self._whole if cells is None else CellSample(self, layout, cells)
+    def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        return self._whole if cells is None else self._cell_sample(layout, cells)
 
-    def _bind_full(
+    def _cell_sample(self, layout: Layout, numbers: np.ndarray) -> "CellSample":
+        rows = layout.rows_of(numbers)
+        stencil, pattern = restrict(self._pattern, rows)
+        cells = Cells(*map(unsigned, (numbers, pattern.indptr, pattern.indices)))
+        start = self.initial_rows(np.empty(0), None, stencil)
+        return CellSample(rows, stencil, cells, self._kernel(cells), start)
+
+    def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray
     ) -> tuple[Operation, Operation]:
         pattern = self._pattern
         matrix = sp.csr_matrix(
             (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape
         )
-        return self._bind_cells(self._whole, batch, state, out, matrix.data[None]), lambda: matrix
+        return self._whole.kernel(batch, state, out, matrix.data[None]), lambda: matrix
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), **self._settings()), ()
+        return partial(type(self), **self.settings()), ()
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        settings = ", ".join(f"{name}={value}" for name, value in self.settings().items())
         return f"{type(self).__name__}({settings})"
 
 
+@dataclass(frozen=True)
 class CellSample(Sample):
-    def __init__(self, model: CompiledModel, layout: Layout, cells: np.ndarray) -> None:
-        self.model = model
-        self.cells = unsigned(cells)
-        self.rows = layout.rows_of(cells)
-        self.stencil, pattern = restrict(model._pattern, self.rows)
-        self.indptr, self.indices = unsigned(pattern.indptr), unsigned(pattern.indices)
-        self._start = model._initial_state(np.empty(0), None, self.stencil)
+    rows: np.ndarray
+    stencil: np.ndarray
+    cells: Cells
+    kernel: CellKernel
+    start: np.ndarray
 
     def initial_state(self, mu: np.ndarray) -> np.ndarray:
-        return self._start.copy()
+        return self.start.copy()
 
     def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
-        values = np.zeros((len(batch.mus), self.indices.size))
+        values = np.zeros((len(batch.mus), self.cells.indices.size))
         return [
-            self.model._bind_cells(self, batch, states[0], out[0], values),
-            bind(_apply_jacobian, batch.active, self.indptr, self.indices, values, states, out),
+            self.kernel(batch, states[0], out[0], values),
+            bind(_apply_jacobian, batch.active, *self.cells[1:], values, states, out),
         ]
 
 

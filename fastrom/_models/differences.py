@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from .._jit import kernel
+from fastrom._support.jit import kernel
 
 Function = Callable[[np.ndarray], np.ndarray]
 RELATIVE_STEP = float(np.sqrt(np.finfo(float).eps))

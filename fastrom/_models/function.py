@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks
-from .._errors import InputError, StartError
-from .._layout import Layout, checked_grid
+from fastrom._support import checks
+from fastrom._support.errors import InputError, StartError
+from fastrom._support.layout import Layout, checked_grid
+
 from . import differences
 from .base import Batch, Model, Operation, Sample, restrict
+from .function_sample import FunctionSample
 from .user_calls import Caller, for_active_members
 
 Function = Callable[..., Any]
@@ -22,22 +24,40 @@ LARGEST_DENSE_DIFFERENCE = 2000
 
 
 class FunctionModel(Model):
-    """M x' = velocity(x, t, mu), starting from initial_state(mu).
+    """A model made of plain functions: M x' = velocity(x, t, mu).
 
-    jacobian(x, t, mu)
-        Returns a sparse matrix, an array, or the action v -> (df/dx) v as a function or a
-        LinearOperator. Without it, finite differences are used.
-    sparsity
-        A matrix whose nonzeros cover the Jacobian's. It makes finite differences cheap, and
-        defines stencils.
-    mass
+    Parameters
+    ----------
+    velocity : callable
+        `velocity(x, t, mu)` returns one value per unknown.
+    initial_state : callable
+        `initial_state(mu)` returns a flat state.
+    jacobian : callable, optional
+        `jacobian(x, t, mu)` returns a sparse matrix, an array, or the action v -> (df/dx) v as a
+        function or a LinearOperator. Without it, finite differences are used.
+    sparsity : sparse matrix, optional
+        Its nonzeros cover the Jacobian's. It makes finite differences cheap, and defines stencils.
+    mass : sparse matrix or array_like, optional
         The constant, invertible M.
-    grid, n_channels, channels_first
-        The state is the array (*grid, channel), or (channel, *grid), flattened in C order.
-    sampled(rows, stencil)
-        For `hyperreduce`. Returns a velocity function that maps x[stencil] to f[rows], or a pair
-        of it and its Jacobian function. Needs `sparsity`.
+    grid : tuple of int, optional
+        The state is the array (*grid, channel), flattened in C order.
+    n_channels : int
+        The unknowns in each cell.
+    channels_first : bool
+        The state is the array (channel, *grid) instead.
+    n_parameters : int, optional
+        The length that mu must have.
+    sampled : callable, optional
+        `sampled(rows, stencil)` returns a velocity function that maps x[stencil] to f[rows], or a
+        pair of it and its Jacobian function. It needs `sparsity`.
 
+    Raises
+    ------
+    InputError
+        If an argument cannot be used.
+
+    Examples
+    --------
     >>> decay = FunctionModel(lambda x, t, mu: -mu[0] * x, lambda mu: [1.0, 2.0])
     >>> decay.velocity([1.0, 2.0], 0.0, [3.0])
     array([-3., -6.])
@@ -66,22 +86,42 @@ class FunctionModel(Model):
         self._user_velocity, self._user_start = velocity, initial_state
         self._user_jacobian, self._user_sampled = jacobian, sampled
         self._caller = Caller()
-        self.grid, self.n_channels = checked_grid(grid), _checks.integer(n_channels, "n_channels")
+        self.can_sample = sampled is not None
+        self.grid, self.n_channels = checked_grid(grid), checks.integer(n_channels, "n_channels")
         self.channels_first = bool(channels_first)
         if n_parameters is not None:
-            self.n_parameters = _checks.integer(n_parameters, "n_parameters", minimum=0)
+            self.n_parameters = checks.integer(n_parameters, "n_parameters", minimum=0)
         if self.grid is not None:
             self.n_dofs = math.prod(self.grid) * self.n_channels
         self.mass = None if mass is None else self._square(mass, "mass")
-        self._sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
-        if self._sparsity is not None:
-            self._sparsity.data[:] = 1.0  # Stored zeros count.
+        self.sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
+        if self.sparsity is not None:
+            self.sparsity.data[:] = 1.0  # Stored zeros count.
 
     @staticmethod
     def from_ivp(fun: Function, y0: Any, jac: Any = None, **options: Any) -> "FunctionModel":
-        """From solve_ivp's fun(t, y, *args), jac and y0, with the entries of mu as `args`.
+        """A model from what `scipy.integrate.solve_ivp` takes.
 
-        `y0` is an array or a function of mu. `options` are those of `FunctionModel`.
+        Parameters
+        ----------
+        fun : callable
+            `fun(t, y, *args)`, which gets the entries of mu as `args`.
+        y0 : array_like or callable
+            The initial state, or a function of mu.
+        jac : callable or matrix, optional
+            `jac(t, y, *args)`.
+        **options
+            Those of `FunctionModel`.
+
+        Returns
+        -------
+        FunctionModel
+            The same system.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used.
         """
         from .adapters import ivp_functions
 
@@ -89,9 +129,24 @@ class FunctionModel(Model):
 
     @staticmethod
     def from_pymor(model: Any, **options: Any) -> "FunctionModel":
-        """From a pyMOR InstationaryModel on NumPy vectors.
+        """A model from pyMOR.
 
-        mu lists its parameters in the order of their names.
+        Parameters
+        ----------
+        model : pymor.models.basic.InstationaryModel
+            On NumPy vectors, with a constant mass operator.
+        **options
+            Those of `FunctionModel`.
+
+        Returns
+        -------
+        FunctionModel
+            Its mu lists the parameters in the order of their names.
+
+        Raises
+        ------
+        InputError
+            For any other kind of model.
         """
         from .adapters import PymorFunctions
 
@@ -101,10 +156,10 @@ class FunctionModel(Model):
         )
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
-        mu = self._parameter(mu)
+        mu = self.checked_mu(mu)
         try:
             state = self._caller.array(self._user_start, "initial_state", mu)
-            return _checks.vector(state, "the result of initial_state", self.n_dofs)
+            return checks.vector(state, "the result of initial_state", self.n_dofs)
         except Exception as error:
             raise StartError(f"initial_state({mu.tolist()}) failed: {error!r}") from error
 
@@ -112,7 +167,6 @@ class FunctionModel(Model):
         return self._velocity(*self._arguments(x, t, mu))
 
     def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
-        """A sparse matrix, or a LinearOperator where only the action is known."""
         matrix = self._jacobian(*self._arguments(x, t, mu))
         return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
 
@@ -120,36 +174,36 @@ class FunctionModel(Model):
         return f"FunctionModel({getattr(self._user_velocity, '__name__', 'velocity')})"
 
     def _square(self, value: Any, name: str) -> sp.csr_matrix:
-        matrix = _checks.sparse_matrix(value, name, (self.n_dofs,) * 2 if self.n_dofs else None)
-        self.n_dofs = self._layout(matrix.shape[0]).n_dofs
+        matrix = checks.sparse_matrix(value, name, (self.n_dofs,) * 2 if self.n_dofs else None)
+        self.n_dofs = self.layout(matrix.shape[0]).n_dofs
         return matrix
 
     def _arguments(
         self, x: ArrayLike, t: float, mu: ArrayLike
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        return _checks.vector(x, "x", self.n_dofs), _checks.number(t, "t"), self._parameter(mu)
+        return checks.vector(x, "x", self.n_dofs), checks.number(t, "t"), self.checked_mu(mu)
 
     def _velocity(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
         return self._caller.vector(self._user_velocity, "velocity", x.size, x, t, mu)
 
     @cached_property
     def _colours(self) -> np.ndarray:
-        return differences.colour_columns(self._sparsity)
+        return differences.colour_columns(self.sparsity)
 
     def _jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
         if self._user_jacobian is not None:
             return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, t, mu)
         function = partial(self._velocity, t=t, mu=mu)
-        sizes = differences.typical_sizes(x, self._layout(x.size).channels())
-        if self._sparsity is not None:
-            return differences.by_colours(function, x, sizes, self._sparsity, self._colours)
+        sizes = differences.typical_sizes(x, self.layout(x.size).channels())
+        if self.sparsity is not None:
+            return differences.by_colours(function, x, sizes, self.sparsity, self._colours)
         if x.size > LARGEST_DENSE_DIFFERENCE:
             action = partial(differences.directional, function, x.copy(), function(x), sizes=sizes)
             return LinearOperator((x.size, x.size), lambda v: action(v.ravel()), dtype=float)
         dense = differences.by_columns(function, x, sizes)
         return sp.csr_matrix(dense) if 10 * np.count_nonzero(dense) < dense.size else dense
 
-    def _bind_full(
+    def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray
     ) -> tuple[Operation, Operation]:
         def arguments(b: int) -> tuple[np.ndarray, float, np.ndarray]:
@@ -165,19 +219,17 @@ class FunctionModel(Model):
             for_active_members, batch, jacobian
         )
 
-    def _sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+    def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
         if cells is None:
             rows = np.arange(layout.n_dofs)
-            return _FunctionSample(
-                self, layout, rows, rows, self._user_velocity, self._user_jacobian
-            )
-        if self._user_sampled is None or self._sparsity is None:
+            return self._sample(layout, rows, rows, self._user_velocity, self._user_jacobian)
+        if self._user_sampled is None or self.sparsity is None:
             raise InputError(
                 f"{self!r} cannot be evaluated on a few rows, so sampling would save nothing; "
                 "pass sampled= and sparsity= to FunctionModel"
             )
         rows = layout.rows_of(cells)
-        reach = self._sparsity if self.mass is None else self._sparsity + abs(self.mass)
+        reach = self.sparsity if self.mass is None else self.sparsity + abs(self.mass)
         stencil, _ = restrict(reach, rows)
         functions = self._user_sampled(rows.copy(), stencil.copy())
         pair = functions if isinstance(functions, tuple) else (functions, None)
@@ -186,41 +238,17 @@ class FunctionModel(Model):
                 f"sampled returned {functions!r:.80}; return a velocity function, or a pair of "
                 "it and its Jacobian function"
             )
-        return _FunctionSample(self, layout, rows, stencil, *pair)
+        return self._sample(layout, rows, stencil, *pair)
 
-
-class _FunctionSample(Sample):
-    def __init__(
+    def _sample(
         self,
-        model: FunctionModel,
         layout: Layout,
         rows: np.ndarray,
         stencil: np.ndarray,
         velocity: Function,
         jacobian: Function | None,
-    ) -> None:
-        self.model, self.n_dofs, self.rows, self.stencil = model, layout.n_dofs, rows, stencil
-        self._velocity, self._jacobian = velocity, jacobian
-        self._channels = layout.channels()[stencil]
-
-    def initial_state(self, mu: np.ndarray) -> np.ndarray:
-        return self.model._initial_state(mu, self.n_dofs, self.stencil)
-
-    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
-        caller, shape = self.model._caller, (self.rows.size, self.stencil.size)
-
-        def evaluate(b: int) -> None:
-            x, directions, t, mu = states[0, b], states[1:, b], float(batch.times[b]), batch.mus[b]
-
-            def velocity(point: np.ndarray) -> np.ndarray:
-                return caller.vector(self._velocity, "velocity", shape[0], point, t, mu)
-
-            out[0, b] = velocity(x)
-            if self._jacobian is not None:
-                out[1:, b] = (caller.jacobian(self._jacobian, shape, x, t, mu) @ directions.T).T
-                return
-            sizes = differences.typical_sizes(x, self._channels)
-            for j, direction in enumerate(directions, start=1):
-                out[j, b] = differences.directional(velocity, x, out[0, b], direction, sizes)
-
-        return [partial(for_active_members, batch, evaluate)]
+    ) -> Sample:
+        start = partial(self.initial_rows, n_dofs=layout.n_dofs, rows=stencil)
+        return FunctionSample(
+            rows, stencil, layout.channels()[stencil], self._caller, start, velocity, jacobian
+        )

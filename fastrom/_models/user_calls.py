@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks
-from .._errors import InputError
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+
 from .base import Batch
 
 
@@ -24,7 +25,7 @@ class Caller:
 
     def array(self, function: Callable[..., Any], name: str, *arguments: Any) -> np.ndarray:
         with self._lock:
-            return _checks.real_array(function(*_copies(arguments)), f"the result of {name}").copy()
+            return checks.real_array(function(*_copies(arguments)), f"the result of {name}").copy()
 
     def vector(
         self, function: Callable[..., Any], name: str, size: int, *arguments: Any
@@ -48,11 +49,11 @@ class Caller:
                     dtype=float,
                 )
             if not sp.issparse(result):
-                dense = np.atleast_2d(_checks.real_array(result, "the result of jacobian"))
+                dense = np.atleast_2d(checks.real_array(result, "the result of jacobian"))
                 _require_shape(dense.shape, shape)
                 return dense.copy()
             _require_shape(result.shape, shape)
-            return _checks.real_csr(result, "the result of jacobian")
+            return checks.real_csr(result, "the result of jacobian")
 
 
 def _copies(arguments: tuple[Any, ...]) -> list[Any]:

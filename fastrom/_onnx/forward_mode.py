@@ -10,7 +10,8 @@ from functools import reduce
 import numpy as np
 import onnx
 
-from .._errors import InputError
+from fastrom._support.errors import InputError
+
 from .graph import Graph, attributes_of
 from .slopes import SLOPES
 

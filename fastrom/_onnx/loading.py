@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import onnx
 
-from .._errors import FileFormatError
-from .._files import check_size
+from fastrom._support.errors import FileFormatError
+from fastrom._support.paths import check_size
 
 
 def parse(data: bytes, max_bytes: int, what: object) -> onnx.ModelProto:

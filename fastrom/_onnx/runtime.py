@@ -11,8 +11,9 @@ import numpy as np
 import onnx
 import onnxruntime as ort
 
-from .. import _checks
-from .._errors import DeviceError
+from fastrom._support import checks
+from fastrom._support.errors import DeviceError
+
 from .graph import Graph
 
 CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
@@ -55,7 +56,8 @@ class Session:
             # The Python wrapper's checks add 7 % to a sampled step. Where the layer below it
             # is not as expected, the wrapper stays.
             with contextlib.suppress(AttributeError):
-                run = partial(self._session._sess.run_with_iobinding, binding._iobinding, options)
+                session, bound = self._session._sess, binding._iobinding  # noqa: SLF001
+                run = partial(session.run_with_iobinding, bound, options)
             run.keeps_alive = binding, source, target, x, out
             return run
 
@@ -74,7 +76,7 @@ class Session:
 
 
 def resolve_device(device: str) -> str:
-    if _checks.choice(device, "device", ("auto", "cpu", "cuda")) == "cpu":
+    if checks.choice(device, "device", ("auto", "cpu", "cuda")) == "cpu":
         return "cpu"
     obstacle = _cuda_obstacle()
     if obstacle and device == "cuda":

@@ -1,1 +1,1 @@
-"""The time loop, the nonlinear solver, and the problems they are given."""
+"""The time loop, schemes, nonlinear and linear solvers, and projections."""

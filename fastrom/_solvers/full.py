@@ -1,12 +1,18 @@
-"""The full model as a problem for the time loop: Newton's method on all N unknowns."""
+"""The full model as a problem for the time loop: Newton's method on all N unknowns.
+
+    (alpha M - beta df/dx) step = -r,    r = alpha M x - beta f(x, t, mu) + known
+
+Source: Lee and Carlberg, section 2.
+"""
 
 import math
 
 import numpy as np
 
-from .._jit import bind, dot, kernel, unsigned, weighted_dot
-from .._linear.shifted import ShiftedSolver
-from .._models.base import Batch, Model, Operation
+from fastrom._models.base import Batch, Model, Operation
+from fastrom._solvers.linear.shifted import ShiftedSolver
+from fastrom._support.jit import bind, dot, kernel, unsigned, weighted_dot
+
 from .state import FINE, FROM_PREVIOUS, NON_FINITE, RANK_DEFICIENT, Trial
 from .time_loop import Problem
 
@@ -20,7 +26,7 @@ class FullProblem(Problem):
 
     def __init__(self, model: Model, initial_state: np.ndarray) -> None:
         self.model = model
-        self.layout = model._layout(initial_state.size)
+        self.layout = model.layout(initial_state.size)
         self.start = initial_state[None]
         self.n_equations = initial_state.size
         self.state_is_unknown = model.mass is None
@@ -30,7 +36,7 @@ class FullProblem(Problem):
         return FROM_PREVIOUS
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float) -> list[Operation]:
-        evaluate_velocity, evaluate_jacobian = self.model._bind_full(
+        evaluate_velocity, evaluate_jacobian = self.model.bind_full(
             batch, trial.point, trial.velocity
         )
         members, mass, solver = trial.members, self.model.mass, self.linear_solver

@@ -1,13 +1,18 @@
-"""A strong Wolfe line search, one trial at a time (Nocedal and Wright, algorithms 3.5 and 3.6).
+"""A strong Wolfe line search on the merit m, one trial at a time.
+
+    m(length) <= m(0) + DECREASE length m'(0),    |m'(length)| <= CURVATURE |m'(0)|
 
 The first trial is the full step. Its evaluation is also the next iteration's, so a good step
 costs nothing extra.
+
+Source: Nocedal and Wright, "Numerical Optimization", algorithms 3.5 and 3.6.
 """
 
 import math
 from typing import Any
 
-from .._jit import inlined
+from fastrom._support.jit import inlined
+
 from .state import FINE
 
 DECREASE, CURVATURE = 1e-4, 0.9

@@ -1,14 +1,20 @@
 """The nonlinear solver: Newton, quasi-Newton or Gauss-Newton, as the problem's step makes it.
 
+    y <- y + length * step(y),    until the error that is left is below the tolerance
+
 It is written inside out. Each call digests one evaluation and names the next point, so the
 members of a batch can be at different steps and iterations and still share one decoder call.
+
+Source: Lee and Carlberg, section 3.4; for the stopping test, Hairer and Wanner, "Solving Ordinary
+Differential Equations II", section IV.8.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .._jit import inlined, set_scaled
+from fastrom._support.jit import inlined, set_scaled
+
 from . import line_search
 from .state import (
     CONTINUE,

@@ -1,15 +1,20 @@
-"""A reduced model as a problem for the time loop: decode, evaluate the model, project."""
+"""A reduced model as a problem for the time loop: decode, evaluate the model, project.
+
+    x = x_ref + g(z),    x_ref = x0(mu) - g(z0)
+
+Source: Lee and Carlberg, sections 3.1 and 4.3.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._jit import bind, kernel, multiply_sparse, set_scaled, unsigned
-from .._models.base import Batch, Operation, Sample
-from .._onnx.runtime import Session
-from . import galerkin, lspg
-from .dense import Metric
+from fastrom._models.base import Batch, Operation, Sample
+from fastrom._onnx.runtime import Session
+from fastrom._support.jit import bind, csr_arrays, kernel, multiply_sparse, set_scaled
+
+from .projections.base import Jets, Projection
 from .state import FROM_PREVIOUS, PENALISED, Trial
 from .time_loop import Problem
 
@@ -18,14 +23,12 @@ from .time_loop import Problem
 class Online:
     """What every solve of a reduced model shares. With a sample, nothing here has size N."""
 
-    projection: str
+    projection: Projection
     session: Session  # the decoder's jet on the stencil
     dtype: np.dtype  # of the session; casting in a kernel is cheaper than in the graph
     sample: Sample
     origin: np.ndarray | None  # g of the initial latent state; None leaves g as it is
-    metric: Metric
     mass: sp.csr_matrix | None  # (row, stencil)
-    constraints: sp.csr_matrix  # (constraint, row)
 
     def references(self, mus: np.ndarray) -> np.ndarray:
         """x_ref on the stencil, for each parameter."""
@@ -35,7 +38,7 @@ class Online:
 
     def bind_jets(
         self, batch: Batch, latents: np.ndarray, references: np.ndarray
-    ) -> tuple[list[Operation], np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[list[Operation], Jets]:
         """Operations that evaluate `latents`, and the jets they fill: x, M x and f."""
         shape = (1 + latents.shape[1], len(latents))
         states = mass_states = np.zeros((*shape, self.sample.stencil.size))
@@ -50,7 +53,7 @@ class Online:
         if self.mass is not None:
             mass_states = np.zeros_like(velocities)
             operations.append(bind(_apply_mass, *csr_arrays(self.mass), states, mass_states))
-        return operations, states, mass_states, velocities
+        return operations, Jets(states, mass_states, velocities)
 
 
 class ReducedProblem(Problem):
@@ -59,30 +62,16 @@ class ReducedProblem(Problem):
     def __init__(self, online: Online, start: np.ndarray, references: np.ndarray) -> None:
         self.online, self.start, self.references = online, start, references
         self.precision = float(np.finfo(online.dtype).eps)
-        self.state_is_unknown = online.projection == "galerkin"
+        self.state_is_unknown = online.projection.steps_latent_state
         self.n_equations = start.shape[1] if self.state_is_unknown else online.sample.rows.size
-        self.n_constraints = online.constraints.shape[0]
+        self.n_constraints = online.projection.constraints.shape[0]
 
     def last_attempt(self) -> int:
         return PENALISED if self.n_constraints else FROM_PREVIOUS
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float) -> list[Operation]:
-        online = self.online
-        operations, x, mass_x, f = online.bind_jets(batch, trial.point, self.references)
-        sizes = self.start.shape[1], online.sample.rows.size
-        metric, precision = online.metric, self.precision
-        if online.projection == "galerkin":
-            work = galerkin.scratch(*sizes, len(self.start))
-            project = bind(galerkin.project, trial, x, mass_x, f, metric, work, precision)
-        else:
-            sums = lspg.Constraints(*csr_arrays(online.constraints))
-            scratch = lspg.scratch(*sizes, self.n_constraints)
-            project = bind(lspg.project, trial, mass_x, f, metric, sums, scratch, precision)
-        return [*operations, project]
-
-
-def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
+        operations, jets = self.online.bind_jets(batch, trial.point, self.references)
+        return [*operations, self.online.projection.bind(trial, jets, self.precision)]
 
 
 @kernel

@@ -1,9 +1,15 @@
-"""The full model's steady state: Newton's method, with pseudo-time steps to bring it in reach."""
+"""The full model's steady state: Newton's method, with pseudo-time steps to bring it in reach.
+
+    f(x) = 0,    approached by M (x' - x) = dt f(x') with growing dt
+
+Source: pseudo-transient continuation; Kelley and Keyes, SIAM J. Numer. Anal. 35 (1998).
+"""
 
 import numpy as np
 
-from .._time.plan import make_plan, steady_plan
-from .._time.schemes import NAMED
+from fastrom._solvers.schemes import SCHEMES
+
+from .plan import make_plan, steady_plan
 from .state import FINE, MODEL_ERROR, Record
 from .time_loop import TimeLoop
 
@@ -18,7 +24,7 @@ def find_steady_state(loop: TimeLoop) -> Record:
 
     def pseudo_step(dt: float) -> Record:
         # It ends at t = 0, where the steady velocity is evaluated.
-        plan = make_plan(NAMED["backward_euler"], np.array([-dt, 0.0]), 0, 0, evaluate_start=True)
+        plan = make_plan(SCHEMES["backward_euler"], np.array([-dt, 0.0]), 0, 0, evaluate_start=True)
         plan.stages["time"] = 0.0
         return loop.run(plan, np.array([1]))
 

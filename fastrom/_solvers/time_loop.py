@@ -1,13 +1,19 @@
-"""The time loop, shared by full and reduced models and by single and batched solves."""
+"""The time loop, shared by full and reduced models and by single and batched solves.
+
+    alpha u(y) - beta v(y) + known = 0,    for each stage of a plan in turn
+
+Source: the residual of Lee and Carlberg, section 2, with u and v as `plan` defines them.
+"""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._jit import add_scaled, bind, fill, inlined, kernel, set_scaled
-from .._models.base import Batch, Operation
-from .._time.plan import GUESS, STATES, VELOCITIES, Plan
+from fastrom._models.base import Batch, Operation
+from fastrom._support.jit import add_scaled, bind, fill, inlined, kernel, set_scaled
+
 from . import newton
+from .plan import GUESS, STATES, VELOCITIES, Plan
 from .state import (
     CONTINUE,
     EXTRAPOLATED,
@@ -21,6 +27,10 @@ from .state import (
     Settings,
     Trial,
 )
+
+# Gauss-Newton converges only linearly at a step that a coarse manifold fits badly.
+MAX_ITERATIONS = 200
+NOTHING_KEPT = np.empty(0, dtype=int)
 
 
 class Problem(ABC):

@@ -1,39 +1,49 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._jit import bind, inlined, kernel
-from .._models.base import Batch, Operation
-from .._models.compiled import CellSample, CompiledModel
+from fastrom._models.base import Batch, Operation
+from fastrom._models.compiled import CellKernel, Cells, CompiledModel
+from fastrom._support import checks
+from fastrom._support.jit import bind, inlined, kernel
 
 LENGTH = 100.0
 
 
 class Burgers1D(CompiledModel):
-    """u_t + (u^2 / 2)_x = 0.02 exp(mu[1] x) on [0, 100], by Godunov's scheme on `n` cells.
+    """u_t + (u^2 / 2)_x = 0.02 exp(mu[1] x) on [0, 100], by Godunov's scheme.
 
     u starts at 1, and mu[0] flows in on the left.
+
+    Parameters
+    ----------
+    n : int
+        The number of cells.
+
+    Raises
+    ------
+    InputError
+        If an axis has fewer than two cells.
     """
 
     n_parameters = 2
     _uniform_start = (1.0,)
 
     def __init__(self, n: int = 256) -> None:
-        self.n = self.n_dofs = _checks.integer(n, "n", minimum=2)
+        self.n = self.n_dofs = checks.integer(n, "n", minimum=2)
         self.grid = (self.n,)
 
-    def _settings(self) -> dict[str, int]:
+    def settings(self) -> dict[str, int]:
         return {"n": self.n}
 
     def _sparsity(self) -> sp.spmatrix:
         return sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(self.n, self.n))
 
-    def _bind_cells(
-        self, sample: CellSample, batch: Batch, x: np.ndarray, f: np.ndarray, values: np.ndarray
-    ) -> Operation:
-        sources = source_term(batch.mus, self.n, sample.cells)
-        pattern = sample.cells, sample.indptr, sample.indices
-        return bind(_evaluate, self.n, *pattern, batch.mus, sources, x, f, values)
+    def _kernel(self, cells: Cells) -> CellKernel:
+        def bound(batch: Batch, *arrays: np.ndarray) -> Operation:
+            sources = source_term(batch.mus, self.n, cells.numbers)
+            return bind(_evaluate, self.n, *cells, batch.mus, sources, *arrays)
+
+        return bound
 
 
 def source_term(mus: np.ndarray, n: int, columns: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._jit import bind, kernel
-from .._models.base import Batch, Operation
-from .._models.compiled import CellSample, CompiledModel
+from fastrom._models.base import Batch, Operation
+from fastrom._models.compiled import CellKernel, Cells, CompiledModel
+from fastrom._support import checks
+from fastrom._support.jit import bind, kernel
+
 from ._burgers1d import LENGTH, source_term
 
 
@@ -12,6 +13,16 @@ class Burgers2D(CompiledModel):
     """Inviscid Burgers flow (u, v) on [0, 100]^2, upwinded from the left and from below.
 
     Both channels start at 1. u enters on the left at mu[0] and has the source 0.02 exp(mu[1] x).
+
+    Parameters
+    ----------
+    nx, ny : int
+        The cells along each axis.
+
+    Raises
+    ------
+    InputError
+        If an axis has fewer than two cells.
     """
 
     n_parameters = 2
@@ -19,12 +30,12 @@ class Burgers2D(CompiledModel):
     _uniform_start = (1.0, 1.0)
 
     def __init__(self, nx: int = 250, ny: int = 250) -> None:
-        self.nx = _checks.integer(nx, "nx", minimum=2)
-        self.ny = _checks.integer(ny, "ny", minimum=2)
+        self.nx = checks.integer(nx, "nx", minimum=2)
+        self.ny = checks.integer(ny, "ny", minimum=2)
         self.grid = (self.ny, self.nx)
         self.n_dofs = 2 * self.nx * self.ny
 
-    def _settings(self) -> dict[str, int]:
+    def settings(self) -> dict[str, int]:
         return {"nx": self.nx, "ny": self.ny}
 
     def _sparsity(self) -> sp.spmatrix:
@@ -36,15 +47,15 @@ class Burgers2D(CompiledModel):
             + sp.kron(sp.eye(self.nx * self.ny), [[1, 1], [1, 1]])
         )
 
-    def _bind_cells(
-        self, sample: CellSample, batch: Batch, x: np.ndarray, f: np.ndarray, values: np.ndarray
-    ) -> Operation:
-        rows, columns = np.divmod(sample.cells, self.nx)
-        sources = source_term(batch.mus, self.nx, columns)
-        geometry = self.nx / LENGTH, self.ny / LENGTH, rows > 0, columns > 0
-        return bind(
-            _evaluate, *geometry, sample.indptr, sample.indices, batch.mus, sources, x, f, values
-        )
+    def _kernel(self, cells: Cells) -> CellKernel:
+        rows, columns = np.divmod(cells.numbers, self.nx)
+        geometry = self.nx / LENGTH, self.ny / LENGTH, rows > 0, columns > 0, *cells[1:]
+
+        def bound(batch: Batch, *arrays: np.ndarray) -> Operation:
+            sources = source_term(batch.mus, self.nx, columns)
+            return bind(_evaluate, *geometry, batch.mus, sources, *arrays)
+
+        return bound
 
 
 @kernel

@@ -4,10 +4,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._jit import bind, kernel, unsigned
-from .._models.base import Batch, Operation
-from .._models.compiled import CellSample, CompiledModel
+from fastrom._models.compiled import CellKernel, Cells, CompiledModel
+from fastrom._support import checks
+from fastrom._support.jit import bind, kernel, unsigned
 
 WIDTH, HEIGHT = 1.8, 0.9
 DIFFUSIVITY, FLOW_SPEED = 2.0, 50.0
@@ -23,6 +22,16 @@ class ReactingFlow(CompiledModel):
     """A premixed hydrogen flame with channels (T, H2, O2, H2O).
 
     mu is the Arrhenius factor A and the activation energy E.
+
+    Parameters
+    ----------
+    nx, ny : int
+        The cells along and across the flow.
+
+    Raises
+    ------
+    InputError
+        If an axis has fewer than two cells.
     """
 
     n_parameters = 2
@@ -30,12 +39,12 @@ class ReactingFlow(CompiledModel):
     _uniform_start = COLD
 
     def __init__(self, nx: int = 64, ny: int = 32) -> None:
-        self.nx = _checks.integer(nx, "nx", minimum=2)
-        self.ny = _checks.integer(ny, "ny", minimum=2)
+        self.nx = checks.integer(nx, "nx", minimum=2)
+        self.ny = checks.integer(ny, "ny", minimum=2)
         self.grid = (self.ny, self.nx)
         self.n_dofs = 4 * self.nx * self.ny
 
-    def _settings(self) -> dict[str, int]:
+    def settings(self) -> dict[str, int]:
         return {"nx": self.nx, "ny": self.ny}
 
     @cached_property
@@ -65,13 +74,11 @@ class ReactingFlow(CompiledModel):
         reaction = [[1, 1, 1, 0]] * 3 + [[1, 1, 1, 1]]
         return sp.kron(sp.kronsum(*lines), sp.eye(4)) + sp.kron(sp.eye(self.n_dofs // 4), reaction)
 
-    def _bind_cells(
-        self, sample: CellSample, batch: Batch, x: np.ndarray, f: np.ndarray, values: np.ndarray
-    ) -> Operation:
+    def _kernel(self, cells: Cells) -> CellKernel:
         weights, forcing = self._transport
-        rows, columns = (unsigned(part) for part in np.divmod(sample.cells, self.nx))
-        geometry = self.nx, rows, columns, weights[sample.cells], forcing
-        return bind(_evaluate, *geometry, sample.indptr, sample.indices, batch.mus, x, f, values)
+        rows, columns = (unsigned(part) for part in np.divmod(cells.numbers, self.nx))
+        geometry = self.nx, rows, columns, weights[cells.numbers], forcing, *cells[1:]
+        return lambda batch, *arrays: bind(_evaluate, *geometry, batch.mus, *arrays)
 
 
 @kernel

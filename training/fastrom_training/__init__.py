@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from fastrom._errors import DependencyError
+from fastrom._support.errors import DependencyError
 
 if find_spec("torch") is None:
     raise DependencyError(

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastrom._archive import read_archive, write_archive
-from fastrom._errors import InputError
-from fastrom._files import PathLike
+from fastrom._files.archive import read_archive, write_archive
+from fastrom._support.errors import InputError
+from fastrom._support.paths import PathLike
 
 FORMAT, VERSION = "fastrom-checkpoint", 1
 Tensors = dict[str, Tensor]

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fastrom._errors import FastromWarning, NumericalError
-from fastrom._files import PathLike, as_path
-from fastrom._progress import progress_bar
+from fastrom._support.errors import FastromWarning, NumericalError
+from fastrom._support.paths import PathLike, as_path
+from fastrom._support.progress import progress_bar
 
 from . import _checkpoint
 from ._recipe import Recipe

@@ -9,12 +9,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from fastrom import _checks
-from fastrom._data.snapshots import Snapshots
-from fastrom._errors import InputError
 from fastrom._manifolds.custom import manifold_from_onnx
 from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.snapshots import Snapshots
 from fastrom._onnx.graph import OPSET
+from fastrom._support import checks
+from fastrom._support.errors import InputError
 
 from ._verify import verify_decoder
 
@@ -27,19 +27,38 @@ def manifold_from_torch(
     initial_latent: ArrayLike | None = None,
     snapshots: Snapshots | None = None,
 ) -> Manifold:
-    """Export `decoder`, from (batch, dim) to (batch, ...), and check its Jacobian against torch.
+    """A manifold from your own torch decoder. Its Jacobian is checked against torch's.
 
-    `encoder` takes what the decoder returns. The rest is as in `fastrom.manifold_from_onnx`.
+    Parameters
+    ----------
+    decoder : torch.nn.Module
+        From (batch, dim) to (batch, ...).
+    dim : int
+        The number of latent coordinates.
+    encoder : torch.nn.Module, optional
+        It takes what the decoder returns.
+    initial_latent, snapshots
+        As in `fastrom.manifold_from_onnx`.
+
+    Returns
+    -------
+    Manifold
+        With the architecture "custom".
+
+    Raises
+    ------
+    InputError
+        If it cannot be exported or differentiated.
     """
     decoder = _for_inference(decoder, "decoder")
     dtype = next((weight.dtype for weight in decoder.parameters()), torch.float32)
-    z = torch.zeros(2, _checks.integer(dim, "dim"), dtype=dtype)
+    z = torch.zeros(2, checks.integer(dim, "dim"), dtype=dtype)
     graphs = [_to_onnx(decoder, z, "decoder")]
     if encoder is not None:
         graphs.append(_to_onnx(_for_inference(encoder, "encoder"), decoder(z).detach(), "encoder"))
     manifold = manifold_from_onnx(*graphs, initial_latent=initial_latent, snapshots=snapshots)
     nearby = 0.05 * torch.randn(3, dim, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    start = torch.tensor(manifold._initial_latent, dtype=dtype)
+    start = torch.tensor(manifold.initial_latent, dtype=dtype)
     verify_decoder(manifold, lambda z: decoder(z).flatten(1), start + nearby)
     return manifold
 

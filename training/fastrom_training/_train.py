@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from fastrom import _checks
-from fastrom._data.snapshots import Snapshots, require_snapshots
-from fastrom._errors import DeviceError, InputError
-from fastrom._files import PathLike
 from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.snapshots import Snapshots, require_snapshots
+from fastrom._support import checks
+from fastrom._support.errors import DeviceError, InputError
+from fastrom._support.paths import PathLike
 
-from ._architecture import Architecture
-from ._conv import Convolutional
+from ._architectures import ARCHITECTURES
+from ._architectures.base import Architecture
+from ._architectures.factored import Factored
 from ._export import as_array
-from ._factored import Factored
 from ._fit import VALIDATION_BATCH, Fit, Run, split, validation_loss
 from ._recipe import Recipe, resolve
 from ._verify import require_agreement, verify_decoder
@@ -35,17 +35,48 @@ def train(
     progress: bool = True,
     **settings: Any,
 ) -> Manifold:
-    """Train an autoencoder with `dim` latent coordinates, and export its decoder to ONNX.
+    """Train an autoencoder, and export its decoder to ONNX.
 
-    `architecture` is "conv" or "factored". `recipe` is "fast", "paper" or a `Recipe`, and
-    `settings` change its fields. `time_budget` is in seconds of optimisation; the learning rate
-    decays in time to meet it. An existing `checkpoint` is resumed.
+    Parameters
+    ----------
+    snapshots : Snapshots
+        The training data.
+    dim : int
+        The number of latent coordinates.
+    architecture : str
+        "conv" or "factored".
+    recipe : str or Recipe
+        "fast", "paper", or your own.
+    seed : int
+        Fixes the weights, the split and the batches.
+    time_budget : float, optional
+        Seconds of optimisation. The learning rate decays in time to meet it, so such a run is not
+        exactly repeatable.
+    checkpoint : path-like, optional
+        A file written every 30 seconds. An existing one is resumed.
+    device : str
+        "auto", "cpu" or "cuda".
+    progress : bool
+        Whether to show a progress bar.
+    **settings
+        Changes to the recipe's fields.
+
+    Returns
+    -------
+    Manifold
+        It runs without torch.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used, or the checkpoint belongs to another run.
+    FastromError
+        If the loss stops being finite.
     """
-    snapshots, dim = require_snapshots(snapshots), _checks.integer(dim, "dim")
-    _checks.choice(architecture, "architecture", ("conv", "factored"))
+    snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
+    build = ARCHITECTURES.choose(architecture)
     run = _run(seed, device, time_budget, checkpoint, progress)
-    recipe = resolve(recipe, architecture, len(snapshots._layout.grid or "x"), settings)
-    build = Convolutional if architecture == "conv" else Factored
+    recipe = resolve(recipe, build.defaults, len(snapshots.layout.grid or "x"), settings)
     with torch.random.fork_rng(devices=[]):  # Building layers draws from the global generator.
         learner = build(snapshots, dim, recipe)
     return _fit_and_export(learner, snapshots, dim, recipe, run)
@@ -63,16 +94,33 @@ def distill(
     progress: bool = True,
     **settings: Any,
 ) -> Manifold:
-    """A factored manifold with the latent coordinates of `manifold`, which can be hyper-reduced.
+    """A factored manifold with the latent coordinates of another, so that it can be sampled.
 
-    The other arguments are those of `train`.
+    Parameters
+    ----------
+    manifold : Manifold
+        The one to imitate.
+    snapshots : Snapshots
+        Its training data.
+    recipe, seed, time_budget, checkpoint, device, progress, **settings
+        As in `train`.
+
+    Returns
+    -------
+    Manifold
+        With the architecture "factored".
+
+    Raises
+    ------
+    InputError
+        If the snapshots do not fit the manifold.
     """
     snapshots = require_snapshots(snapshots)
-    if not isinstance(manifold, Manifold) or manifold._layout.conflicts_with(snapshots._layout):
+    if not isinstance(manifold, Manifold) or manifold.layout.conflicts_with(snapshots.layout):
         raise InputError(f"{manifold!r} is not a manifold of {snapshots!r}; pass its snapshots")
     run = _run(seed, device, time_budget, checkpoint, progress)
-    recipe = resolve(recipe, "factored", 1, settings)
-    codes = np.concatenate([manifold.encode(chunk) for _, chunk in snapshots._chunks()])
+    recipe = resolve(recipe, Factored.defaults, 1, settings)
+    codes = np.concatenate([manifold.encode(chunk) for _, chunk in snapshots.chunks()])
     codes = (codes - codes.mean(axis=0)) / np.maximum(codes.std(axis=0), 1e-30)
     with torch.random.fork_rng(devices=[]):
         learner = Factored(snapshots, manifold.dim, recipe, codes)
@@ -82,16 +130,16 @@ def distill(
 def _run(
     seed: int, device: str, time_budget: float | None, checkpoint: PathLike | None, progress: bool
 ) -> Run:
-    _checks.choice(device, "device", ("auto", "cpu", "cuda"))
+    checks.choice(device, "device", ("auto", "cpu", "cuda"))
     on_gpu = device != "cpu" and torch.cuda.is_available()
     if device == "cuda" and not on_gpu:
         raise DeviceError(
             "device='cuda' needs a GPU, but PyTorch finds none; install a CUDA build of torch, "
             "or pass device='cpu' or device='auto'"
         )
-    budget = None if time_budget is None else _checks.positive(time_budget, "time_budget")
+    budget = None if time_budget is None else checks.positive(time_budget, "time_budget")
     place = torch.device("cuda" if on_gpu else "cpu")
-    return Run(_checks.integer(seed, "seed", minimum=0), place, budget, checkpoint, progress)
+    return Run(checks.integer(seed, "seed", minimum=0), place, budget, checkpoint, progress)
 
 
 def _fit_and_export(
@@ -102,7 +150,7 @@ def _fit_and_export(
     network.to(run.device)
     # Every trajectory starts with the zero snapshot. Any error there shifts whole solutions,
     # so one copy joins every batch.
-    zeros = everything[:0] if snapshots.steady else snapshots._offsets[:-1]
+    zeros = everything[:0] if snapshots.steady else snapshots.offsets[:-1]
     rows = split(np.setdiff1d(everything, zeros), recipe, run.seed)
     identity = {"snapshots": _fingerprint(snapshots), "dim": dim, "kind": type(learner).__name__}
     with torch.enable_grad():
@@ -122,12 +170,12 @@ def _fit_and_export(
     manifold = learner.export()
     probes = np.unique(np.linspace(0, everything[-1], 5).astype(int))
     verify_decoder(manifold, learner.decode, latents[probes])
-    encoded = manifold.encode(snapshots._centred(probes))
+    encoded = manifold.encode(snapshots.centred(probes))
     require_agreement("encoder", encoded, as_array(latents[probes]))
-    return replace(manifold._covering(snapshots, as_array(latents)), training=report)
+    return replace(manifold.covering(snapshots, as_array(latents)), training=report)
 
 
 def _fingerprint(snapshots: Snapshots) -> str:
     rows = np.unique(np.linspace(0, snapshots.n_snapshots - 1, 16).astype(int))
-    content = snapshots._read(rows).tobytes() + snapshots.lengths.tobytes()
+    content = snapshots.read(rows).tobytes() + snapshots.lengths.tobytes()
     return hashlib.sha256(content).hexdigest()[:16]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastrom._errors import NumericalError
 from fastrom._manifolds.manifold import Manifold
 from fastrom._onnx.runtime import Session
+from fastrom._support.errors import NumericalError
 
 from ._export import as_array
 
@@ -27,7 +27,7 @@ def require_agreement(what: str, exported: np.ndarray, expected: np.ndarray) -> 
 
 def verify_decoder(manifold: Manifold, decode: Callable[[Tensor], Tensor], z: Tensor) -> None:
     """Compare the value and Jacobian of the decoder's network with torch's own derivatives."""
-    jet = Session(replace(manifold._decoder, basis=None).jet_graph())(as_array(z))
+    jet = Session(replace(manifold.decoder, basis=None).jet_graph())(as_array(z))
     directions = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
     pairs = [torch.autograd.functional.jvp(decode, z, d.expand_as(z)) for d in directions]
     require_agreement("decoder", jet[0], as_array(pairs[0][0]))

@@ -1,1 +1,0 @@
-"""Snapshots: collecting, storing and reading them."""

@@ -1,0 +1,1 @@
+"""Readers of other programs' files, fastrom's saved formats, and exports."""

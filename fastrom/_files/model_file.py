@@ -1,0 +1,164 @@
+"""The reduced-model file, described in docs/files.md, and the models that ship in it."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom import problems
+from fastrom._models.base import Model
+from fastrom._models.compiled import CompiledModel
+from fastrom._online.indicator import Calibration
+from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+from fastrom._support.layout import Layout
+from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, reading
+
+from .archive import read_archive, write_archive
+from .manifold_members import member, pack, unpack
+
+FORMAT, VERSION = "fastrom-model", 1
+SHIPPED = Path(__file__).parents[1] / "_shipped"
+# A file can choose among these, and can name nothing else to import or run.
+PROBLEMS = {name: getattr(problems, name) for name in problems.__all__}
+
+
+def save(rom: ReducedModel, path: PathLike) -> None:
+    manifold, members = pack(rom.manifold)
+    model, sampling, calibration = rom.model, rom.sampling, rom.calibration
+    header: dict[str, Any] = {
+        "problem": None,
+        "layout": asdict(rom.layout),
+        "projection": rom.projection,
+        "manifold": manifold,
+    }
+    if isinstance(model, CompiledModel) and type(model) in PROBLEMS.values():
+        header["problem"] = {"name": type(model).__name__, "settings": model.settings()}
+    members["subdomains"] = rom.subdomains
+    if isinstance(rom.weights, np.ndarray):
+        members["weights"] = rom.weights
+    else:
+        matrix = rom.weights.tocoo()
+        members |= {"weights": matrix.data, "weight_positions": np.array([matrix.row, matrix.col])}
+    if sampling is not None:
+        header["sampling"] = {
+            name: getattr(sampling, name) for name in ("method", "error", "tolerance")
+        }
+        members |= {"cells": sampling.cells, "cell_weights": sampling.weights}
+    if calibration is not None:
+        header["validation_error"] = calibration.validation_error
+        members["calibration"] = np.array([calibration.log_residuals, calibration.log_errors])
+    write_archive(path, FORMAT, VERSION, header, members)
+
+
+def load(
+    path: PathLike,
+    model: Model | None = None,
+    *,
+    device: str = "auto",
+    max_bytes: int = DEFAULT_MAX_BYTES,
+) -> ReducedModel:
+    """Open a saved reduced model.
+
+    Parameters
+    ----------
+    path : path-like
+        A file from `ReducedModel.save`.
+    model : Model, optional
+        The full model, if it is your own.
+    device : str
+        As in `ReducedModel`.
+    max_bytes : int
+        A file that declares more is refused.
+
+    Returns
+    -------
+    ReducedModel
+        As it was saved.
+
+    Raises
+    ------
+    FastromError
+        If the file is missing, damaged or too new, or does not fit `model`.
+    """
+    header, members = read_archive(path, FORMAT, VERSION, max_bytes)
+    with reading(path, "a saved reduced model"):
+        manifold = unpack(header["manifold"], members, max_bytes, path)
+        layout = Layout(**header["layout"])
+        if model is None:
+            if header["problem"] is None:
+                raise InputError(
+                    f"{path} reduces a model of your own, whose code is never stored; "
+                    "pass it in, as in fastrom.load(path, model=my_model)"
+                )
+            model = PROBLEMS[header["problem"]["name"]](**header["problem"]["settings"])
+        weights: Any = member(members, "weights", None)
+        if (positions := member(members, "weight_positions", 2, weights.size)) is not None:
+            weights = sp.coo_matrix((weights, tuple(positions)), shape=(layout.n_dofs,) * 2)
+        subdomains = member(members, "subdomains", layout.n_cells)
+        rom = ReducedModel(
+            model, manifold, header["projection"], device, weights=weights, conserve=subdomains
+        )
+        if rom.layout.conflicts_with(layout) or rom.layout.n_cells != layout.n_cells:
+            raise InputError(
+                f"the model has {rom.layout}, which does not match the {layout} of {path}; "
+                "pass the model that it was saved with"
+            )
+        curve, calibration = member(members, "calibration", 2, None), None
+        if curve is not None:
+            calibration = Calibration(curve[0], curve[1], float(header["validation_error"]))
+        rom = rom.with_sampling(_sampling(header, members, layout), calibration)
+        rom.online  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
+        return rom
+
+
+def _sampling(header: dict[str, Any], members: dict[str, Any], layout: Layout) -> Sampling | None:
+    if "sampling" not in header:
+        return None
+    cells = members["cells"]
+    rows = cells.size * layout.n_channels
+    weights = member(members, "cell_weights", *[rows] * min(members["cell_weights"].ndim, 2))
+    ordered = cells.ndim == 1 and cells.dtype.kind == "i" and (np.diff(cells) > 0).all()
+    if (
+        weights is None
+        or weights.ndim == 0
+        or not ordered
+        or cells[0] < 0
+        or cells[-1] >= layout.n_cells
+    ):
+        raise ValueError("its sampled cells are not cells of its mesh")
+    return Sampling(cells=cells, weights=weights, **header["sampling"])
+
+
+def pretrained(name: str, *, device: str = "auto") -> ReducedModel:
+    """Open a shipped LSPG model.
+
+    Parameters
+    ----------
+    name : str
+        "burgers1d-conv", "burgers2d-factored", "flame-conv" or "flame-factored".
+    device : str
+        As in `ReducedModel`.
+
+    Returns
+    -------
+    ReducedModel
+        With an error estimate.
+
+    Raises
+    ------
+    InputError
+        If there is no such model.
+
+    Examples
+    --------
+    >>> pretrained("flame-factored").manifold.dim
+    3
+    """
+    names = sorted(path.stem for path in SHIPPED.glob("*.fastrom"))
+    return load(
+        SHIPPED / f"{checks.choice(name, 'pretrained model', names)}.fastrom", device=device
+    )

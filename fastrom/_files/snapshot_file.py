@@ -1,0 +1,149 @@
+"""The snapshot file: versioned HDF5, described in docs/files.md."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
+from fastrom._solvers.grid import increasing, scheme_from_json, scheme_to_json
+from fastrom._support import checks
+from fastrom._support.errors import FileFormatError
+from fastrom._support.layout import Layout
+from fastrom._support.paths import PathLike, check_size, check_version, reading, replacing
+
+FORMAT, VERSION = "fastrom-snapshots", 1
+LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
+
+
+def write_snapshots(
+    snapshots: Snapshots,
+    path: PathLike,
+    blocks: Iterable[np.ndarray] | None = None,
+    collection: Any = None,
+) -> None:
+    """`blocks` of consecutive states may stand in for the snapshots' own."""
+    grid, states = snapshots.solved_on, snapshots.store
+    header = {
+        "layout": asdict(snapshots.layout),
+        "steady": snapshots.steady,
+        "scheme": None if grid is None else grid.scheme,
+        "failures": [asdict(failure) for failure in snapshots.failures],
+        "collection": collection,
+    }
+    arrays = {
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "lengths": snapshots.lengths,
+        "times": snapshots.times,
+        "parameters": snapshots.parameters,
+        "solver_times": None if grid is None else grid.times,
+    }
+    shape = snapshots.n_snapshots, snapshots.n_dofs
+    rows = int(np.clip(STORAGE_CHUNK // (shape[1] * states.dtype.itemsize), 1, shape[0]))
+    # From format 1.10 on, HDF5 has checksums on its own metadata too.
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver="v110") as file:
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        for name, array in arrays.items():
+            if array is not None:
+                file.create_dataset(name, data=array, fletcher32=array.size > 0)
+        dataset = file.create_dataset(
+            "states", shape, states.dtype, chunks=(rows, shape[1]), fletcher32=True
+        )
+        written = 0
+        for block in blocks or (states[span] for span in snapshots.spans()):
+            dataset[written : written + len(block)] = block
+            written += len(block)
+
+
+def holds_snapshots(path: PathLike) -> bool:
+    with reading(path, "an HDF5 file") as source:
+        if not h5py.is_hdf5(source):
+            return False
+        with h5py.File(source, "r") as file:
+            marker = file.attrs.get("format")
+    return isinstance(marker, bytes | str) and marker in (FORMAT, FORMAT.encode())
+
+
+def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
+    """The snapshots, left on disk if they are large, and the collection that made them."""
+    if not holds_snapshots(path):
+        raise FileFormatError(f"{path} is not a fastrom snapshot file; choose another path")
+    with reading(path, "a snapshot file") as source, h5py.File(source, "r") as file:
+        check_version(np.asarray(file.attrs["version"]).item(), VERSION, path)
+
+        def array(name: str) -> Any:
+            found = name in file or name in ("header", "lengths")
+            return local_dataset(file, name, max_bytes)[()] if found else None
+
+        header = json.loads(array("header").tobytes())
+        layout, lengths = Layout(**header["layout"]), array("lengths")
+        times, parameters, solver_times = map(array, ("times", "parameters", "solver_times"))
+        # States that are really in the file are read in chunks, so their size is no danger.
+        dataset = local_dataset(file, "states", max(max_bytes, source.stat().st_size))
+        if (
+            dataset.shape != (lengths.sum(), layout.n_dofs)
+            or lengths.min() < 1
+            or (times is not None and times.shape != dataset.shape[:1])
+            or (parameters is not None and parameters.shape[:-1] != lengths.shape)
+        ):
+            raise ValueError("the shapes of its datasets disagree")
+        states: Any = DiskStates(source, dataset.dtype)
+        if dataset.nbytes <= LARGEST_IN_MEMORY:
+            states = states[:]
+        grid = None
+        if solver_times is not None:
+            times_used = solver_times if header["steady"] else increasing(solver_times, "times")
+            grid = SolvedOn(times_used, scheme_to_json(scheme_from_json(header["scheme"])))
+        failures = tuple(
+            Failure(f["index"], tuple(f["mu"]), f["message"]) for f in header["failures"]
+        )
+        snapshots = Snapshots(
+            states, lengths, layout, times, parameters, header["steady"], grid, failures
+        )
+        return snapshots, header["collection"]
+
+
+def local_dataset(file: h5py.File, name: str, max_bytes: int) -> h5py.Dataset:
+    """A dataset whose values are in this file, and not absurdly many."""
+    node = file
+    for part in name.strip("/").split("/"):
+        if isinstance(node.get(part, getlink=True), h5py.ExternalLink | h5py.SoftLink):
+            raise FileFormatError(f"{name} in {file.filename} is a link; name the dataset itself")
+        node = node[part]
+    if node.external or node.is_virtual:
+        raise FileFormatError(
+            f"{name} in {file.filename} keeps its values in other files, which fastrom does not "
+            "follow; copy them into one file"
+        )
+    size = int(np.prod(node.shape, dtype=object)) * max(node.dtype.itemsize, 1)
+    check_size(size, max_bytes, f"{name} in {file.filename}")
+    return node
+
+
+class DiskStates:
+    """Rows of a snapshot file. It is opened for each read, so nothing stays locked."""
+
+    def __init__(self, path: Path, dtype: np.dtype) -> None:
+        self.path, self.dtype = path.resolve(), dtype
+        self._stamp = self._current_stamp()
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
+        with reading(self.path, "a snapshot file"), h5py.File(self.path, "r") as file:
+            if self._current_stamp() != self._stamp:
+                raise FileFormatError(f"{self.path} has changed since it was opened; read it again")
+            dataset = file["states"]
+            # HDF5 is far slower at a list of rows than at one row after another.
+            states = (
+                dataset[rows] if isinstance(rows, slice) else np.array([dataset[i] for i in rows])
+            )
+        if not np.isfinite(states).all():
+            checks.finite_array(states, f"the block {rows} of the states in {self.path}")
+        return states

@@ -1,0 +1,200 @@
+"""A set of trajectories, in memory or on disk."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+from fastrom._support.layout import Layout
+from fastrom._support.paths import PathLike
+
+CHUNK_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A parameter that gave no trajectory. `index` is its place in the list passed to `collect`."""
+
+    index: int
+    mu: tuple[float, ...]
+    message: str
+
+
+@dataclass(frozen=True)
+class ChannelStatistics:
+    """Of the centred snapshots, one entry per channel."""
+
+    low: np.ndarray
+    high: np.ndarray
+    scale: np.ndarray  # root mean square; for a constant channel, its own size
+    varies: np.ndarray
+
+
+@dataclass(frozen=True)
+class SolvedOn:
+    """Every time of the solves, also those not kept, and the scheme as it is saved."""
+
+    times: np.ndarray
+    scheme: Any
+
+
+class Snapshots:
+    """Trajectories to train on. `collect` and `read_snapshots` make them.
+
+    Training sees each trajectory minus its first state. Steady solutions are not centred.
+
+    Attributes
+    ----------
+    times : ndarray or None
+        One per snapshot.
+    parameters : ndarray or None
+        One row per trajectory.
+    steady : bool
+        Whether each snapshot is a steady solution.
+    failures : tuple
+        The parameters that gave no trajectory, each with `index`, `mu` and `message`.
+    """
+
+    def __init__(
+        self,
+        states: Any,
+        lengths: np.ndarray,
+        layout: Layout,
+        times: np.ndarray | None = None,
+        parameters: np.ndarray | None = None,
+        steady: bool = False,
+        solved_on: SolvedOn | None = None,
+        failures: tuple[Failure, ...] = (),
+    ) -> None:
+        self.store = states  # anything indexed by a slice or by rising row numbers
+        self.offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+        self.layout = layout
+        self.solved_on = solved_on
+        self.times = times
+        self.parameters = parameters
+        self.steady = steady
+        self.failures = failures
+
+    @property
+    def n_dofs(self) -> int:
+        """The unknowns in a snapshot."""
+        return self.layout.n_dofs
+
+    @property
+    def n_snapshots(self) -> int:
+        """The snapshots in all trajectories together."""
+        return int(self.offsets[-1])
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of snapshots in each trajectory."""
+        return np.diff(self.offsets)
+
+    @property
+    def states(self) -> np.ndarray:
+        """Every snapshot, (n_snapshots, n_dofs), trajectory after trajectory and not centred."""
+        return self.read(slice(None))
+
+    def trajectory(self, index: int) -> np.ndarray:
+        """The snapshots of one trajectory.
+
+        Parameters
+        ----------
+        index : int
+            Which one.
+
+        Returns
+        -------
+        ndarray
+            (time, unknown)
+
+        Raises
+        ------
+        InputError
+            If there is no such trajectory.
+        """
+        (i,) = checks.indices(index, "index", self.lengths.size)
+        return self.read(slice(self.offsets[i], self.offsets[i + 1]))
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned HDF5, which `read_snapshots` opens.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+
+        Raises
+        ------
+        FastromError
+            If the file cannot be written. An older file is then left intact.
+        """
+        import_module("fastrom._files.snapshot_file").write_snapshots(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Snapshots: {self.n_snapshots} of {self.n_dofs} unknowns in {self.lengths.size} "
+            f"{'steady solutions' if self.steady else 'trajectories'}, {len(self.failures)} failed>"
+        )
+
+    def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        states = np.asarray(self.store[rows], dtype=np.float64).view()
+        states.flags.writeable = False
+        return states
+
+    def owners(self, rows: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def spans(self, start: int = 0, stop: int | None = None) -> Iterator[slice]:
+        stop = self.n_snapshots if stop is None else stop
+        step = max(1, CHUNK_BYTES // (8 * self.n_dofs))
+        return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+    def centred(self, rows: slice | np.ndarray) -> np.ndarray:
+        """A fresh array of the centred snapshots at a slice or at rising row numbers."""
+        states = np.array(self.store[rows], dtype=np.float64)
+        if not self.steady:
+            owners = self.owners(np.arange(self.n_snapshots)[rows])
+            present, firsts = np.unique(owners, return_index=True)
+            origins = self.store[self.offsets[present]]
+            for origin, part in zip(origins, np.split(states, firsts[1:]), strict=True):
+                part -= origin
+        return states
+
+    def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((span, self.centred(span)) for span in self.spans())
+
+    @cached_property
+    def statistics(self) -> ChannelStatistics:
+        layout = self.layout
+        low, high = np.full((2, layout.n_dofs), [[np.inf], [-np.inf]])
+        squares = np.zeros(layout.n_dofs)
+        for _, chunk in self.chunks():
+            low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+            squares += np.einsum("ij,ij->j", chunk, chunk)
+        rms = np.sqrt(layout.by_cell(squares).mean(axis=0) / self.n_snapshots)
+        size = layout.by_cell(np.abs(self.read(slice(0, 1))[0])).max(axis=0)
+        varies = rms > 1e-13 * size
+        if not varies.any():
+            raise InputError(
+                "every snapshot equals its trajectory's first state, so there is nothing to "
+                "learn; collect more steps, or pass steady=True for steady solutions"
+            )
+        scale = np.where(varies, rms, np.where(size > 0, size, rms.max()))
+        return ChannelStatistics(
+            layout.by_cell(low).min(axis=0), layout.by_cell(high).max(axis=0), scale, varies
+        )
+
+
+def require_snapshots(value: Any) -> Snapshots:
+    if not isinstance(value, Snapshots):
+        raise InputError(
+            f"expected Snapshots, got {type(value).__name__}; make them with fastrom.collect, "
+            "or pass your array to fastrom.read_snapshots"
+        )
+    return value

@@ -1,0 +1,1 @@
+"""The offline stage: collecting snapshots, sampling and calibrating."""

@@ -1,0 +1,165 @@
+"""Hyper-reduction: choosing the few cells on which a reduced model evaluates its physics."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from fastrom._manifolds.snapshots import Snapshots
+from fastrom._offline.samplers import SAMPLERS
+from fastrom._online.reduced_model import ReducedModel, Sampling, require_reduced
+from fastrom._solvers.schemes import Multistep
+from fastrom._support import checks
+from fastrom._support.errors import FastromWarning, InputError, NumericalError
+
+from .integrands import gather
+from .validation import Trials, require_solvable, run_trials
+
+CHECKED_PARAMETERS = 8
+GROWTH, MOST_CELLS = 1.4, 2000
+DEFAULT_SLACK, SMALLEST_DEFAULT = 1.5, 1e-6
+
+
+def hyperreduce(
+    rom: ReducedModel,
+    snapshots: Snapshots,
+    *,
+    tolerance: float | None = None,
+    n_cells: int | None = None,
+    method: str = "ecsw",
+    scheme: str | Multistep | None = None,
+    seed: int = 0,
+) -> ReducedModel:
+    """Make a reduced model evaluate only a sample of cells.
+
+    The sample grows until solves at some training parameters meet `tolerance`.
+
+    Parameters
+    ----------
+    rom : ReducedModel
+        On a POD or factored manifold.
+    snapshots : Snapshots
+        Its training data, with times and parameters.
+    tolerance : float, optional
+        The largest relative error; by default, 1.5 times that without sampling.
+    n_cells : int, optional
+        Fixes the size of the sample instead.
+    method : str
+        "ecsw", "collocation" or "gappy".
+    scheme : str or Multistep, optional
+        For snapshots that do not record their own.
+    seed : int
+        For the random choices.
+
+    Returns
+    -------
+    ReducedModel
+        A copy with an error estimate. Its `sampling` has `cells`, `method`, `tolerance`, and the
+        `error` found.
+
+    Raises
+    ------
+    InputError
+        If the model or the manifold cannot be evaluated on a few rows.
+    FastromError
+        If no sample gives a model that can be solved.
+
+    Examples
+    --------
+    >>> import fastrom
+    >>> model, time = fastrom.problems.Burgers1D(48), {"dt": 0.25, "n_steps": 20}
+    >>> snapshots = fastrom.collect(model, [(4.5, 0.02), (5.0, 0.02)], **time)
+    >>> rom = fastrom.ReducedModel(model, fastrom.pod(snapshots, 10))
+    >>> hyperreduce(rom, snapshots, tolerance=1e-2).sampling.error < 1e-2
+    True
+    """
+    _require_samplable(require_reduced(rom))
+    require_solvable(rom, snapshots)
+    sampler = SAMPLERS.choose(method)
+    sizes = _sizes(rom, tolerance, n_cells)
+    rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
+    assert snapshots.parameters is not None
+    checked = _spread_out(snapshots.parameters, CHECKED_PARAMETERS)
+    whole = rom.with_sampling(None, None)
+    if tolerance is None and n_cells is None:
+        errors = run_trials(whole, snapshots, checked, scheme).errors
+        _require_solved(errors, "without sampling", "train a more accurate manifold")
+        tolerance = max(DEFAULT_SLACK * float(errors.max()), SMALLEST_DEFAULT)
+
+    data = gather(whole, snapshots, scheme, rng)
+    diagonal = rom.layout.by_cell(whole.online.projection.metric.diagonal)
+    attempts: list[tuple[Sampling, Trials]] = []
+    for positions, weights in sampler(data, sizes, rng):
+        cells = data.cells[positions]
+        if weights.ndim == 1:
+            weights = (weights[:, None] * diagonal[cells]).ravel()
+        else:
+            weights = weights * np.sqrt(np.outer(diagonal[cells], diagonal[cells]))
+        sampling = Sampling(method, cells, weights, math.inf, tolerance)
+        trials = run_trials(rom.with_sampling(sampling, None), snapshots, checked, scheme)
+        attempts.append((replace(sampling, error=float(trials.errors.max())), trials))
+        if trials.errors.max() <= (tolerance or 0):
+            break
+
+    sampling, trials = min(attempts[::-1], key=lambda attempt: attempt[0].error)
+    _require_solved(
+        trials.errors, f"with {sampling.cells.size} cells", "sample more, or try another method"
+    )
+    if tolerance is not None and sampling.error > tolerance:
+        warnings.warn(
+            f"no sample met tolerance={tolerance:.3g}; the best, of {sampling.cells.size} cells, "
+            f"has an error of {sampling.error:.3g}. Raise the tolerance or improve the manifold",
+            FastromWarning,
+            stacklevel=2,
+        )
+    return rom.with_sampling(sampling, trials.calibration(rom))
+
+
+def _require_samplable(rom: ReducedModel) -> None:
+    if rom.manifold.decoder.basis is None:
+        raise InputError(
+            f"a {rom.manifold.architecture!r} decoder cannot be evaluated on a few rows; distill "
+            "it into a factored manifold with fastrom_training.distill(manifold, snapshots), or "
+            "train with architecture='factored'"
+        )
+    if rom.subdomains is not None:
+        raise InputError(
+            "conservative LSPG sums the residual over every cell of a subdomain, so it cannot be "
+            "combined with sampling; drop conserve=, or do without hyperreduce"
+        )
+    rom.model.sample(rom.layout, np.array([0]))  # raises if the model cannot be sampled
+
+
+def _sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:
+    layout = rom.layout
+    fewest = -(-rom.manifold.dim // layout.n_channels)
+    if tolerance is not None:
+        checks.positive(tolerance, "tolerance")
+    if n_cells is not None:
+        if checks.integer(n_cells, "n_cells", fewest) > layout.n_cells:
+            raise InputError(f"n_cells={n_cells} exceeds the mesh's {layout.n_cells}; lower it")
+        return [int(n_cells)]
+    first, last = max(2 * fewest, 6), min(max(MOST_CELLS, 8 * fewest), layout.n_cells)
+    return sorted({min(round(first * GROWTH**k), last) for k in range(30)})
+
+
+def _require_solved(errors: np.ndarray, how: str, remedy: str) -> None:
+    if np.isinf(errors).any():
+        raise NumericalError(
+            f"{how}, the reduced model fails at {np.isinf(errors).sum()} of {errors.size} "
+            f"training parameters; {remedy}"
+        )
+
+
+def _spread_out(mus: np.ndarray, count: int) -> np.ndarray:
+    """The central parameter, then each time the one farthest from those chosen."""
+    widths = np.ptp(mus, axis=0)
+    points = (mus - mus.mean(axis=0)) / np.where(widths > 0, widths, 1.0)
+    chosen = [int(np.linalg.norm(points, axis=1).argmin())]
+    distances = np.full(len(mus), np.inf)
+    while len(chosen) < min(count, len(mus)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        distances[chosen] = -1.0
+        chosen.append(int(distances.argmax()))
+    return np.sort(chosen)

@@ -1,0 +1,173 @@
+"""Solving many parameters in one call."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastrom._models.compiled import CompiledModel
+from fastrom._solvers.grid import time_grid
+from fastrom._solvers.schemes import Multistep
+from fastrom._solvers.time_loop import MAX_ITERATIONS
+from fastrom._support import checks
+from fastrom._support.executors import cores, run_tasks
+from fastrom._support.progress import progress_bar
+
+from .job import Job, System, full_model
+from .outcome import warn_about
+from .reduced_model import ReducedModel
+from .solution import Solution
+
+# A batch's working arrays should stay in a core's cache, and its paths in a modest memory.
+CACHE_BYTES, PATH_BYTES = 2**21, 2**26
+LARGEST_BATCH, LARGEST_CUDA_BATCH = 64, 1024
+# Below these sizes, threads spend longer passing the GIL around than they save.
+THREADED_UNKNOWNS, THREADED_BATCH = 4000, 8
+
+
+def solve_many(
+    model: System,
+    mus: ArrayLike,
+    dt: float | None = None,
+    n_steps: int | None = None,
+    scheme: str | Multistep = "backward_euler",
+    *,
+    times: ArrayLike | None = None,
+    steady: bool = False,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    probes: ArrayLike | None = None,
+    final_only: bool = False,
+    batch_size: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+) -> list[Solution]:
+    """Solve at many parameters, advancing them in batches.
+
+    A member that fails does not raise: its `success` is False and `failure` says why.
+
+    Parameters
+    ----------
+    model : Model or ReducedModel
+        What to solve.
+    mus : array_like
+        One parameter vector per row.
+    dt, n_steps, scheme, times, steady, tolerance, max_iterations
+        As in `solve`.
+    probes : array_like of int, optional
+        Keep only these unknowns, in `solution.probes`.
+    final_only : bool
+        Keep only the last time.
+    batch_size : int, optional
+        How many members share each decoder call.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run. By default, compiled models use a thread per core.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    list of Solution
+        One for each row of `mus`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used.
+
+    Examples
+    --------
+    >>> from fastrom.problems import Burgers1D
+    >>> runs = solve_many(Burgers1D(32), [(4.5, 0.02), (5.0, 0.02)], 0.1, 10, probes=[0, 5])
+    >>> runs[1].probes.shape
+    (11, 2)
+    """
+    grid = time_grid(dt, n_steps, scheme, times, steady)
+    kept = np.array([grid.times.size - 1]) if final_only else None
+    job = Job(model, grid, tolerance, max_iterations, kept)
+    table = full_model(model).checked_mus(mus)
+    if probes is not None:
+        probes = checks.indices(probes, "probes", _n_dofs(model, table[0]))
+    found = dict(solve_each(job, table, probes, batch_size, executor, progress))
+    solutions = [found[i] for i in range(len(table))]
+    warn_about([s.warnings if s.success else {"failure": str(s.failure)} for s in solutions])
+    return solutions
+
+
+def solve_each(
+    job: Job,
+    mus: np.ndarray,
+    probes: np.ndarray | None = None,
+    batch_size: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+) -> Iterator[tuple[int, Solution]]:
+    """Yield (row of `mus`, solution) in the order that they finish."""
+    system = job.system
+    size = _batch_size(job, len(mus)) if batch_size is None else batch_size
+    size = checks.integer(size, "batch_size")
+    batches = [mus[first : first + size] for first in range(0, len(mus), size)]
+    results = run_tasks(_Task(job, probes), batches, executor, _threads(system, size))
+    # Even a disabled tqdm starts a thread, which a host program would see.
+    with progress_bar(len(mus), "solve") if progress else nullcontext() as bar:
+        for position, solutions in results:
+            for offset, solution in enumerate(solutions):
+                if isinstance(system, ReducedModel) and probes is None:
+                    solution.reconstruct = partial(system.reconstruct, solution.mu)
+                yield position * size + offset, solution
+            if bar is not None:
+                bar.update(len(solutions))
+
+
+@dataclass(frozen=True)
+class _Task:
+    job: Job
+    probes: np.ndarray | None
+
+    def __call__(self, mus: np.ndarray) -> list[Solution]:
+        solutions = self.job.run(mus)
+        for solution in solutions:
+            if self.probes is not None:
+                empty = np.empty((0, self.probes.size))
+                solution.probes = (
+                    solution.decode(rows=self.probes) if solution.times.size else empty
+                )
+                solution.full_states = solution.latent = None
+            # The caller has the reduced model already; it need not travel back.
+            solution.reconstruct = None
+        return solutions
+
+
+def _n_dofs(system: System, mu: np.ndarray) -> int:
+    if isinstance(system, ReducedModel):
+        return system.manifold.n_dofs
+    return system.n_dofs or system.initial_state(mu).size
+
+
+def _batch_size(job: Job, count: int) -> int:
+    rom = job.system
+    if not isinstance(rom, ReducedModel):
+        return 1
+    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.online.sample.stencil.size
+    by_path = PATH_BYTES // (8 * (1 + rom.manifold.dim) * job.grid.times.size)
+    if rom.device == "cuda":
+        return max(1, min(LARGEST_CUDA_BATCH, PATH_BYTES // jet_bytes, by_path))
+    by_cache = max(CACHE_BYTES // (2 * jet_bytes), min(8, PATH_BYTES // jet_bytes))
+    largest = max(1, min(LARGEST_BATCH, by_cache, by_path))
+    rounds = -(-count // (largest * cores()))
+    return -(-count // (rounds * cores()))
+
+
+def _threads(system: System, batch_size: int) -> int:
+    """A user's Python functions hold the GIL, so only compiled models gain from threads."""
+    model = full_model(system)
+    if not isinstance(model, CompiledModel):
+        return 1
+    if isinstance(system, ReducedModel):
+        large = system.online.sample.stencil.size >= THREADED_UNKNOWNS
+        return cores() if system.device == "cpu" and (large or batch_size >= THREADED_BATCH) else 1
+    return cores() if model.n_dofs >= THREADED_UNKNOWNS else 1

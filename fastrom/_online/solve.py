@@ -1,0 +1,81 @@
+"""Solving full and reduced models."""
+
+from numpy.typing import ArrayLike
+
+from fastrom._solvers.grid import time_grid
+from fastrom._solvers.schemes import Multistep
+from fastrom._solvers.time_loop import MAX_ITERATIONS
+from fastrom._support.errors import InputError
+
+from .job import Job, System, full_model
+from .outcome import warn_about
+from .solution import Solution
+
+
+def solve(
+    model: System,
+    mu: ArrayLike,
+    dt: float | None = None,
+    n_steps: int | None = None,
+    scheme: str | Multistep = "backward_euler",
+    *,
+    times: ArrayLike | None = None,
+    steady: bool = False,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Solution:
+    """Solve a full or a reduced model at one parameter.
+
+    Give `dt` and `n_steps`, or `times`, or `steady=True`.
+
+    Parameters
+    ----------
+    model : Model or ReducedModel
+        What to solve.
+    mu : array_like
+        The parameter vector.
+    dt : float, optional
+        The length of each step, from t = 0.
+    n_steps : int, optional
+        The number of steps.
+    scheme : str or Multistep
+        "backward_euler", "forward_euler", "trapezoidal", "bdf2", "bdf3", "adams_bashforth2", "rk4"
+        (not for LSPG), or coefficients of your own.
+    times : array_like, optional
+        Any increasing times, the first being that of the initial state.
+    steady : bool
+        Find the steady state instead. It is returned as one state at time infinity.
+    tolerance : float, optional
+        The relative error that a step's iteration may leave: 1e-8 for full models and 1e-6 for
+        reduced ones by default.
+    max_iterations : int
+        The most iterations in one step.
+
+    Returns
+    -------
+    Solution
+        The trajectory, and how the solve went.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used.
+    SolveError
+        If a step fails. It holds the trajectory so far.
+
+    Examples
+    --------
+    >>> from fastrom.problems import Burgers1D
+    >>> solve(Burgers1D(n=64), (4.5, 0.02), dt=0.1, n_steps=10).states.shape
+    (11, 64)
+    """
+    job = Job(model, time_grid(dt, n_steps, scheme, times, steady), tolerance, max_iterations)
+    (solution,) = job.run(full_model(model).checked_mu(mu)[None])
+    if solution.failure is not None:
+        if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):
+            raise solution.failure.__cause__
+        solution.failure.solution = solution
+        raise solution.failure
+    if solution.warnings:
+        warn_about([solution.warnings])
+    return solution

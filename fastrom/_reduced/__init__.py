@@ -1,1 +1,0 @@
-"""Reduced models: definition, sampling, error estimates and files."""

@@ -1,0 +1,90 @@
+"""Small dense algebra for the projections, without allocation or BLAS threads."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastrom._support.jit import add_scaled, dot, inlined, kernel, multiply_sparse, weighted_dot
+
+# On a Gram matrix with unit diagonal this allows a condition number of about 1e6.
+SMALLEST_PIVOT = 1e-13
+
+
+class Metric(NamedTuple):
+    """A positive semi-definite matrix. Without off-diagonal entries the CSR part is empty."""
+
+    diagonal: np.ndarray
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+
+@inlined
+def apply_metric(metric: Metric, x: np.ndarray, out: np.ndarray) -> None:
+    if metric.values.size:
+        multiply_sparse(metric.indptr, metric.indices, metric.values, x, out)
+    else:
+        for i in range(out.size):
+            out[i] = metric.diagonal[i] * x[i]
+
+
+@inlined
+def combine(weights: np.ndarray, jet: np.ndarray, b: int, out: np.ndarray) -> None:
+    """Add the directional derivative along `weights` of member `b` of a jet to `out`."""
+    for j in range(len(jet) - 1):
+        add_scaled(weights[j], jet[1 + j, b], out)
+
+
+@inlined
+def norm(metric: Metric, x: np.ndarray) -> float:
+    return math.sqrt(weighted_dot(metric.diagonal, x, x))
+
+
+@inlined
+def relative_size(change: float, scale: float) -> float:
+    return change / max(scale, change) if change != 0 else 0.0
+
+
+@kernel
+def solve_augmented(system: np.ndarray, n: int, columns: int, scales: np.ndarray) -> bool:
+    """Overwrite columns n to `columns` with the solutions for the leading n x n block.
+
+    Returns False if that block is singular once scaled by its diagonal, so that the units of the
+    unknowns do not matter. `scales` is scratch.
+    """
+    for i in range(n):
+        scales[i] = 1.0 / math.sqrt(abs(system[i, i])) if system[i, i] != 0 else 1.0
+    for i in range(n):
+        for j in range(columns):
+            system[i, j] *= scales[i] * (scales[j] if j < n else 1.0)
+    for k in range(n):
+        best = k
+        for i in range(k + 1, n):
+            if abs(system[i, k]) > abs(system[best, k]):
+                best = i
+        if not abs(system[best, k]) > SMALLEST_PIVOT:
+            return False
+        if best != k:
+            for j in range(k, columns):
+                system[k, j], system[best, j] = system[best, j], system[k, j]
+        for i in range(k + 1, n):
+            add_scaled(-system[i, k] / system[k, k], system[k, k:columns], system[i, k:columns])
+    for k in range(n - 1, -1, -1):
+        for j in range(n, columns):
+            system[k, j] /= system[k, k]
+            for i in range(k):
+                system[i, j] -= system[i, k] * system[k, j]
+            system[k, j] *= scales[k]
+    return True
+
+
+@inlined
+def gram(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> bool:
+    """A symmetric matrix of inner products of rows. Returns whether it is finite."""
+    trace = 0.0
+    for i in range(len(left)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = dot(left[i], right[j])
+        trace += out[i, i]
+    return math.isfinite(trace)

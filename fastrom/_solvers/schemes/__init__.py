@@ -1,0 +1,26 @@
+"""Time schemes as data: multistep coefficients, or a Runge-Kutta tableau."""
+
+from fastrom._support.registry import Registry
+
+from .multistep import Multistep, starter
+from .runge_kutta import RungeKutta
+
+__all__ = ["SCHEMES", "Multistep", "RungeKutta", "Scheme", "resolve", "starter"]
+
+Scheme = Multistep | RungeKutta
+
+SCHEMES: Registry[Scheme] = Registry(
+    "scheme",
+    __name__,
+    forward_euler="theta:FORWARD_EULER",
+    backward_euler="theta:BACKWARD_EULER",
+    trapezoidal="theta:TRAPEZOIDAL",
+    bdf2="bdf:BDF2",
+    bdf3="bdf:BDF3",
+    adams_bashforth2="adams:ADAMS_BASHFORTH2",
+    rk4="rk4:RK4",
+)
+
+
+def resolve(scheme: str | Multistep) -> Scheme:
+    return scheme if isinstance(scheme, Multistep) else SCHEMES.choose(scheme)

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks, layout, compilation, progress and executors."""

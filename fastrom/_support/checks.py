@@ -1,0 +1,119 @@
+"""Validation of arguments, done before any kernel sees them."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .errors import InputError
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """`value` as float64, perhaps without a copy. Imaginary round-off is dropped."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill or remove them")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "c":
+        imaginary = np.abs(array.imag).max(initial=0.0)
+        size = np.abs(array.real).max(initial=0.0)
+        round_off = max(1e-8, 100 * float(np.finfo(array.dtype).eps))
+        if not imaginary <= round_off * size and not np.isnan(size):
+            raise InputError(
+                f"{name} is complex, with imaginary parts up to {imaginary:.3g} beside real parts "
+                f"up to {size:.3g}; pass the real and imaginary parts as two channels"
+            )
+        array = array.real
+    elif array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold numbers, got {value!r:.80}")
+    return array.astype(np.float64, copy=False)
+
+
+def finite_array(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if not np.isfinite(array).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        raise InputError(
+            f"{name} is {array[where]} at index {list(where)}; every entry must be finite"
+        )
+    return array
+
+
+def vector(value: Any, name: str, size: int | None = None) -> np.ndarray:
+    """A finite, one-dimensional copy of `value`. Axes of length 1 are dropped."""
+    array = finite_array(value, name)
+    if sum(n != 1 for n in array.shape) > 1 or (size is not None and array.size != size):
+        wanted = "a flat vector" if size is None else f"shape ({size},)"
+        raise InputError(f"{name} has shape {array.shape}; expected {wanted}")
+    return array.flatten()
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if number(value, name) <= 0:
+        raise InputError(f"{name} must be positive, got {value!r}")
+    return float(value)
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"unknown {name} {value!r}; choose one of {', '.join(map(repr, options))}")
+    return value
+
+
+def indices(value: Any, name: str, size: int) -> np.ndarray:
+    """Positions in a sequence of `size` entries; negative ones count from its end."""
+    if isinstance(value, slice):
+        return np.arange(size)[value]
+    array = np.atleast_1d(np.asarray(value))
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be a non-empty list of integers, got {value!r:.80}")
+    outside = array[(array < -size) | (array >= size)]
+    if outside.size:
+        raise InputError(f"{name} has index {outside[0]}, but indices run from 0 to {size - 1}")
+    return array.astype(np.int64) % size
+
+
+def sparse_matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -> sp.csr_matrix:
+    """A finite CSR copy with sorted, distinct and in-range columns. Square without `shape`."""
+    if not sp.issparse(value):
+        value = finite_array(value, name)
+    if value.ndim != 2 or value.shape != (shape or (value.shape[0],) * 2):
+        raise InputError(f"{name} has shape {value.shape}; expected {shape or 'a square matrix'}")
+    matrix = real_csr(value, name)
+    finite_array(matrix.data, f"the data of {name}")
+    return matrix
+
+
+def real_csr(value: Any, name: str) -> sp.csr_matrix:
+    try:
+        matrix = sp.csr_matrix(value, copy=True)
+        if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < matrix.shape[1]:
+            raise ValueError("a column index is out of range")
+        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
+            raise ValueError("its row pointers decrease")
+    except ValueError as error:
+        raise InputError(f"{name} is not a valid sparse matrix: {error}") from error
+    matrix.data = np.ascontiguousarray(real_array(matrix.data, f"the data of {name}"))
+    matrix.sum_duplicates()
+    return matrix

@@ -1,0 +1,117 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> Any:
+    # Kernels never allocate, so reference counting is off: it would cost more than the
+    # arithmetic of a reduced step. They release the GIL instead of using Numba's thread
+    # pools, which are either not fork-safe or abort on concurrent calls.
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "forceinline": inline,
+        "_nrt": False,
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No folder is writable: compile in each process.
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that works in place on preallocated arrays."""
+    return _compile(function, {"contract"}, inline=False)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper of other kernels whose call would cost more than its body."""
+    return _compile(function, {"contract"}, inline=True)
+
+
+def reduction(function: Callable[..., Any]) -> Any:
+    """Compile a long sum, which may be reordered so that it vectorises."""
+    return _compile(function, {"contract", "reassoc"}, inline=True)
+
+
+_entry_points: dict[Any, Callable[..., Any]] = {}
+
+
+def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
+    """`partial` for a kernel, with the arguments' types looked up once instead of at each call.
+
+    Numba takes longer over the type of a named tuple than a reduced step takes to compute.
+    """
+    if not hasattr(function, "compile"):  # NUMBA_DISABLE_JIT is set
+        return partial(function, *arguments)
+    key = function, _kind(arguments)
+    if key not in _entry_points:
+        _entry_points[key] = function.compile(tuple(map(numba.typeof, arguments)))
+    return partial(_entry_points[key], *arguments)
+
+
+def _kind(value: Any) -> Any:
+    """All that a value's Numba type depends on."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def unsigned(indices: np.ndarray) -> np.ndarray:
+    """Indices that a kernel can follow without testing for a negative one."""
+    return np.ascontiguousarray(indices, dtype=np.uint32)
+
+
+@reduction
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@reduction
+def weighted_dot(weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * a[i] * b[i]
+    return total
+
+
+@inlined
+def add_scaled(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@inlined
+def set_scaled(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(target.size):
+        target[i] = factor * source[i]
+
+
+@inlined
+def fill(value: float, target: np.ndarray) -> None:
+    for i in range(target.size):
+        target[i] = value
+
+
+@inlined
+def multiply_sparse(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(out.size):
+        total = 0.0
+        for k in range(indptr[row], indptr[row + 1]):
+            total += values[k] * x[indices[k]]
+        out[row] = total
+
+
+def csr_arrays(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)

@@ -1,0 +1,82 @@
+"""Safe writing, and the guards shared by everything that reads a file."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .errors import FastromError, FileAccessError, FileFormatError, InputError, MissingFileError
+
+PathLike = str | os.PathLike[str]
+DEFAULT_MAX_BYTES = 4 * 2**30
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a file's path, got {path!r:.80}")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `path` only if the block succeeds."""
+    target = as_path(path).resolve()
+    temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        temporary.touch()
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.is_file():
+            temporary.chmod(target.stat().st_mode)
+        os.replace(temporary, target)
+    except FastromError:
+        raise
+    except OSError as error:
+        raise FileAccessError(
+            f"cannot write {path}: {error.strerror or error}. Any earlier file there is intact; "
+            "check that the folder exists, is writable and has room"
+        ) from error
+    finally:
+        if temporary.parent.is_dir() and temporary.exists():
+            temporary.unlink()
+
+
+@contextmanager
+def reading(path: PathLike, what: str) -> Iterator[Path]:
+    """Turn whatever a parser raises on a bad file into an error that names the file."""
+    source = as_path(path)
+    try:
+        source.open("rb").close()
+    except FileNotFoundError as error:
+        raise MissingFileError(f"{path} does not exist; check the path") from error
+    except OSError as error:
+        raise FileAccessError(f"cannot open {path}: {error.strerror}") from error
+    try:
+        yield source
+    except (FastromError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileFormatError(
+            f"{path} is truncated, corrupted or not {what} ({type(error).__name__}: "
+            f"{error!s:.200}); restore it from a copy or write it again"
+        ) from error
+
+
+def check_size(declared: int, max_bytes: int, what: object) -> None:
+    if declared > max_bytes:
+        raise FileFormatError(
+            f"{what} declares {declared:,} bytes, above the limit of {max_bytes:,}; "
+            "if you trust the file, pass a larger max_bytes"
+        )
+
+
+def check_version(found: object, newest: int, path: PathLike) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise FileFormatError(f"{path} has the invalid format version {found!r}; write it again")
+    if found > newest:
+        raise FileFormatError(
+            f"{path} has format version {found}, newer than the {newest} that this fastrom "
+            "reads; upgrade fastrom"
+        )

@@ -1,1 +1,0 @@
-"""Time schemes as data, and their translation into a list of stages."""

@@ -1,0 +1,76 @@
+import re
+import sys
+
+import numpy as np
+import pytest
+
+from fastrom._command.main import main
+
+OWN_MODEL = """
+import numpy as np
+import fastrom
+
+points = np.linspace(0, 1, 20)
+model = fastrom.FunctionModel(lambda x, t, mu: -mu[0] * points * x, lambda mu: np.ones(20))
+"""
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def command(line, status=0):
+        assert main(line.split()) == status
+        return capsys.readouterr()[status]
+
+    return command
+
+
+def printed_error(text):
+    return float(re.findall(r"relative error: (\S+)", text)[0])
+
+
+def test_the_demo_prints_every_model_and_saves_a_plot(run, tmp_path):
+    errors = dict(re.findall(r"^(\w[\w ]+?) +(\d\.\d\de-\d\d)", run("demo"), re.MULTILINE))
+    assert len(errors) == 5
+    assert float(errors["Deep LSPG"]) < 1e-3 < 5e-2 < float(errors["POD LSPG"]) < 2e-1
+    assert (tmp_path / "fastrom-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_stages_with_a_users_model(run, tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_MODEL)
+    (tmp_path / "mus.csv").write_text("rate\n1\n2\n")
+    model, time = "--model mine.py:model", "--dt 0.1 --n-steps 10"
+    assert "in 3 trajectories" in run(
+        f"collect {model} --mu 3 --mu-file mus.csv {time} --output s.h5"
+    )
+    run(f"train s.h5 {model} --dim 5 --architecture pod --output rom")
+    assert "pod, dim 5, 20 unknowns" in run("info rom")
+    assert "from [1.0] to [3.0]" in run("info s.h5")
+    assert printed_error(run(f"solve rom {model} --mu 1.5 {time} --compare --output x.npz")) < 1e-4
+    assert np.load(tmp_path / "x.npz")["states"].shape == (11, 20)
+    assert "model of your own" in run(f"solve rom --mu 1.5 {time}", status=1)
+
+
+def test_the_stages_with_training_and_sampling(run, tmp_path):
+    model, time = "--model Burgers1D:n=16", "--dt 0.5 --n-steps 20"
+    run(f"collect {model} --mu 4.5,0.02 --mu 5,0.02 --mu 5.5,0.02 {time} --output s.h5")
+    assert "sampled" in run(f"train s.h5 {model} --dim 2 --steps 500 --hyperreduce --output rom")
+    assert printed_error(run(f"solve rom --mu 4.8,0.02 {time} --compare --output x.pvd")) < 0.02
+    assert len(list((tmp_path / "x_steps").iterdir())) == 21
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("info nothing.h5", "nothing.h5 does not exist"),
+        ("solve flame-factored --mu 1,2,3 --dt 1 --n-steps 1", "mu has shape (3,)"),
+        ("collect --model Burgers9D --mu 1 --steady --output s.h5", "cannot get a model"),
+        ("demo --output nowhere/plot.png", "does not exist"),
+    ],
+)
+def test_errors_are_one_line(run, line, message):
+    text = run(line, status=1)
+    assert message in text
+    assert text.count("\n") == 1

@@ -1,0 +1,93 @@
+"""What has been released keeps working: names, signatures, flags and saved files."""
+
+import inspect
+import json
+import pkgutil
+import shutil
+
+import numpy as np
+import pytest
+
+import fastrom
+from fastrom._command.main import _parser
+from tests.helpers import FIXTURES
+
+RELEASED = json.loads((FIXTURES / "released.json").read_text())
+
+
+@pytest.mark.parametrize(("name", "signature"), RELEASED["names"].items())
+def test_a_released_name_takes_its_released_arguments(name, signature):
+    found = pkgutil.resolve_name(name)
+    if signature is None:
+        return
+    old = inspect.signature(eval(f"lambda {signature[1:-1]}: 0")).parameters
+    new = inspect.signature(found).parameters
+    for place, (key, was) in enumerate(old.items()):
+        assert new[key].kind == was.kind
+        assert was.kind != was.POSITIONAL_OR_KEYWORD or list(new).index(key) == place
+        assert was.default is was.empty or new[key].default == was.default
+    added = [now for key, now in new.items() if key not in old]
+    assert [now.name for now in added if now.default is now.empty] == []
+
+
+def test_released_flags_remain():
+    commands = _parser()._subparsers._group_actions[0].choices
+    for name, flags in RELEASED["flags"].items():
+        assert set(flags) <= set(commands[name]._option_string_actions)
+
+
+def test_released_attributes_remain():
+    rom = fastrom.load(FIXTURES / "model-v1.fastrom")
+    snapshots = fastrom.read_snapshots(FIXTURES / "snapshots-v1.h5")
+    solution = fastrom.solve(rom, (5, 0.02), 0.5, 20, "bdf2")
+    for thing, names in [
+        (rom, "model manifold projection device sampling"),
+        (rom.sampling, "cells method error tolerance"),
+        (rom.manifold, "architecture training"),
+        (snapshots, "times parameters steady failures"),
+        (snapshots.failures[0], "index mu message"),
+        (solution, "mu times latent probes failure error_estimate warnings"),
+        (solution.stats, "seconds device linear_solver residual penalty_steps"),
+        (solution.stats, "evaluations stop_reasons"),
+    ]:
+        assert [name for name in names.split() if not hasattr(thing, name)] == []
+
+
+@pytest.mark.parametrize("kind", ["full", "reduced"])
+def test_a_version_1_stepper_state_continues(kind):
+    rom = fastrom.load(FIXTURES / "model-v1.fastrom")
+    system = rom if kind == "reduced" else rom.model
+    stepper = fastrom.Stepper(system, (4.5, 0.02), "bdf2")
+    with np.load(FIXTURES / f"stepper-{kind}-v1.npz") as saved:
+        stepper.restore(saved)
+    stepper.step(0.5)
+    expected = fastrom.solve(system, (5, 0.02), 0.5, 8, "bdf2").states[-1]
+    np.testing.assert_allclose(stepper.state, expected, rtol=2e-5)
+
+
+def test_a_version_1_collection_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "collection-v1.h5.parts", tmp_path / "s.h5.parts")
+    calls = []
+
+    def velocity(x, t, mu):
+        calls.append(mu[0])
+        return -mu[0] * x**2
+
+    model = fastrom.FunctionModel(velocity, lambda mu: [1.0, 2.0])
+    resumed = fastrom.collect(model, [1, 2, 3], 0.1, 5, path=tmp_path / "s.h5")
+    assert calls.count(2) < calls.count(3) / 2
+    np.testing.assert_allclose(
+        resumed.states, fastrom.collect(model, [1, 2, 3], 0.1, 5).states, 1e-7
+    )
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    from fastrom_training import train
+
+    snapshots = fastrom.read_snapshots(FIXTURES / "snapshots-v1.h5")
+    path = shutil.copy(FIXTURES / "checkpoint-v1.zip", tmp_path)
+    settings = {"steps": 20, "hidden": (4,), "modes": 4, "progress": False}
+    resumed = train(snapshots, 2, "factored", checkpoint=path, **settings).training
+    whole = train(snapshots, 2, "factored", **settings).training
+    assert resumed["step"] == 20
+    assert resumed["validation_loss"] == pytest.approx(whole["validation_loss"], rel=0.05)
