@@ -141,7 +141,7 @@ def make(name: str) -> fastrom.ReducedModel:
         points = qmc.Halton(2, rng=0).random(CALIBRATION_POINTS)
         mus = spec.benchmark.scaled(points, CALIBRATION_MARGIN)
         rom = fastrom.calibrate(
-            rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5)
+            rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5, keep_first=5)
         )
     rom.save(path_of(name))
     print(f"{path_of(name).name}: {rom!r}, checked error {getattr(rom.sampling, 'error', None)}")

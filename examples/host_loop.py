@@ -1,8 +1,13 @@
 """Run a reduced flame inside a host's own time loop, with a step that the host takes back."""
 
+import warnings
+
 import numpy as np
 
 import fastrom
+
+# The model was checked with steps of 1e-4, and says so when the host takes shorter ones.
+warnings.simplefilter("once", fastrom.ExtrapolationWarning)
 
 rom = fastrom.pretrained("flame-factored")
 mu = (3.0e12, 7000.0)

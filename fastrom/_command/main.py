@@ -28,6 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except FastromError as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
     return 0
 
 

@@ -5,6 +5,7 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from fastrom._support.paths import (
     reading,
     replacing,
 )
+
+from .foreign import refuse_known
 
 
 def write_archive(
@@ -42,7 +45,7 @@ def write_archive(
 def read_archive(
     path: PathLike, kind: str, newest: int, max_bytes: int = DEFAULT_MAX_BYTES
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    with reading(path, f"a {kind} file") as source, zipfile.ZipFile(source) as archive:
+    with reading(path, f"a {kind} file") as source, _opened(source, kind) as archive:
         check_size(sum(entry.file_size for entry in archive.infolist()), max_bytes, path)
         header = json.loads(archive.read("header.json"))
         if header["format"] != kind:
@@ -59,6 +62,20 @@ def read_archive(
             elif suffix == "onnx":
                 members[stem] = archive.read(name)
         return header, members
+
+
+def _opened(source: Path, kind: str) -> zipfile.ZipFile:
+    remedy = f"pass a {kind} file instead, or open this one with read_snapshots"
+    refuse_known(source, remedy)
+    with source.open("rb") as file:
+        start = file.read(2)
+    if start not in (b"", b"P", b"PK"):
+        raise FileFormatError(f"{source} is in another format; {remedy}")
+    archive = zipfile.ZipFile(source)
+    if "header.json" not in archive.namelist():
+        archive.close()
+        raise FileFormatError(f"{source} is another kind of zip archive; {remedy}")
+    return archive
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from fastrom import problems
 from fastrom._models.base import Model
 from fastrom._models.compiled import CompiledModel
-from fastrom._online.indicator import Calibration
+from fastrom._online.indicator import Calibration, CheckedGrid
 from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._solvers.grid import scheme_from_json, scheme_to_json
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
@@ -20,7 +21,7 @@ from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, reading
 from .archive import read_archive, write_archive
 from .manifold_members import member, pack, unpack
 
-FORMAT, VERSION = "fastrom-model", 1
+FORMAT, VERSION = "fastrom-model", 2
 SHIPPED = Path(__file__).parents[1] / "_shipped"
 # A file can choose among these, and can name nothing else to import or run.
 PROBLEMS = {name: getattr(problems, name) for name in problems.__all__}
@@ -51,6 +52,9 @@ def save(rom: ReducedModel, path: PathLike) -> None:
     if calibration is not None:
         header["validation_error"] = calibration.validation_error
         members["calibration"] = np.array([calibration.log_residuals, calibration.log_errors])
+        if grid := calibration.grid:
+            header["checked"] = {"scheme": grid.scheme, "steps": grid.steps, "span": grid.span}
+            members["horizons"] = grid.horizons
     write_archive(path, FORMAT, VERSION, header, members)
 
 
@@ -109,10 +113,28 @@ def load(
             )
         curve, calibration = member(members, "calibration", 2, None), None
         if curve is not None:
-            calibration = Calibration(curve[0], curve[1], float(header["validation_error"]))
+            calibration = Calibration(
+                curve[0],
+                curve[1],
+                float(header["validation_error"]),
+                _checked_grid(header, members),
+            )
         rom = rom.with_sampling(_sampling(header, members, layout), calibration)
         rom.online  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
         return rom
+
+
+def _checked_grid(header: dict[str, Any], members: dict[str, Any]) -> CheckedGrid | None:
+    if "checked" not in header:
+        return None
+    entry, horizons = header["checked"], member(members, "horizons", 3, None)
+    (shortest, longest), (start, end) = (
+        checks.vector(entry[k], k, 2).tolist() for k in ("steps", "span")
+    )
+    if horizons is None or horizons.size == 0:
+        raise ValueError("its calibration is incomplete")
+    scheme = scheme_to_json(scheme_from_json(entry["scheme"]))
+    return CheckedGrid(scheme, (shortest, longest), (start, end), horizons)
 
 
 def _sampling(header: dict[str, Any], members: dict[str, Any], layout: Layout) -> Sampling | None:

@@ -13,8 +13,10 @@ import numpy as np
 
 from fastrom._models.base import Model
 from fastrom._models.compiled import CompiledModel
+from fastrom._models.fingerprint import agree, fingerprint
 from fastrom._online.job import Job
 from fastrom._solvers.grid import scheme_to_json
+from fastrom._support import checks
 from fastrom._support.errors import FileAccessError, InputError
 from fastrom._support.paths import reading, replacing
 
@@ -29,44 +31,40 @@ def describe(job: Job, model: Model, mus: np.ndarray, dtype: str) -> dict[str, A
     name = repr(model) if isinstance(model, CompiledModel) else type(model).__name__
     description = {
         "model": name,
-        "model behaviour": [_fingerprint(model, mu, job) for mu in mus[[0, len(mus) // 2, -1]]],
+        "model behaviour": [
+            fingerprint(model, mu, 0.0 if job.grid.steady else job.grid.times.mean())
+            for mu in mus[[0, len(mus) // 2, -1]]
+        ],
         "time grid": [job.grid.times.astype(str).tolist(), scheme_to_json(job.grid.scheme)],
         "choice of kept steps": np.asarray(job.kept_steps).tolist(),
         "list of parameters": mus.tolist(),
-        "tolerance": job.tolerance,
+        "tolerance": job.accuracy.tolerance,
+        "atol": None
+        if job.accuracy.atol is None
+        else checks.vector(job.accuracy.atol, "atol").tolist(),
         "dtype": dtype,
     }
     return json.loads(json.dumps(description))
 
 
-def _fingerprint(model: Model, mu: np.ndarray, job: Job) -> list[float]:
-    """A few numbers that change when the model's functions do. Empty if it fails at `mu`."""
-    try:
-        start = model.initial_state(mu)
-        wave = 1.5 + np.sin(np.arange(start.size))
-        x = start + 0.01 * wave * np.where(start != 0, start, 1.0)
-        t = 0.0 if job.grid.steady else job.grid.times.mean()
-        vectors = [start, model.velocity(x, t, mu), x if model.mass is None else model.mass @ x]
-    except Exception:  # The solve at this parameter will report it.
-        return []
-    numbers = [start.size, *(np.abs(v) @ wave for v in vectors), vectors[1] @ wave]
-    return [float(n) for n in numbers] if np.isfinite(numbers).all() else []
-
-
 def require_same(found: Any, wanted: dict[str, Any], path: Path) -> None:
     for key, value in wanted.items():
         if not isinstance(found, dict) or not _agree(key, found.get(key), value):
-            raise InputError(
-                f"{path} holds a collection with a different {key}, so it cannot be resumed; "
-                "restore the earlier settings, choose another path, or delete it"
-            )
+            raise another_collection(path, key)
+
+
+def another_collection(path: Path, key: str) -> InputError:
+    return InputError(
+        f"{path} holds a collection with a different {key}, so it cannot be resumed; "
+        "restore the earlier settings, choose another path, or delete it"
+    )
 
 
 def _agree(key: str, found: Any, wanted: Any) -> bool:
     if key != "model behaviour" or found is None:
         return found == wanted
     pairs = zip(found, wanted, strict=True)
-    return all(len(a) == len(b) and np.allclose(a, b, rtol=1e-10, atol=0) for a, b in pairs)
+    return all(agree(a, b) for a, b in pairs)
 
 
 class Parts:
@@ -90,24 +88,22 @@ class Parts:
         with replacing(manifest) as temporary:
             temporary.write_text(json.dumps(description), "utf-8")
 
-    def _file(self, index: int, failed: bool) -> Path:
-        return self.folder / f"{index:06d}.{'failed' if failed else 'done'}"
+    def _file(self, index: int) -> Path:
+        return self.folder / f"{index:06d}.done"
 
     def has(self, index: int) -> bool:
-        return self._file(index, False).exists() or self._file(index, True).exists()
+        return self._file(index).exists()
 
-    def store(self, index: int, outcome: np.ndarray | str) -> None:
-        if isinstance(outcome, str):
-            write_archive(self._file(index, True), FORMAT, VERSION, {"message": outcome}, {})
-        else:
-            write_archive(self._file(index, False), FORMAT, VERSION, {}, {"states": outcome})
+    def store(self, index: int, states: np.ndarray, signature: list[float]) -> None:
+        write_archive(
+            self._file(index), FORMAT, VERSION, {"signature": signature}, {"states": states}
+        )
 
-    def failure(self, index: int) -> str | None:
-        file = self._file(index, True)
-        return read_archive(file, FORMAT, VERSION)[0]["message"] if file.exists() else None
-
-    def states(self, index: int) -> np.ndarray:
-        return read_archive(self._file(index, False), FORMAT, VERSION, NO_LIMIT)[1]["states"]
+    def read(self, index: int) -> tuple[np.ndarray, list[float] | None]:
+        """The states, and the model's signature along them. Release 0.1 stored none."""
+        header, members = read_archive(self._file(index), FORMAT, VERSION, NO_LIMIT)
+        return members["states"], header.get("signature")
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder)
+        if (self.folder / "collection.json").exists():
+            shutil.rmtree(self.folder)

@@ -31,21 +31,22 @@ class Coverage:
         offsets = (self.parameters - mu) / np.where(widths > 0, widths, 1.0)
         return self.steady_latents[np.argmin((offsets**2).sum(axis=1))]
 
-    def departures(self, mu: np.ndarray, times: np.ndarray, latent: np.ndarray) -> dict[str, str]:
-        """A sentence for each of "parameter", "time" and "latent" that left the covered range."""
-        found = {}
-        if self.parameter_box is not None and self.parameter_box.shape[1] == mu.size:
-            found["parameter"] = _outside("mu[{}]", mu, mu, self.parameter_box, 1e-9)
-        if self.time_span is not None and np.isfinite(times[0]):
-            found["time"] = _outside("t", times[:1], times[-1:], self.time_span[:, None], 1e-9)
-        if len(latent):
-            coordinates = np.ascontiguousarray(latent.T)
-            low, high = coordinates.min(axis=1), coordinates.max(axis=1)
-            found["latent"] = _outside("latent[{}]", low, high, self.latent_box, LATENT_MARGIN)
-        return {kind: sentence for kind, sentence in found.items() if sentence}
+    def departures(self, mu: np.ndarray, latent_box: np.ndarray) -> dict[str, str]:
+        """A sentence, perhaps empty, on each of "parameter" and "latent"."""
+        found, box = {}, self.parameter_box
+        if box is not None and box.shape[1] != mu.size:
+            found["parameter"] = (
+                f"mu has {mu.size} entries, but the model was trained with {box.shape[1]}"
+            )
+        elif box is not None:
+            found["parameter"] = outside("mu[{}]", mu, mu, box, 1e-9)
+        found["latent"] = outside(
+            "latent[{}]", latent_box[0], latent_box[1], self.latent_box, LATENT_MARGIN
+        )
+        return found
 
 
-def _outside(name: str, low: np.ndarray, high: np.ndarray, box: np.ndarray, margin: float) -> str:
+def outside(name: str, low: np.ndarray, high: np.ndarray, box: np.ndarray, margin: float) -> str:
     # Plain floats: these few numbers are checked after every solve of a batch.
     ranges = zip(low.tolist(), high.tolist(), *box.tolist(), strict=True)
     for i, (smallest, largest, first, last) in enumerate(ranges):

@@ -135,18 +135,27 @@ def _flat_network(
 
 
 def _check_jacobian(manifold: Manifold, start: np.ndarray) -> None:
+    """Each output is judged on its own scale. A kink spoils one point, but a mistake most."""
     size = np.maximum(np.abs(start).max(), 1.0)
-    points = start + 0.05 * size * np.random.default_rng(0).standard_normal((3, start.size))
-    jacobian = manifold.jacobian(points)
+    points = start + 0.05 * size * np.random.default_rng(0).standard_normal((5, start.size))
     epsilon = float(np.finfo(manifold.decoder.dtype).eps)
-    step = size * epsilon**0.5
-    ahead, behind = (
-        manifold.decode(points[:, None] + s * np.eye(start.size)) for s in (step, -step)
-    )
-    gap = np.linalg.norm(jacobian - (ahead - behind).swapaxes(1, 2) / (2 * step))
-    if not gap <= 0.05 * np.linalg.norm(jacobian) + 10 * epsilon * np.linalg.norm(ahead) / step:
+    step, wrong = size * epsilon ** (1 / 3), np.zeros(manifold.n_dofs)
+
+    def differences(z: np.ndarray, h: float) -> np.ndarray:
+        ahead, behind = (manifold.decode(z + s * np.eye(z.size)) for s in (h, -h))
+        return (ahead - behind).T / (2 * h)
+
+    for z, found in zip(points, manifold.jacobian(points), strict=True):
+        coarse, fine = differences(z, step), differences(z, step / 7)
+        noise = 30 * epsilon * np.abs(manifold.decode(z)) / step + 3 * np.abs(coarse - fine).max(
+            axis=1
+        )
+        allowed = 0.01 * np.abs(coarse).max(axis=1) + noise + 10 * epsilon * np.abs(found).max()
+        wrong += ~(np.abs(found - coarse).max(axis=1) <= allowed)
+    if wrong.max() >= len(points) - 1:
         raise InputError(
-            f"near z={start.tolist()}, the decoder's derived Jacobian is {gap:.3g} away from "
-            "finite differences; make the decoder smooth and finite there, with each row of a "
-            "batch independent of the others, or pass another initial_latent"
+            f"near z={start.tolist()}, the derived Jacobian of the decoder's output "
+            f"{wrong.argmax()} disagrees with finite differences; make the decoder smooth and "
+            "finite there, with each row of a batch independent of the others, or pass another "
+            "initial_latent"
         )

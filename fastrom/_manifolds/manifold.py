@@ -1,5 +1,6 @@
 """The trial manifold."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -158,6 +159,15 @@ class Manifold:
         return Manifold, tuple(getattr(self, entry.name) for entry in fields(self))
 
     @cached_property
+    def digest(self) -> bytes:
+        """Equal only for equal decoders."""
+        network, basis = self.decoder.network, self.decoder.basis
+        digest = hashlib.sha256(b"" if basis is None else np.ascontiguousarray(basis).data)
+        for tensor in [] if network is None else network.graph.initializer:
+            digest.update(onnx.numpy_helper.to_array(tensor).tobytes())
+        return digest.digest()
+
+    @cached_property
     def _values(self) -> Session:
         return Session(self.decoder.value_graph())
 
@@ -194,6 +204,13 @@ class Manifold:
         else:
             features = self._features(latents) - self._feature_origin
         return (features.astype(basis.dtype) @ basis[wanted].T).astype(float, copy=False)
+
+    def variation(self, rows: np.ndarray) -> np.ndarray:
+        """About how far each of `rows` gets from its initial value, within the trained range."""
+        box = self.initial_latent + np.array([[-1.0], [1.0]])
+        low, high = box if self.coverage is None else self.coverage.latent_box
+        points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
+        return np.sqrt(np.mean(np.nan_to_num(self.offsets(points, rows)) ** 2, axis=0))
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         basis = self.decoder.basis

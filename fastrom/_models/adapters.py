@@ -53,6 +53,9 @@ class PymorFunctions:
             )
         self.model = model
         self._sizes = {name: size for name, size in sorted(model.parameters.items()) if name != "t"}
+        if model.dim_input:
+            self._sizes.pop("input", None)
+            self._sizes["input"] = model.dim_input
         mass = sp.csr_matrix(_matrix(model.mass, None))
         is_identity = (mass != sp.eye(mass.shape[0])).nnz == 0
         self.options: dict[str, Any] = {
@@ -76,6 +79,17 @@ class PymorFunctions:
         values = self._mu(mu, t)
         applied = self.model.operator.apply(self._vector(x), mu=values)
         return (self.model.rhs.as_range_array(values) - applied).to_numpy().ravel()
+
+    def has_jacobian(self) -> bool:
+        """Whether pyMOR can give one as a matrix. Only trying shows it."""
+        mu = np.ones(self.options["n_parameters"])
+        try:
+            self.jacobian(np.ones(self.model.solution_space.dim), 0.0, mu)
+        except Exception as error:
+            return not isinstance(error, NotImplementedError) and "NoMatchingRule" not in repr(
+                type(error)
+            )
+        return True
 
     def jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
         values = self._mu(mu, t)

@@ -37,10 +37,13 @@ class Sample(ABC):
         """The initial state on the stencil."""
 
     @abstractmethod
-    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+    def bind(
+        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> list[Operation]:
         """Operations that fill `out`, (1 + p, member, row), from (1 + p, member, stencil).
 
         `states[0]` gives the velocity. The other p are directions, and give the Jacobian's action.
+        `scales` say how far each unknown varies, or are 0; finite differences need them.
         """
 
 
@@ -67,6 +70,9 @@ class Model(ABC):
     mass: sp.csr_matrix | None = None
     sparsity: sp.csr_matrix | None = None  # a pattern that the user declared
     can_sample: bool = True
+    has_given_jacobian: bool = False  # one that a user wrote, and may have got wrong
+    uses_differences: bool = False
+    is_benchmark: bool = False  # known to have no false roots near its solutions
 
     @abstractmethod
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
@@ -144,9 +150,13 @@ class Model(ABC):
 
     @abstractmethod
     def bind_full(
-        self, batch: Batch, state: np.ndarray, out: np.ndarray
+        self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
         """For a batch of one: an operation that fills `out`, and one that gives the Jacobian."""
+
+    def precision(self, x: np.ndarray, t: float, mu: np.ndarray) -> float:
+        """The relative round-off of the velocity near this point."""
+        return float(np.finfo(np.float64).eps)
 
     def layout(self, n_dofs: int) -> Layout:
         return Layout(n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first)

@@ -135,7 +135,10 @@ def _check_sample(
         batch = Batch(mu[None], np.array([float(t)]), np.ones(1, dtype=bool), {})
         found = np.zeros((len(states), 1, sample.rows.size))
         for operation in sample.bind(
-            batch, np.ascontiguousarray(states[:, None, sample.stencil]), found
+            batch,
+            np.ascontiguousarray(states[:, None, sample.stencil]),
+            found,
+            np.zeros(sample.stencil.size),
         ):
             operation()
         if batch.errors:

@@ -14,6 +14,7 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, kernel, multiply_sparse, unsigned
 from fastrom._support.layout import Layout
+from fastrom._support.memory import require_memory
 
 from .base import Batch, Model, Operation, Sample, restrict
 
@@ -34,6 +35,7 @@ class CompiledModel(Model):
     """The full model is the sample that holds every cell, so the physics is written once."""
 
     n_dofs: int
+    is_benchmark = True
     _uniform_start: tuple[float, ...]
 
     def __init_subclass__(cls) -> None:
@@ -62,7 +64,9 @@ class CompiledModel(Model):
     def initial_rows(
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
     ) -> np.ndarray:
-        rows = np.arange(self.n_dofs) if rows is None else rows
+        if rows is None:
+            require_memory(24 * self.n_dofs, f"a state of {self!r}", "use a coarser grid")
+            rows = np.arange(self.n_dofs)
         return np.array(self._uniform_start)[rows % self.n_channels]
 
     def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
@@ -76,7 +80,7 @@ class CompiledModel(Model):
         batch = Batch(self.checked_mu(mu)[None], times, np.ones(1, dtype=bool), {})
         state = checks.vector(x, "x", self.n_dofs)[None]
         out = np.empty_like(state)
-        evaluate, jacobian = self.bind_full(batch, state, out)
+        evaluate, jacobian = self.bind_full(batch, state, out, np.empty(0))
         evaluate()
         return out[0], jacobian
 
@@ -103,7 +107,7 @@ class CompiledModel(Model):
         return CellSample(rows, stencil, cells, self._kernel(cells), start)
 
     def bind_full(
-        self, batch: Batch, state: np.ndarray, out: np.ndarray
+        self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
         pattern = self._pattern
         matrix = sp.csr_matrix(
@@ -130,7 +134,9 @@ class CellSample(Sample):
     def initial_state(self, mu: np.ndarray) -> np.ndarray:
         return self.start.copy()
 
-    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+    def bind(
+        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> list[Operation]:
         values = np.zeros((len(batch.mus), self.cells.indices.size))
         return [
             self.kernel(batch, states[0], out[0], values),

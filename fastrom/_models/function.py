@@ -86,6 +86,8 @@ class FunctionModel(Model):
         self._user_velocity, self._user_start = velocity, initial_state
         self._user_jacobian, self._user_sampled = jacobian, sampled
         self._caller = Caller()
+        self._precision: float | None = None
+        self.has_given_jacobian, self.uses_differences = jacobian is not None, jacobian is None
         self.can_sample = sampled is not None
         self.grid, self.n_channels = checked_grid(grid), checks.integer(n_channels, "n_channels")
         self.channels_first = bool(channels_first)
@@ -141,7 +143,7 @@ class FunctionModel(Model):
         Returns
         -------
         FunctionModel
-            Its mu lists the parameters in the order of their names.
+            Its mu lists the parameters in the order of their names, then any input.
 
         Raises
         ------
@@ -152,7 +154,10 @@ class FunctionModel(Model):
 
         wrapped = PymorFunctions(model)
         return FunctionModel(
-            wrapped.velocity, wrapped.initial_state, wrapped.jacobian, **wrapped.options | options
+            wrapped.velocity,
+            wrapped.initial_state,
+            wrapped.jacobian if wrapped.has_jacobian() else None,
+            **wrapped.options | options,
         )
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
@@ -167,7 +172,10 @@ class FunctionModel(Model):
         return self._velocity(*self._arguments(x, t, mu))
 
     def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
-        matrix = self._jacobian(*self._arguments(x, t, mu))
+        x, t, mu = self._arguments(x, t, mu)
+        if not self.has_given_jacobian:
+            self.precision(x, t, mu)
+        matrix = self._jacobian(x, t, mu, np.zeros(x.size))
         return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
 
     def __repr__(self) -> str:
@@ -190,21 +198,37 @@ class FunctionModel(Model):
     def _colours(self) -> np.ndarray:
         return differences.colour_columns(self.sparsity)
 
-    def _jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
+    def precision(self, x: np.ndarray, t: float, mu: np.ndarray) -> float:
+        if self._precision is None:
+            try:
+                self._precision = differences.measure_precision(
+                    partial(self._velocity, t=t, mu=mu), x
+                )
+            except Exception:  # The solve reports it, with its step.
+                return differences.DOUBLE
+        return self._known_precision()
+
+    def _known_precision(self) -> float:
+        return max(self._precision or differences.DOUBLE, self._caller.coarsest)
+
+    def _jacobian(self, x: np.ndarray, t: float, mu: np.ndarray, scales: np.ndarray) -> Any:
         if self._user_jacobian is not None:
             return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, t, mu)
-        function = partial(self._velocity, t=t, mu=mu)
-        sizes = differences.typical_sizes(x, self.layout(x.size).channels())
+        function, precision = partial(self._velocity, t=t, mu=mu), self._known_precision()
+        steps = differences.steps_for(x, scales, self.layout(x.size).channels(), precision)
+        by_colours = partial(
+            differences.by_colours, function, x, steps, not scales.any(), precision
+        )
         if self.sparsity is not None:
-            return differences.by_colours(function, x, sizes, self.sparsity, self._colours)
+            return by_colours(self.sparsity, self._colours)
         if x.size > LARGEST_DENSE_DIFFERENCE:
-            action = partial(differences.directional, function, x.copy(), function(x), sizes=sizes)
+            action = partial(differences.directional, function, x.copy(), function(x), steps=steps)
             return LinearOperator((x.size, x.size), lambda v: action(v.ravel()), dtype=float)
-        dense = differences.by_columns(function, x, sizes)
+        dense = by_colours(None, np.arange(x.size))
         return sp.csr_matrix(dense) if 10 * np.count_nonzero(dense) < dense.size else dense
 
     def bind_full(
-        self, batch: Batch, state: np.ndarray, out: np.ndarray
+        self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
         def arguments(b: int) -> tuple[np.ndarray, float, np.ndarray]:
             return state[b], float(batch.times[b]), batch.mus[b]
@@ -213,7 +237,7 @@ class FunctionModel(Model):
             out[b] = self._velocity(*arguments(b))
 
         def jacobian(b: int) -> Any:
-            return self._jacobian(*arguments(b))
+            return self._jacobian(*arguments(b), scales)
 
         return partial(for_active_members, batch, velocity), partial(
             for_active_members, batch, jacobian
@@ -250,5 +274,12 @@ class FunctionModel(Model):
     ) -> Sample:
         start = partial(self.initial_rows, n_dofs=layout.n_dofs, rows=stencil)
         return FunctionSample(
-            rows, stencil, layout.channels()[stencil], self._caller, start, velocity, jacobian
+            rows,
+            stencil,
+            layout.channels()[stencil],
+            self._caller,
+            start,
+            velocity,
+            jacobian,
+            self._known_precision,
         )

@@ -21,11 +21,14 @@ class FunctionSample(Sample):
     start: Callable[[np.ndarray], np.ndarray]
     velocity: Callable[..., Any]
     jacobian: Callable[..., Any] | None
+    precision: Callable[[], float]
 
     def initial_state(self, mu: np.ndarray) -> np.ndarray:
         return self.start(mu)
 
-    def bind(self, batch: Batch, states: np.ndarray, out: np.ndarray) -> list[Operation]:
+    def bind(
+        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> list[Operation]:
         caller, shape = self.caller, (self.rows.size, self.stencil.size)
 
         def evaluate(b: int) -> None:
@@ -38,8 +41,8 @@ class FunctionSample(Sample):
             if self.jacobian is not None:
                 out[1:, b] = (caller.jacobian(self.jacobian, shape, x, t, mu) @ directions.T).T
                 return
-            sizes = differences.typical_sizes(x, self.channels)
+            steps = differences.steps_for(x, scales, self.channels, self.precision())
             for j, direction in enumerate(directions, start=1):
-                out[j, b] = differences.directional(velocity, x, out[0, b], direction, sizes)
+                out[j, b] = differences.directional(velocity, x, out[0, b], direction, steps)
 
         return [partial(for_active_members, batch, evaluate)]

@@ -12,6 +12,7 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 
 from .base import Batch
+from .differences import SINGLE
 
 
 class Caller:
@@ -19,13 +20,21 @@ class Caller:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
+        self.coarsest = 0.0  # the round-off of the coarsest type that a velocity came in
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Caller, ()
 
     def array(self, function: Callable[..., Any], name: str, *arguments: Any) -> np.ndarray:
         with self._lock:
-            return checks.real_array(function(*_copies(arguments)), f"the result of {name}").copy()
+            result = function(*_copies(arguments))
+            if (
+                name == "velocity"
+                and getattr(getattr(result, "dtype", None), "itemsize", 8) == 4
+                and np.asarray(result).dtype.kind == "f"
+            ):
+                self.coarsest = SINGLE
+            return checks.real_array(result, f"the result of {name}").copy()
 
     def vector(
         self, function: Callable[..., Any], name: str, size: int, *arguments: Any

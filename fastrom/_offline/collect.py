@@ -1,7 +1,9 @@
 """Solving the full model at training parameters."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +15,19 @@ from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
 from fastrom._models.base import Model, require_model
 from fastrom._online.job import Job
 from fastrom._online.many import solve_each
+from fastrom._online.outcome import warn_about
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS
+from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
-from fastrom._support.errors import FastromWarning, NumericalError
+from fastrom._support.errors import FastromWarning, NumericalError, keep_on
+from fastrom._support.memory import require_memory
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, as_path
 
+from .signatures import signature, verified_signatures
+
 # For the parameters at some positions: (position, its states or why it failed).
-Outcomes = Callable[[list[int]], Iterator[tuple[int, np.ndarray | str]]]
+Outcomes = Callable[[list[int]], Generator[tuple[int, np.ndarray | str], None, None]]
 
 
 def collect(
@@ -35,6 +41,7 @@ def collect(
     steady: bool = False,
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    atol: ArrayLike | None = None,
     every: int = 1,
     keep_first: int = 0,
     dtype: str = "float64",
@@ -52,7 +59,7 @@ def collect(
         The full model.
     mus : array_like
         One parameter vector per row.
-    dt, n_steps, scheme, times, steady, tolerance, max_iterations
+    dt, n_steps, scheme, times, steady, tolerance, max_iterations, atol
         As in `solve`.
     every : int
         Keep one step in this many, and the last.
@@ -79,6 +86,8 @@ def collect(
         If an argument cannot be used, or `path` holds another collection.
     FastromError
         If every parameter fails.
+    KeyboardInterrupt
+        On Ctrl-C. Without `path`, its `snapshots` has the finished trajectories.
 
     Examples
     --------
@@ -92,14 +101,20 @@ def collect(
     kept = grid.kept_steps(
         checks.integer(every, "every"), checks.integer(keep_first, "keep_first", minimum=0)
     )
-    job = Job(require_model(model), grid, tolerance, max_iterations, kept)
+    job = Job(require_model(model), grid, Accuracy(tolerance, max_iterations, atol), kept)
     table = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
 
-    def outcomes(positions: list[int]) -> Iterator[tuple[int, np.ndarray | str]]:
-        for i, solution in solve_each(job, table[positions], executor=executor, progress=progress):
-            kept_states = solution.states.astype(dtype, copy=False)
-            yield positions[i], kept_states if solution.success else str(solution.failure)
+    doubts: list[dict[str, str]] = []
+
+    def outcomes(positions: list[int]) -> Generator[tuple[int, np.ndarray | str], None, None]:
+        with closing(
+            solve_each(job, table[positions], executor=executor, progress=progress)
+        ) as results:
+            for i, solution in results:
+                doubts.append(solution.warnings)
+                kept_states = solution.states.astype(dtype, copy=False)
+                yield positions[i], kept_states if solution.success else str(solution.failure)
 
     if path is None:
         snapshots = _in_memory(job, table, outcomes)
@@ -107,6 +122,7 @@ def collect(
         snapshots = _on_disk(
             job, table, outcomes, as_path(path), describe(job, model, table, dtype)
         )
+    warn_about(doubts)
     if snapshots.failures:
         warnings.warn(
             f"{len(snapshots.failures)} of {len(table)} parameters failed, and are listed in "
@@ -118,56 +134,95 @@ def collect(
 
 
 def _in_memory(job: Job, mus: np.ndarray, outcomes: Outcomes) -> Snapshots:
-    block, messages = np.empty((0, 0, 0)), {}
-    for i, outcome in outcomes(list(range(len(mus)))):
-        if isinstance(outcome, str):
-            messages[i] = outcome
-            continue
-        if block.size == 0:
-            block = np.empty((len(mus), *outcome.shape), outcome.dtype)
-        checks.vector(outcome[0], f"the state at mu={mus[i].tolist()}", block.shape[2])
-        block[i] = outcome
-    good = _successes(mus, messages)
-    for place, i in enumerate(good):  # Close the gaps in place: the block may fill the memory.
-        block[place] = block[i]
-    return _snapshots(job, mus, messages, block[: len(good)].reshape(-1, block.shape[2]))
+    block = np.empty((0, 0, 0))
+    messages: dict[int, str] = {}
+    good: list[int] = []
+
+    def finished() -> Snapshots:
+        for place, i in enumerate(
+            sorted(good)
+        ):  # Close the gaps in place: the block may fill the memory.
+            block[place] = block[i]
+        return _snapshots(
+            job, mus, sorted(good), messages, block[: len(good)].reshape(-1, block.shape[2])
+        )
+
+    try:
+        for i, outcome in outcomes(list(range(len(mus)))):
+            if isinstance(outcome, str):
+                messages[i] = outcome
+                continue
+            if block.size == 0:
+                require_memory(
+                    len(mus) * outcome.nbytes,
+                    f"{len(mus):,} trajectories",
+                    "pass path= to stream them to disk, or keep fewer steps with every=",
+                )
+                block = np.empty((len(mus), *outcome.shape), outcome.dtype)
+            checks.vector(outcome[0], f"the state at mu={mus[i].tolist()}", block.shape[2])
+            block[i] = outcome
+            good.append(i)
+    except KeyboardInterrupt as interrupt:
+        if good:
+            keep_on(interrupt, "snapshots", finished())
+        raise
+    _require_a_success(good, messages)
+    return finished()
 
 
 def _on_disk(
     job: Job, mus: np.ndarray, outcomes: Outcomes, path: Path, description: dict[str, Any]
 ) -> Snapshots:
+    """Failed parameters are tried again, since the call may differ in what helps them finish."""
     from fastrom._files.snapshot_file import (
         open_snapshots,
         write_snapshots,
     )  # h5py is slow to import
 
-    if not path.exists():
-        parts = Parts(path)
+    parts, earlier = Parts(path), None
+    stored: dict[int, Callable[[], tuple[np.ndarray, Any]]] = {}
+    if path.exists():
+        earlier, found = open_snapshots(path, DEFAULT_MAX_BYTES)
+        require_same(found, description, path)
+        done = sorted(set(range(len(mus))) - {failure.index for failure in earlier.failures})
+        known = found.get("signatures") or [None] * len(done)
+        stored = {i: partial(_from_file, earlier, k, known[k]) for k, i in enumerate(done)}
+    if len(stored) < len(mus):
         parts.open(description)
-        for i, outcome in outcomes([i for i in range(len(mus)) if not parts.has(i)]):
-            parts.store(i, outcome)
-        messages = {i: text for i in range(len(mus)) if (text := parts.failure(i))}
-        if len(messages) == len(mus):
-            parts.remove()
-        good = _successes(mus, messages)
-        outline = _snapshots(job, mus, messages, parts.states(good[0])[:1].copy())
-        write_snapshots(outline, path, map(parts.states, good), description)
-        parts.remove()
-    snapshots, found = open_snapshots(path, DEFAULT_MAX_BYTES)
-    require_same(found, description, path)
-    return snapshots
+        stored |= {i: partial(parts.read, i) for i in range(len(mus)) if parts.has(i)}
+    signatures = verified_signatures(job, mus, stored, path)
+    messages = {}
+    for i, outcome in outcomes([i for i in range(len(mus)) if i not in stored]):
+        if isinstance(outcome, str):
+            messages[i] = outcome
+        else:
+            signatures[i] = signature(job, mus, i, outcome)
+            parts.store(i, outcome, signatures[i])
+            stored[i] = partial(parts.read, i)
+    good = sorted(stored)
+    if good and (earlier is None or len(good) > earlier.lengths.size):
+        outline = _snapshots(job, mus, good, messages, stored[good[0]]()[0][:1].copy())
+        collection = description | {"signatures": [signatures[i] for i in good]}
+        write_snapshots(outline, path, (stored[i]()[0] for i in good), collection)
+        earlier = None
+    parts.remove()
+    _require_a_success(good, messages)
+    return earlier or open_snapshots(path, DEFAULT_MAX_BYTES)[0]
 
 
-def _successes(mus: np.ndarray, messages: dict[int, str]) -> list[int]:
-    if len(messages) == len(mus):
-        raise NumericalError(f"all {len(mus)} parameters failed. The first: {messages[0]}")
-    return [i for i in range(len(mus)) if i not in messages]
+def _from_file(snapshots: Snapshots, index: int, known: Any) -> tuple[np.ndarray, Any]:
+    return snapshots.store[snapshots.offsets[index] : snapshots.offsets[index + 1]], known
+
+
+def _require_a_success(good: list[int], messages: dict[int, str]) -> None:
+    if not good:
+        raise NumericalError(f"all {len(messages)} parameters failed. The first: {messages[0]}")
 
 
 def _snapshots(
-    job: Job, mus: np.ndarray, messages: dict[int, str], states: np.ndarray
+    job: Job, mus: np.ndarray, good: list[int], messages: dict[int, str], states: np.ndarray
 ) -> Snapshots:
-    good, times = _successes(mus, messages), job.grid.times[job.kept_steps]
+    times = job.grid.times[job.kept_steps]
     return Snapshots(
         states,
         np.full(len(good), times.size),

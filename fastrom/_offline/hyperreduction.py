@@ -14,7 +14,7 @@ from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 
 from .integrands import gather
-from .validation import Trials, require_solvable, run_trials
+from .validation import USELESS_ERROR, Trials, require_solvable, run_trials
 
 CHECKED_PARAMETERS = 8
 GROWTH, MOST_CELLS = 1.4, 2000
@@ -81,7 +81,7 @@ def hyperreduce(
     rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
     assert snapshots.parameters is not None
     checked = _spread_out(snapshots.parameters, CHECKED_PARAMETERS)
-    whole = rom.with_sampling(None, None)
+    whole, error_was_chosen = rom.with_sampling(None, None), (tolerance or 0) > USELESS_ERROR
     if tolerance is None and n_cells is None:
         errors = run_trials(whole, snapshots, checked, scheme).errors
         _require_solved(errors, "without sampling", "train a more accurate manifold")
@@ -106,14 +106,51 @@ def hyperreduce(
     _require_solved(
         trials.errors, f"with {sampling.cells.size} cells", "sample more, or try another method"
     )
+    complaints = []
     if tolerance is not None and sampling.error > tolerance:
+        complaints.append(f"no sample met tolerance={tolerance:.3g}")
+    if trials.useless.any() and (complaints or not error_was_chosen):
+        complaints.append("the reduced model is of little use")
+    if complaints:
+        worst = int(checked[trials.errors.argmax()])
         warnings.warn(
-            f"no sample met tolerance={tolerance:.3g}; the best, of {sampling.cells.size} cells, "
-            f"has an error of {sampling.error:.3g}. Raise the tolerance or improve the manifold",
+            f"{' and '.join(complaints)}: with {sampling.cells.size} cells its checked error is "
+            f"{sampling.error:.3g}, or {trials.variation_errors.max():.2g} of how far the solution "
+            f"moves. {_likely_cause(whole, snapshots, worst, scheme, sampling.error)}",
             FastromWarning,
             stacklevel=2,
         )
     return rom.with_sampling(sampling, trials.calibration(rom))
+
+
+def _likely_cause(
+    whole: ReducedModel,
+    snapshots: Snapshots,
+    index: int,
+    scheme: str | Multistep | None,
+    error: float,
+) -> str:
+    """Whether the sample, the projection or the manifold makes most of one solve's error."""
+    (unsampled,) = run_trials(whole, snapshots, np.array([index]), scheme).errors
+    if unsampled < error / 2:
+        return (
+            f"Without sampling it is {unsampled:.2g}, so the sample is the cause; raise n_cells, "
+            "or try another method"
+        )
+    first, end = snapshots.offsets[index : index + 2]
+    rows = np.unique(np.linspace(first, end - 1, 32).astype(int))
+    centred, manifold = snapshots.centred(rows), whole.manifold
+    misfit = np.linalg.norm(manifold.offsets(manifold.encode(centred), None) - centred)
+    best = misfit / (np.linalg.norm(snapshots.read(rows)) or 1.0)
+    if best > min(error, unsampled) / 10:
+        return (
+            f"The manifold itself misses the snapshots by {best:.2g}; raise dim, or train a "
+            "factored manifold for longer"
+        )
+    return (
+        f"The manifold holds the snapshots to {best:.2g}, so the projection is the cause; try "
+        "the other one, weights that balance the channels, or the snapshots' own scheme"
+    )
 
 
 def _require_samplable(rom: ReducedModel) -> None:

@@ -1,19 +1,24 @@
 """Checking a reduced model against snapshots, and calibrating its error estimate on them."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
-from fastrom._online.indicator import Calibration
+from fastrom._online.indicator import TINY, Calibration, CheckedGrid
 from fastrom._online.job import Job
 from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._online.solution import Solution
-from fastrom._solvers.grid import TimeGrid, scheme_from_json
+from fastrom._online.trust import step_residuals
+from fastrom._solvers.grid import TimeGrid, scheme_from_json, scheme_to_json
 from fastrom._solvers.schemes import Multistep
-from fastrom._support.errors import InputError, NumericalError
+from fastrom._support.errors import FastromWarning, InputError, NumericalError
+
+USELESS_ERROR, USELESS_VARIATION_ERROR = 0.05, 0.2
+HORIZONS = 48
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,28 @@ class Trials:
     mus: np.ndarray
     errors: np.ndarray
     residuals: np.ndarray
+    # Relative to how far the solution moves, where an offset cannot flatter it.
+    variation_errors: np.ndarray
+    # For each solved trajectory: (duration, residual so far, error so far) at each snapshot.
+    histories: list[np.ndarray]
+    grids: list[TimeGrid]
+
+    @property
+    def useless(self) -> np.ndarray:
+        return (self.errors > USELESS_ERROR) | (self.variation_errors > USELESS_VARIATION_ERROR)
+
+    def checked_grid(self) -> CheckedGrid | None:
+        if not self.histories:
+            return None
+        steps = np.concatenate([np.diff(grid.times) for grid in self.grids])
+        span = min(g.times[0] for g in self.grids), max(g.times[-1] for g in self.grids)
+        logs = [np.log(np.maximum(history, np.c_[[0, TINY, TINY]])) for history in self.histories]
+        first, last = max(log[0, 0] for log in logs), max(log[0, -1] for log in logs)
+        durations = np.linspace(first, last, HORIZONS)
+        shifts = [[np.interp(durations, log[0], row) - row[-1] for row in log[1:]] for log in logs]
+        horizons = np.vstack([durations, np.median(shifts, axis=0)])
+        scheme = scheme_to_json(self.grids[0].scheme)
+        return CheckedGrid(scheme, (steps.min(), steps.max()), span, horizons)
 
     def calibration(self, rom: ReducedModel) -> Calibration:
         coverage, solved = rom.manifold.coverage, np.isfinite(self.errors)
@@ -32,10 +59,15 @@ class Trials:
                 f"mu={self.mus[0].tolist()}; solve it there to see why"
             )
         inside = np.ones(len(self.mus), dtype=bool)
-        if coverage is not None and coverage.parameter_box is not None:
+        if (
+            coverage is not None
+            and coverage.parameter_box is not None
+            and coverage.parameter_box.shape[1] == self.mus.shape[1]
+        ):
             low, high = coverage.parameter_box
             inside = ((self.mus >= low) & (self.mus <= high)).all(axis=1)
-        return Calibration.fit(self.residuals[solved], self.errors[solved], inside[solved])
+        curve = Calibration.fit(self.residuals[solved], self.errors[solved], inside[solved])
+        return replace(curve, grid=self.checked_grid())
 
 
 def calibrate(
@@ -66,7 +98,16 @@ def calibrate(
     """
     require_solvable(require_reduced(rom), snapshots)
     trials = run_trials(rom, snapshots, np.arange(snapshots.lengths.size), scheme)
-    return rom.with_sampling(rom.sampling, trials.calibration(rom))
+    calibration = trials.calibration(rom)
+    if trials.useless.mean() > 0.5:
+        warnings.warn(
+            "the reduced model is of little use on these snapshots: its median error is "
+            f"{np.median(trials.errors):.2g}, or {np.median(trials.variation_errors):.2g} of how "
+            "far the solution moves. Train on parameters and times like theirs, or raise dim",
+            FastromWarning,
+            stacklevel=2,
+        )
+    return rom.with_sampling(rom.sampling, calibration)
 
 
 def require_solvable(rom: ReducedModel, snapshots: Snapshots) -> None:
@@ -100,29 +141,39 @@ def run_trials(
 ) -> Trials:
     assert snapshots.parameters is not None
     mus = snapshots.parameters[chosen]
-    errors, residuals = np.full((2, chosen.size), math.inf)
-    positions = np.arange(chosen.size)
+    errors, residuals, variation_errors = np.full((3, chosen.size), math.inf)
+    positions, histories, grids = np.arange(chosen.size), [], []
     for group in [positions] if snapshots.solved_on else positions[:, None]:
         grid = grid_of(snapshots, chosen[group[0]], scheme)
+        grids.append(grid)
         for i, solution in solve_each(Job(rom, grid), mus[group]):
-            if solution.success:
-                position = group[i]
-                residuals[position] = solution.stats.residual
-                errors[position] = _error(solution, snapshots, chosen[position])
-    return Trials(mus, errors, residuals)
+            if not solution.success:
+                continue
+            steps, sums = _squares(solution, snapshots, chosen[group[i]])
+            misfit, size, variation = np.cumsum(sums, axis=1)
+            so_far = np.sqrt(misfit / np.where(size > 0, size, 1.0))
+            errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
+            variation_errors[group[i]] = math.sqrt(misfit[-1] / (variation[-1] or math.inf))
+            if steps[0] > 0:
+                summed = np.cumsum(step_residuals(rom, solution.stats.log, np.diff(grid.times)))
+                histories.append(
+                    np.array([grid.times[steps] - grid.times[0], summed[steps - 1], so_far])
+                )
+    return Trials(mus, errors, residuals, variation_errors, histories, grids)
 
 
-def _error(solution: Solution, snapshots: Snapshots, index: int) -> float:
+def _squares(solution: Solution, snapshots: Snapshots, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each snapshot's step, and the squares of its error, size and distance from the start."""
     first, end = snapshots.offsets[index : index + 2]
-    misfit = size = 0.0
+    start, steps, sums = snapshots.read(slice(first, first + 1)), [], []
     for span in snapshots.spans(min(first + 1, end - 1), end):
-        truth = snapshots.read(span)
-        steps = (
-            [0]
-            if snapshots.times is None
-            else np.searchsorted(solution.times, snapshots.times[span])
+        truth, times = snapshots.read(span), snapshots.times
+        steps.append(
+            np.zeros(1, int) if times is None else np.searchsorted(solution.times, times[span])
         )
-        difference = solution.decode(steps) - truth
-        misfit += float(np.vdot(difference, difference))
-        size += float(np.vdot(truth, truth))
-    return math.sqrt(misfit / size) if size else math.sqrt(misfit)
+        misfit = solution.decode(steps[-1])
+        misfit -= truth
+        squares, size = (np.einsum("ij,ij->i", a, a) for a in (misfit, truth))
+        moved = np.subtract(truth, start, out=misfit)
+        sums.append([squares, size, np.einsum("ij,ij->i", moved, moved)])
+    return np.concatenate(steps), np.concatenate(sums, axis=1)

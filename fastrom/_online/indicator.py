@@ -1,12 +1,36 @@
 """The error indicator: a monotone map from a solve's accumulated residual to its error."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 TINY = 1e-16
 # So an estimate that is low by a factor of 3 still flags ten times the validation error.
 FLAG_FACTOR = 10 / 3
+
+
+# Steps within this factor of the checked ones count as the same.
+STEP_MARGIN = 1.2
+
+
+@dataclass(frozen=True)
+class CheckedGrid:
+    """The times that a model was checked on, and how its solves look when they end sooner."""
+
+    scheme: Any  # as it is saved
+    steps: tuple[float, float]  # the shortest and the longest
+    span: tuple[float, float]
+    # Logarithms of a duration, and of the residual and error by then over their final values.
+    horizons: np.ndarray
+
+    def shifts(self, duration: float) -> tuple[float, float]:
+        at, (durations, residuals, errors) = math.log(max(duration, 1e-300)), self.horizons
+        return float(np.interp(at, durations, residuals)), float(np.interp(at, durations, errors))
+
+    def is_other_step(self, steps: np.ndarray) -> np.ndarray:
+        return (steps < self.steps[0] / STEP_MARGIN) | (steps > self.steps[1] * STEP_MARGIN)
 
 
 @dataclass(frozen=True)
@@ -16,6 +40,7 @@ class Calibration:
     log_residuals: np.ndarray
     log_errors: np.ndarray
     validation_error: float  # the typical error inside the training box
+    grid: CheckedGrid | None = None  # None if steady, or from a file of format version 1
 
     @staticmethod
     def fit(residuals: np.ndarray, errors: np.ndarray, inside: np.ndarray) -> "Calibration":
@@ -28,13 +53,17 @@ class Calibration:
         typical = np.median(errors[inside] if inside.any() else errors)
         return Calibration(knots, isotonic_regression(values).x, float(typical))
 
-    def estimate(self, residual: float) -> float:
-        x = np.log(max(residual, TINY))
+    def estimate(self, residual: float, duration: float) -> float:
+        less_residual, less_error = self.grid.shifts(duration) if self.grid else (0.0, 0.0)
+        x = math.log(max(residual, TINY)) - less_residual
         beyond = x - min(max(x, self.log_residuals[0]), self.log_residuals[-1])
-        return float(np.exp(np.interp(x, self.log_residuals, self.log_errors) + beyond))
+        return float(
+            np.exp(np.interp(x, self.log_residuals, self.log_errors) + beyond + less_error)
+        )
 
-    def complaint(self, estimate: float) -> str:
-        if estimate <= FLAG_FACTOR * self.validation_error:
+    def complaint(self, estimate: float, duration: float) -> str:
+        early = math.exp(max(self.grid.shifts(duration)[1], 0.0)) if self.grid else 1.0
+        if estimate <= FLAG_FACTOR * self.validation_error * early:
             return ""
         return (
             f"the estimated error is {estimate:.2g}, against {self.validation_error:.2g} "

@@ -1,7 +1,7 @@
 """Everything about a solve but its parameters, and running it."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -11,17 +11,17 @@ from fastrom._solvers.full import FullProblem
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import Plan, slot_count, steady_plan, whole_plan
 from fastrom._solvers.projections import PROJECTIONS
-from fastrom._solvers.schemes import Multistep, resolve
+from fastrom._solvers.schemes import resolve
 from fastrom._solvers.state import STEP_LOG, Record
 from fastrom._solvers.steady import find_steady_state
-from fastrom._solvers.time_loop import MAX_ITERATIONS, TimeLoop
-from fastrom._support import checks
+from fastrom._solvers.time_loop import Accuracy, TimeLoop
 from fastrom._support.errors import InputError, SolveError, StartError
 from fastrom._support.layout import Layout
 
-from .outcome import failure_of, penalty_notice
+from .outcome import failure_of, unresolved
 from .reduced_model import ReducedModel
 from .solution import Solution, Stats
+from .trust import Course, assess
 
 System = Model | ReducedModel
 
@@ -30,19 +30,13 @@ def full_model(system: System) -> Model:
     return system.model if isinstance(system, ReducedModel) else require_model(system)
 
 
-def make_loop(
-    system: System,
-    mus: np.ndarray,
-    scheme: str | Multistep,
-    tolerance: float | None,
-    max_iterations: int,
-) -> TimeLoop:
+def make_loop(system: System, mus: np.ndarray, grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
     problem = (
         system.problem(mus)
         if isinstance(system, ReducedModel)
-        else FullProblem(system, system.initial_rows(mus[0], None))
+        else FullProblem(system, mus[0], 0.0 if grid.steady else float(grid.times[0]))
     )
-    return TimeLoop(problem, mus, slot_count(resolve(scheme)), tolerance, max_iterations)
+    return TimeLoop(problem, mus, slot_count(resolve(grid.scheme)), accuracy)
 
 
 @dataclass(frozen=True)
@@ -51,15 +45,11 @@ class Job:
 
     system: System
     grid: TimeGrid
-    tolerance: float | None = None
-    max_iterations: int = MAX_ITERATIONS
+    accuracy: Accuracy = field(default_factory=Accuracy)
     kept_steps: np.ndarray | None = None  # None keeps all
 
     def __post_init__(self) -> None:
         full_model(self.system)
-        checks.integer(self.max_iterations, "max_iterations")
-        if self.tolerance is not None:
-            checks.positive(self.tolerance, "tolerance")
         if isinstance(self.system, ReducedModel):
             check_projection(self.system, self.grid)
 
@@ -85,14 +75,14 @@ class Job:
     def _run_batch(self, mus: np.ndarray) -> list[Solution]:
         began = time.perf_counter()
         system, grid = self.system, self.grid
-        loop = make_loop(system, mus, grid.scheme, self.tolerance, self.max_iterations)
+        loop = make_loop(system, mus, grid, self.accuracy)
         scheme = resolve(grid.scheme)
         plan = steady_plan(slot_count(scheme)) if grid.steady else whole_plan(scheme, grid.times)
         # Latent paths are small, and are checked against the training range at every step.
         keep_all = self.kept_steps is None or isinstance(system, ReducedModel)
         steps = np.arange(grid.times.size) if keep_all else np.asarray(self.kept_steps)
-        if grid.steady and not isinstance(system, ReducedModel):
-            record = find_steady_state(loop)
+        if grid.steady and isinstance(loop.problem, FullProblem):
+            record = find_steady_state(loop, loop.problem, mus[0])
         else:
             record = loop.run(plan, steps)
         seconds = (time.perf_counter() - began) / len(mus)
@@ -112,18 +102,24 @@ class Job:
         if isinstance(problem, FullProblem):
             stats.linear_solver = problem.linear_solver.name
             states = record.path[b, : kept.size]
-            return Solution(mu, grid.times[kept], stats, problem.layout, states, failure=failure)
+            solution = Solution(
+                mu, grid.times[kept], stats, problem.layout, states, failure=failure
+            )
+            solution.warnings = unresolved(stats.log)
+            return solution
 
         assert isinstance(system, ReducedModel)
         stats.device = system.online.session.device
-        residuals = stats.log["residual"]
-        if system.online.projection.steps_latent_state:
-            residuals = residuals * np.diff(grid.times[:reached])
-        stats.residual = float(residuals.sum(dtype=float))
         solution = Solution(mu, grid.times[kept], stats, system.layout, failure=failure)
         solution.scheme = grid.scheme
         solution.latent = record.path[b].take(kept, axis=0)
-        assess(system, solution, grid.times, record.path[b, :reached])
+        solution.reconstruct, stats.residual = partial(system.reconstruct, mu), 0.0
+        if reached:
+            course = Course.of(system, grid.times[:reached], record.path[b, :reached], stats.log)
+            stats.residual = course.residual
+            solution.error_estimate, solution.warnings = assess(
+                system, mu, grid.scheme, course, solution.success
+            )
         return solution
 
 
@@ -134,17 +130,3 @@ def check_projection(rom: ReducedModel, grid: TimeGrid) -> None:
             "this manifold was trained on steady solutions and cannot meet an initial "
             "condition; pass steady=True, or train on trajectories"
         )
-
-
-def assess(rom: ReducedModel, solution: Solution, times: np.ndarray, path: np.ndarray) -> None:
-    """Add the error estimate and whatever the caller should be warned of."""
-    coverage, calibration, stats = rom.manifold.coverage, rom.calibration, solution.stats
-    solution.reconstruct = partial(rom.reconstruct, solution.mu)
-    if coverage is not None:
-        solution.warnings = coverage.departures(solution.mu, times, path)
-    if calibration is not None and stats.residual is not None and solution.success:
-        solution.error_estimate = calibration.estimate(stats.residual)
-        if complaint := calibration.complaint(solution.error_estimate):
-            solution.warnings["error"] = complaint
-    if rom.subdomains is not None and stats.penalty_steps.size:
-        solution.warnings["conservation"] = penalty_notice(f"{stats.penalty_steps.size} steps")

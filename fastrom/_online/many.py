@@ -1,7 +1,7 @@
 """Solving many parameters in one call."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from fastrom._models.compiled import CompiledModel
 from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS
+from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
+from fastrom._support.errors import keep_on
 from fastrom._support.executors import cores, run_tasks
+from fastrom._support.memory import require_memory
 from fastrom._support.progress import progress_bar
 
 from .job import Job, System, full_model
@@ -40,6 +42,7 @@ def solve_many(
     steady: bool = False,
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    atol: ArrayLike | None = None,
     probes: ArrayLike | None = None,
     final_only: bool = False,
     batch_size: int | None = None,
@@ -56,7 +59,7 @@ def solve_many(
         What to solve.
     mus : array_like
         One parameter vector per row.
-    dt, n_steps, scheme, times, steady, tolerance, max_iterations
+    dt, n_steps, scheme, times, steady, tolerance, max_iterations, atol
         As in `solve`.
     probes : array_like of int, optional
         Keep only these unknowns, in `solution.probes`.
@@ -78,6 +81,8 @@ def solve_many(
     ------
     InputError
         If an argument cannot be used.
+    KeyboardInterrupt
+        On Ctrl-C. Its `solutions` has the finished ones, and None for the rest.
 
     Examples
     --------
@@ -88,11 +93,24 @@ def solve_many(
     """
     grid = time_grid(dt, n_steps, scheme, times, steady)
     kept = np.array([grid.times.size - 1]) if final_only else None
-    job = Job(model, grid, tolerance, max_iterations, kept)
+    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), kept)
     table = full_model(model).checked_mus(mus)
     if probes is not None:
         probes = checks.indices(probes, "probes", _n_dofs(model, table[0]))
-    found = dict(solve_each(job, table, probes, batch_size, executor, progress))
+    width = model.manifold.dim if isinstance(model, ReducedModel) else model.n_dofs or 1
+    values = (1 if final_only else grid.times.size) * (width if probes is None else probes.size)
+    require_memory(
+        len(table) * (8 * (values + grid.times.size) + 1000),
+        f"{len(table):,} solutions",
+        "solve fewer at a time, or keep less with probes= or final_only=",
+    )
+    found: dict[int, Solution] = {}
+    try:
+        with closing(solve_each(job, table, probes, batch_size, executor, progress)) as results:
+            found.update(results)
+    except KeyboardInterrupt as interrupt:
+        keep_on(interrupt, "solutions", [found.get(i) for i in range(len(table))])
+        raise
     solutions = [found[i] for i in range(len(table))]
     warn_about([s.warnings if s.success else {"failure": str(s.failure)} for s in solutions])
     return solutions
@@ -105,22 +123,20 @@ def solve_each(
     batch_size: int | None = None,
     executor: Any = None,
     progress: bool = False,
-) -> Iterator[tuple[int, Solution]]:
+) -> Generator[tuple[int, Solution], None, None]:
     """Yield (row of `mus`, solution) in the order that they finish."""
     system = job.system
     size = _batch_size(job, len(mus)) if batch_size is None else batch_size
     size = checks.integer(size, "batch_size")
     batches = [mus[first : first + size] for first in range(0, len(mus), size)]
     results = run_tasks(_Task(job, probes), batches, executor, _threads(system, size))
-    # Even a disabled tqdm starts a thread, which a host program would see.
-    with progress_bar(len(mus), "solve") if progress else nullcontext() as bar:
+    with closing(results), progress_bar(len(mus), "solve", progress) as bar:
         for position, solutions in results:
             for offset, solution in enumerate(solutions):
                 if isinstance(system, ReducedModel) and probes is None:
                     solution.reconstruct = partial(system.reconstruct, solution.mu)
                 yield position * size + offset, solution
-            if bar is not None:
-                bar.update(len(solutions))
+            bar.update(len(solutions))
 
 
 @dataclass(frozen=True)

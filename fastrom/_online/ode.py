@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastrom._solvers.plan import make_plan, slot_count
 from fastrom._solvers.schemes import SCHEMES
-from fastrom._solvers.time_loop import MAX_ITERATIONS, NOTHING_KEPT, Problem, TimeLoop
+from fastrom._solvers.time_loop import NOTHING_KEPT, Accuracy, Problem, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
@@ -25,7 +25,7 @@ class LatentODE:
     ) -> None:
         scheme = SCHEMES["forward_euler"]
         self._mu, self._reconstruct = mu, reconstruct
-        self._loop = TimeLoop(problem, mu[None], slot_count(scheme), None, MAX_ITERATIONS)
+        self._loop = TimeLoop(problem, mu[None], slot_count(scheme), Accuracy())
         self._plan = make_plan(scheme, np.zeros(1), 0, 0, evaluate_start=True)
         self.initial = problem.start[0].copy()
 

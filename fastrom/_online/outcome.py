@@ -6,22 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastrom._solvers.plan import Plan
-from fastrom._solvers.state import CAUSES
+from fastrom._solvers.state import CAUSES, UNRESOLVED
 from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support.errors import ExtrapolationWarning, FastromWarning, SolveError
 
-EXPLANATIONS = {
-    "non_finite": "the state or its velocity is non-finite; lower dt or check the parameters",
-    "rank_deficient": (
-        "the Jacobian is rank-deficient; lower dt or, for a reduced model, lower dim or "
-        "sample more cells"
-    ),
-    "no_convergence": "the iteration did not converge; lower dt or raise max_iterations",
-    "line_search": (
-        "the line search found no decrease, so the step did not converge; lower dt, or check "
-        "the Jacobian with fastrom.check_model"
-    ),
-}
+from .advice import explain
 
 
 def failure_of(
@@ -34,17 +23,26 @@ def failure_of(
     stage, raised = plan.stages[state["stage"]], loop.errors.get(member)
     step = first_step + int(stage["step"])
     place = f"step {step} (t = {stage['time']:g})" if stage["alpha"] else "the steady solve"
-    reason = EXPLANATIONS.get(cause) or f"the model raised {type(raised).__name__}: {raised}"
+    reason = (
+        f"the model raised {type(raised).__name__}: {raised}"
+        if raised
+        else explain(int(state["failure"]), loop.problem, plan, stage)
+    )
     error = SolveError(f"{place} failed for mu={mu.tolist()}: {reason}", step, cause)
     error.__cause__ = raised
     return error
 
 
-def penalty_notice(where: str) -> str:
-    return (
-        f"conservation was infeasible at {where}, and fell back to a penalty; use fewer "
-        "subdomains or a larger dim"
-    )
+def unresolved(log: np.ndarray, first_step: int = 1) -> dict[str, str]:
+    """A warning if some unknown was accepted only because it is tiny beside the others."""
+    steps = np.flatnonzero(log["reason"] == UNRESOLVED)
+    if steps.size == 0:
+        return {}
+    return {
+        "accuracy": f"at step {first_step + steps[0]}, unknowns far smaller than the largest did "
+        "not converge on their own scale. If they are round-off, say so with atol=; otherwise "
+        "lower dt"
+    }
 
 
 def warn_about(found: Sequence[dict[str, str]], stacklevel: int = 3) -> None:
@@ -61,4 +59,6 @@ def warn_about(found: Sequence[dict[str, str]], stacklevel: int = 3) -> None:
 
 
 def _category(kind: str) -> type[Warning]:
-    return FastromWarning if kind in ("conservation", "failure") else ExtrapolationWarning
+    return (
+        FastromWarning if kind in ("conservation", "failure", "accuracy") else ExtrapolationWarning
+    )

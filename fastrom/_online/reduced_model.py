@@ -1,8 +1,8 @@
 """The reduced model: a model, a manifold and a projection."""
 
 import copy
+import os
 from dataclasses import dataclass, replace
-from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -17,6 +17,7 @@ from fastrom._solvers.projections import PROJECTIONS, norms
 from fastrom._solvers.reduced import Online, ReducedProblem
 from fastrom._support import checks
 from fastrom._support.errors import InputError
+from fastrom._support.memory import require_memory
 from fastrom._support.paths import PathLike
 
 from .indicator import Calibration
@@ -109,6 +110,7 @@ class ReducedModel:
         self._requested_device, self.device = device, resolve_device(device)
         self.weights = norms.checked_weights(weights, self.layout, manifold.channel_scale)
         self.subdomains = norms.checked_subdomains(conserve, self.layout)
+        self._built: dict[int, Online] = {}
         self.sampling: Sampling | None = None
         self.calibration: Calibration | None = None
 
@@ -158,7 +160,7 @@ class ReducedModel:
         return f"<ReducedModel: {self.projection} of {self.model!r} on {self.manifold!r}{cells}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "online"}
+        return vars(self) | {"_built": {}}
 
     def with_sampling(
         self, sampling: Sampling | None, calibration: Calibration | None
@@ -167,8 +169,15 @@ class ReducedModel:
         changed.sampling, changed.calibration = sampling, calibration
         return changed
 
-    @cached_property
+    @property
     def online(self) -> Online:
+        """Built once in each process, since a forked one cannot use its parent's GPU."""
+        process = os.getpid()
+        if process not in self._built:
+            self._built[process] = self._build()
+        return self._built[process]
+
+    def _build(self) -> Online:
         manifold, layout, sampling = self.manifold, self.layout, self.sampling
         sample = self.model.sample(layout, None if sampling is None else sampling.cells)
         decoder = replace(manifold.decoder, native=True)
@@ -189,19 +198,36 @@ class ReducedModel:
             sample,
             None if manifold.steady else session(start)[0, 0].astype(float),
             None if mass is None else sp.csr_matrix(mass[sample.rows][:, sample.stencil]),
+            layout,
+            manifold.variation(sample.stencil),
+            max(float(np.finfo(decoder.dtype).eps), self._model_precision()),
+            decoder.network is None,
         )
+
+    def _model_precision(self) -> float:
+        coverage = self.manifold.coverage
+        if self.model.is_benchmark or coverage is None or coverage.parameters is None:
+            return 0.0
+        mu, t = coverage.parameters[0], 0.0 if coverage.time_span is None else coverage.time_span[0]
+        return self.model.precision(self.model.initial_rows(mu, self.layout.n_dofs), t, mu)
 
     def problem(self, mus: np.ndarray) -> ReducedProblem:
         manifold, online = self.manifold, self.online
         start = np.tile(manifold.initial_latent, (len(mus), 1))
         if manifold.steady and manifold.coverage is not None:
             start = np.array([manifold.coverage.steady_guess(mu) for mu in mus])
-        return ReducedProblem(online, start, online.references(mus))
+        return ReducedProblem(self.model, online, start, online.references(mus))
 
     def reconstruct(
         self, mu: np.ndarray, latent: np.ndarray, rows: np.ndarray | None = None
     ) -> np.ndarray:
         manifold = self.manifold
+        width = manifold.n_dofs if rows is None else rows.size
+        require_memory(
+            8 * len(latent) * width,
+            f"{len(latent):,} decoded states",
+            "decode some steps or rows at a time",
+        )
         states = manifold.offsets(latent, rows)
         if not manifold.steady:
             states += self.model.initial_rows(mu, manifold.n_dofs, rows)

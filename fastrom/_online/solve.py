@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS
+from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support.errors import InputError
 
 from .job import Job, System, full_model
@@ -23,6 +23,7 @@ def solve(
     steady: bool = False,
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    atol: ArrayLike | None = None,
 ) -> Solution:
     """Solve a full or a reduced model at one parameter.
 
@@ -46,10 +47,12 @@ def solve(
     steady : bool
         Find the steady state instead. It is returned as one state at time infinity.
     tolerance : float, optional
-        The relative error that a step's iteration may leave: 1e-8 for full models and 1e-6 for
-        reduced ones by default.
+        The error that a step's iteration may leave in each unknown, relative to how far that
+        varies: 1e-8 for full models and 1e-6 for reduced ones by default.
     max_iterations : int
         The most iterations in one step.
+    atol : float or array_like, optional
+        An absolute error to allow as well: one number, one per channel, or one per unknown.
 
     Returns
     -------
@@ -69,7 +72,11 @@ def solve(
     >>> solve(Burgers1D(n=64), (4.5, 0.02), dt=0.1, n_steps=10).states.shape
     (11, 64)
     """
-    job = Job(model, time_grid(dt, n_steps, scheme, times, steady), tolerance, max_iterations)
+    job = Job(
+        model,
+        time_grid(dt, n_steps, scheme, times, steady),
+        Accuracy(tolerance, max_iterations, atol),
+    )
     (solution,) = job.run(full_model(model).checked_mu(mu)[None])
     if solution.failure is not None:
         if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):

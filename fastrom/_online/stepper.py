@@ -1,6 +1,5 @@
 """Running a model inside someone else's time loop."""
 
-import hashlib
 from functools import lru_cache
 from typing import Any
 
@@ -10,17 +9,15 @@ from numpy.typing import ArrayLike
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import Plan, make_plan, ring_length
 from fastrom._solvers.schemes import Multistep, Scheme, resolve
-from fastrom._solvers.state import PENALISED
-from fastrom._solvers.time_loop import MAX_ITERATIONS, NOTHING_KEPT
+from fastrom._solvers.state import STEP_LOG
+from fastrom._solvers.time_loop import MAX_ITERATIONS, NOTHING_KEPT, Accuracy
 from fastrom._support import checks
-from fastrom._support.errors import InputError
 
 from .job import Job, System, full_model, make_loop
-from .outcome import failure_of, penalty_notice, warn_about
+from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel
-
-STATE_VERSION = 1
-SOLVER_MEMORY = ("scale", "rate", "rate_size")
+from .stepper_state import SLOTS, SOLVER_MEMORY, Identity, checked_state
+from .trust import Course, assess
 
 
 class Stepper:
@@ -32,7 +29,7 @@ class Stepper:
         What to solve.
     mu : array_like
         The parameter vector, which also sets the initial state.
-    scheme, tolerance, max_iterations
+    scheme, tolerance, max_iterations, atol
         As in `solve`.
     t0 : float
         The starting time.
@@ -61,17 +58,23 @@ class Stepper:
         t0: float = 0.0,
         tolerance: float | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        atol: ArrayLike | None = None,
     ) -> None:
         self._time = checks.number(t0, "t0")
-        Job(model, TimeGrid(np.array([self._time]), scheme), tolerance, max_iterations)  # validates
+        self._options = (
+            TimeGrid(np.array([self._time]), scheme),
+            Accuracy(tolerance, max_iterations, atol),
+        )
+        Job(model, *self._options)  # validates
         self._system, self._scheme = model, resolve(scheme)
         self._mu = self._first_mu = full_model(model).checked_mu(mu)
-        self._options = scheme, tolerance, max_iterations
         self._loop = make_loop(model, self._mu[None], *self._options)
         self._steps = 0
         self._recent: tuple[float, ...] = ()
         self._evaluated = False  # whether the newest velocity belongs to the current mu
         self._warned: set[str] = set()
+        self._course = self._extended(None, np.array([self._time]), np.zeros(0, STEP_LOG))
+        self._identity = Identity(model, self._scheme)
 
     @property
     def time(self) -> float:
@@ -87,6 +90,16 @@ class Stepper:
     def state(self) -> np.ndarray:
         """The current full state."""
         return self.probe(slice(None))
+
+    @property
+    def error_estimate(self) -> float | None:
+        """What `solve` would estimate for the steps so far."""
+        return self._assess()[0]
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """What `solve` would warn of for the steps so far."""
+        return self._assess()[1]
 
     def probe(self, rows: Any) -> np.ndarray:
         """Some unknowns of the current state. A POD or factored manifold decodes only those.
@@ -140,9 +153,15 @@ class Stepper:
         if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
             self._use(earlier_mu)
             raise failure
+        times = np.array([self._time, self._time + dt])
         self._steps, self._time, self._evaluated = self._steps + 1, self._time + dt, True
         self._recent = (*self._recent, dt)[1 - ring :]
-        self._warn_once(log[0, -1]["attempt"] == PENALISED)
+        self._course = self._extended(self._course, times, log[0, -1:])
+        found = self.warnings | unresolved(log[0, -1:], self._steps)
+        found.pop("span", None)  # Every run is short at first.
+        if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
+            self._warned.update(new)
+            warn_about([new])
 
     def save(self) -> dict[str, np.ndarray]:
         """Everything that `restore` needs.
@@ -152,18 +171,17 @@ class Stepper:
         dict
             Plain arrays, which `numpy.savez` can write.
         """
-        history, member = self._loop.history, self._loop.trial.members[0]
+        history, trial, ring = self._loop.history, self._loop.trial, ring_length(self._scheme)
         return {
-            "version": np.array(STATE_VERSION),
-            "identity": self._identity(),
+            **self._identity.of(self._first_mu, self._options[0].times[0]),
             "time": np.array(self._time),
             "steps": np.array([self._steps, self._evaluated]),
             "recent": np.array(self._recent),
             "mus": np.array([self._first_mu, self._mu]),
-            "solver": np.array([member[name] for name in SOLVER_MEMORY]),
-            "points": history.points[0].copy(),
-            "states": history.states[0].copy(),
-            "velocities": history.velocities[0].copy(),
+            "solver": np.array([trial.members[0][name] for name in SOLVER_MEMORY]),
+            "scales": np.array([trial.reach[0], trial.scales[0]]),
+            "course": np.empty(0) if self._course is None else self._course.as_array(),
+            **{name: getattr(history, name)[0, :ring].copy() for name in SLOTS},
         }
 
     def restore(self, saved: Any) -> None:
@@ -179,46 +197,22 @@ class Stepper:
         InputError
             If it belongs to another model, manifold or scheme.
         """
-        checked = self._checked(saved)
+        ring = ring_length(self._scheme)
+        checked = checked_state(saved, self.save(), ring, self._identity)
         if not np.array_equal(checked["mus"][0], self._first_mu):  # It fixes the initial state.
             self._loop = make_loop(self._system, checked["mus"][:1].copy(), *self._options)
             self._mu = self._first_mu = checked["mus"][0].copy()
         self._use(checked["mus"][1].copy())
-        for name in "points", "states", "velocities":
-            getattr(self._loop.history, name)[0] = checked[name]
+        trial = self._loop.trial
+        for name in SLOTS:
+            getattr(self._loop.history, name)[0, :ring] = checked[name]
         for name, value in zip(SOLVER_MEMORY, checked["solver"], strict=True):
-            self._loop.trial.members[name] = value
+            trial.members[name] = value
+        trial.reach[0], trial.scales[0] = checked["scales"]
         self._time, self._recent = float(checked["time"]), tuple(checked["recent"].tolist())
         self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
-
-    def _checked(self, saved: Any) -> dict[str, np.ndarray]:
-        own, checked = self.save(), {}
-        for name, template in own.items():
-            if not hasattr(saved, "keys") or name not in saved:
-                raise InputError(f"the saved state has no {name!r}; pass what save() returned")
-            value = checked[name] = checks.finite_array(saved[name], f"the saved {name}")
-            if name == "recent":
-                count = min(checked["steps"][0], ring_length(self._scheme) - 1)
-                fits = value.shape == (count,) and bool((value > 0).all())
-            elif name in ("version", "identity"):
-                fits = np.array_equal(value, template)
-            else:
-                fits = value.shape == template.shape
-            if not fits:
-                raise InputError(
-                    f"the saved {name!r} does not fit this stepper; restore into one with the "
-                    "same model and scheme, and a fastrom at least as new"
-                )
-        return checked
-
-    def _identity(self) -> np.ndarray:
-        system = self._system
-        digest = hashlib.sha256(np.array(getattr(self._scheme, "alpha", ())).tobytes())
-        digest.update(np.array(getattr(self._scheme, "beta", ())).tobytes())
-        if isinstance(system, ReducedModel):
-            digest.update(system.projection.encode() + system.manifold.initial_latent.tobytes())
-            digest.update(system.online.sample.rows.astype(np.int64).tobytes())
-        return np.frombuffer(digest.digest()[:8], dtype=np.uint8)
+        if self._course is not None:
+            self._course = Course.from_array(checked["course"])
 
     def _unknown(self) -> np.ndarray:
         return self._loop.history.points[0, self._steps % ring_length(self._scheme)]
@@ -228,21 +222,21 @@ class Stepper:
             self._mu, self._evaluated = mu, False
             self._loop.set_parameters(mu[None])
 
-    def _warn_once(self, penalised: bool) -> None:
-        system, found = self._system, {}
-        if isinstance(system, ReducedModel) and system.manifold.coverage is not None:
-            found = system.manifold.coverage.departures(
-                self._mu, np.array([self._time]), self._unknown()[None]
-            )
-        if penalised:
-            found["conservation"] = penalty_notice(f"step {self._steps}")
-        if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
-            self._warned.update(new)
-            warn_about([new], stacklevel=4)
+    def _extended(self, course: Course | None, times: np.ndarray, log: np.ndarray) -> Course | None:
+        if not isinstance(self._system, ReducedModel):
+            return None
+        latest = Course.of(self._system, times, self._unknown()[None], log)
+        return latest if course is None else course.then(latest)
+
+    def _assess(self) -> tuple[float | None, dict[str, str]]:
+        if self._course is None or not isinstance(self._system, ReducedModel):
+            return None, {}
+        whole = self._steps > 0 and self._course.residual >= 0
+        return assess(self._system, self._mu, self._options[0].scheme, self._course, whole)
 
 
 @lru_cache(maxsize=64)
 def _step_plan(scheme: Scheme, steps: tuple[float, ...], offset: int, evaluate: bool) -> Plan:
     """The plan of the last of `steps`, with times counted from its start."""
-    times = np.cumsum([0.0, *steps])
-    return make_plan(scheme, times - times[-2], len(steps) - 1, offset, evaluate)
+    times = np.array([*-np.cumsum(steps[-2::-1])[::-1], 0.0, steps[-1]])
+    return make_plan(scheme, times, len(steps) - 1, offset, evaluate)

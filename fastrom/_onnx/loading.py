@@ -21,7 +21,8 @@ def require_self_contained(model: onnx.ModelProto, max_bytes: int, what: object)
         if tensor.data_location == onnx.TensorProto.EXTERNAL or tensor.external_data:
             raise FileFormatError(
                 f"the ONNX tensor {tensor.name!r} in {what} is external data, which can name any "
-                "file; save the model as one file, with save_as_external_data=False"
+                "file; if you trust it, pass onnx.load(path) instead of the path, or export from "
+                "torch with external_data=False"
             )
         declared += 4 * math.prod(tensor.dims)
     check_size(declared, max_bytes, what)

@@ -2,23 +2,28 @@
 
 import contextlib
 import ctypes
+import os
 import sys
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime as ort
 
 from fastrom._support import checks
-from fastrom._support.errors import DeviceError
+from fastrom._support.errors import DeviceError, FastromWarning
 
 from .graph import Graph
+from .installation import clash, ort, silenced
 
 CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
 # TF32 costs about 1e-3 of accuracy, and the exhaustive cuDNN search seconds per shape.
 CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
+
+
+_cuda_owners: set[int] = set()  # the process that started CUDA, which a fork inherits
 
 
 class Session:
@@ -81,6 +86,8 @@ def resolve_device(device: str) -> str:
     obstacle = _cuda_obstacle()
     if obstacle and device == "cuda":
         raise _no_gpu(obstacle)
+    if obstacle and obstacle == clash() and _driver_sees_a_gpu():
+        warnings.warn(f"the GPU is not used, because {obstacle}", FastromWarning, stacklevel=3)
     return "cpu" if obstacle else "cuda"
 
 
@@ -91,18 +98,29 @@ def _no_gpu(obstacle: str) -> DeviceError:
     )
 
 
-@cache
 def _cuda_obstacle() -> str | None:
+    if _cuda_owners - {os.getpid()}:
+        return (
+            "this process was forked from one that had started CUDA, which does not survive that "
+            "(create the pool with mp_context=multiprocessing.get_context('spawn'))"
+        )
+    return _probe_cuda(os.getpid())
+
+
+@cache
+def _probe_cuda(process: int) -> str | None:
     if CUDA not in ort.get_available_providers():
-        return "this build of onnxruntime has no CUDA provider"
+        return clash() or "this build of onnxruntime has no CUDA provider"
     # onnxruntime lists CUDA even without a GPU, and prints errors when asked for it.
     if not _driver_sees_a_gpu():
         return "no NVIDIA driver with a GPU was found"
+    _cuda_owners.add(process)
     graph = Graph(np.float32)
     probe = graph.model({"x": [1]}, {"y": (graph.op("Neg", "x"), [1])})
     try:
-        ort.preload_dlls()
-        Session(probe, "cuda")(np.zeros(1, dtype=np.float32))
+        with silenced():  # Without the CUDA libraries, both calls print at length.
+            ort.preload_dlls()
+            Session(probe, "cuda")(np.zeros(1, dtype=np.float32))
     except Exception as error:  # onnxruntime's errors share no base class
         return f"a trial run on it failed ({error!s:.200})"
     return None

@@ -6,157 +6,237 @@ Source: Lee and Carlberg, section 2.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from fastrom._models.base import Batch, Model, Operation
-from fastrom._solvers.linear.shifted import ShiftedSolver
-from fastrom._support.jit import bind, dot, kernel, unsigned, weighted_dot
+from fastrom._support import checks
+from fastrom._support.jit import above, bind, inlined, kernel, reduction, set_scaled
+from fastrom._support.memory import require_memory
 
-from .state import FINE, FROM_PREVIOUS, NON_FINITE, RANK_DEFICIENT, Trial
-from .time_loop import Problem
+from .linear.goal import Goal
+from .linear.shifted import ShiftedSolver
+from .scales import Scales
+from .state import FINE, LAST_DIGITS, NON_FINITE, RANK_DEFICIENT, UNDAMPED, Trial
+from .time_loop import Problem, implied_velocity
 
-EPSILON = float(np.finfo(np.float64).eps)
 NO_STEP, STEP, STEP_AND_SLOPE = range(3)
+BYTES_PER_UNKNOWN = 400
+# A residual within this many round-offs of its row's terms is as small as it can get.
+ROUND_OFFS = 8.0
 
 
 class FullProblem(Problem):
-    precision = EPSILON
     default_tolerance = 1e-8
+    last_attempt = UNDAMPED
+    tracks_scales = True
 
-    def __init__(self, model: Model, initial_state: np.ndarray) -> None:
-        self.model = model
-        self.layout = model.layout(initial_state.size)
-        self.start = initial_state[None]
-        self.n_equations = initial_state.size
+    def __init__(self, model: Model, mu: np.ndarray, t: float) -> None:
+        size = model.n_dofs or 0
+        require_memory(BYTES_PER_UNKNOWN * size, f"solving {model!r}", "use a coarser grid")
+        start = model.initial_rows(mu, None)
+        self.model, self.layout, self.start = model, model.layout(start.size), start[None]
+        self.n_equations = start.size
         self.state_is_unknown = model.mass is None
+        self.cautious = not model.is_benchmark
+        self.fastest_rate = 1e-3 if self.cautious else 1e-4
+        self.precision = model.precision(start, t, mu)
         self.linear_solver = ShiftedSolver(model.mass)
 
-    def last_attempt(self) -> int:
-        return FROM_PREVIOUS
+    def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
+        floor = None if atol is None else checks.absolute_tolerances(atol, self.layout) / tolerance
+        return [_Newton(self, trial, batch, tolerance, floor).evaluate]
 
-    def bind(self, trial: Trial, batch: Batch, tolerance: float) -> list[Operation]:
-        evaluate_velocity, evaluate_jacobian = self.model.bind_full(
-            batch, trial.point, trial.velocity
+
+class _Newton:
+    def __init__(
+        self,
+        problem: FullProblem,
+        trial: Trial,
+        batch: Batch,
+        tolerance: float,
+        floor: np.ndarray | None,
+    ) -> None:
+        self.batch, self.precision, self.solver = batch, problem.precision, problem.linear_solver
+        self.member, self.mass = trial.members[0], problem.model.mass
+        self.point, self.step, self.direction = trial.point[0], trial.step[0], trial.direction[0]
+        self.known, self.velocity = trial.known[0], trial.velocity[0]
+        self.scales = Scales(trial, problem.layout, floor)
+        self.evaluate_velocity, self.evaluate_jacobian = problem.model.bind_full(
+            batch, trial.point, trial.velocity, self.scales.values
         )
-        members, mass, solver = trial.members, self.model.mass, self.linear_solver
-        point, step, direction = trial.point[0], trial.step[0], trial.direction[0]
-        known, state, velocity = trial.known[0], trial.state[0], trial.velocity[0]
-        defect, weights = np.zeros((2, point.size))
-        sums = np.zeros(self.layout.n_channels)
-        channels = unsigned(self.layout.channels())
+        self.defect = np.zeros(self.point.size)
+        self.mass_point, self.mass_step, self.diagonal = self.point, self.step, np.empty(0)
+        weights = self.row_weights = self.scales.weights
+        if self.mass is not None:
+            self.mass_point, self.mass_step, self.row_weights = np.zeros((3, self.point.size))
+            self.diagonal = np.abs(self.mass.diagonal())
+        self.goal = Goal(weights, self.row_weights, tolerance)
+        self.unscaled = np.ones(self.point.size, dtype=bool) if floor is None else floor == 0
+        period = 1 if problem.cautious else 16  # A benchmark's scales change slowly.
+        equation = self.known, trial.state[0], self.velocity
+        self.residual = bind(
+            _residual, trial.members, self.mass_point, *equation, self.defect, period
+        )
+        measures = self.point, self.step, weights, self.defect, self.row_weights
+        self.finish = bind(
+            _finish, self.mass_point, self.mass_step, *equation, trial.members, *measures
+        )
 
-        mass_point, mass_step = (point, step) if mass is None else np.zeros((2, point.size))
-        residual = bind(_residual, members, mass_point, velocity, known, state, defect)
-        update_weights = bind(_norm_weights, members, point, channels, sums, weights)
-        finish = bind(_finish, members, step, mass_step, weights, known, state, velocity)
+    def evaluate(self) -> None:
+        batch = self.batch
+        self.evaluate_velocity()
+        if self.mass is not None:
+            self.mass_point[:] = self.mass @ self.point
+        need, alpha, beta, rescale, slow = self.residual()
+        if need == NO_STEP or batch.errors:
+            return
+        jacobian = self.evaluate_jacobian() if beta else None
+        if batch.errors:
+            return
+        if rescale or self.scales.has_unmoved:
+            self._rescale(jacobian, alpha, beta)
+        try:
+            self._step(jacobian, alpha, beta, need == STEP_AND_SLOPE, slow)
+        except Exception as error:
+            if not callable(jacobian):  # Only an action runs the user's code this late.
+                raise
+            batch.errors[0], batch.active[0] = error, False
 
-        def evaluate() -> None:
-            evaluate_velocity()
-            if mass is not None:
-                mass_point[:] = mass @ point
-            need, alpha, beta = residual()
-            if need == NO_STEP or batch.errors:
-                return
-            jacobian = evaluate_jacobian() if beta else None
-            if batch.errors:
-                return
-            update_weights()
-            try:
-                if need == STEP_AND_SLOPE:
-                    members["slope"] = -defect @ solver.apply(jacobian, alpha, beta, direction)
-                solved = solver.solve(jacobian, alpha, beta, defect, step, weights, tolerance)
-            except Exception as error:
-                if not callable(jacobian):  # Only an action runs the user's code this late.
-                    raise
-                batch.errors[0], batch.active[0] = error, False
-                return
-            if not solved:
-                members["verdict"] = RANK_DEFICIENT
-                return
-            if mass is not None:
-                mass_step[:] = mass @ step
-            finish()
+    def _rescale(self, jacobian: Any, alpha: float, beta: float) -> None:
+        self.scales.refresh(jacobian, alpha, beta, self.diagonal, self.defect)
+        if self.mass is not None:  # An algebraic row's residual has no state's units.
+            squares = self.diagonal**2
+            np.divide(self.scales.weights, squares, out=self.row_weights, where=squares > 0)
 
-        return [evaluate]
+    def _step(self, jacobian: Any, alpha: float, beta: float, doubtful: bool, slow: bool) -> None:
+        m, defect, step, weights = self.member, self.defect, self.step, self.scales.weights
+        if slow:
+            weights = weights * self._drop_round_off(jacobian, alpha, beta)
+        if doubtful:
+            m["slope"] = -defect @ self.solver.apply(jacobian, alpha, beta, self.direction)
+        if not self.solver.solve(jacobian, alpha, beta, defect, step, self.goal):
+            m["verdict"] = RANK_DEFICIENT
+            return
+        if self.mass is not None:
+            self.mass_step[:] = self.mass @ step
+        self.finish()
+        if slow:
+            m["size"], _ = _sizes(self.point, step, weights, defect, self.row_weights, alpha)
+            largest = max(np.abs(step).max(), np.abs(defect).max() if alpha else math.inf)
+            m["overall"] = largest / (np.abs(self.point).max() or math.nan)
+        if self.scales.has_unmoved:  # Any first move is all of an unknown's scale.
+            first = self.unscaled & (self.scales.values == 0) & (weights > 0)
+            if (np.abs(step[first]) > LAST_DIGITS * np.abs(self.point[first])).any():
+                m["size"] = np.maximum(m["size"], 1.0)
+
+    def _drop_round_off(self, jacobian: Any, alpha: float, beta: float) -> np.ndarray:
+        """Leave out the rows that are solved, whose noise would hide the rest. Returns the rest."""
+        terms = np.abs(alpha * self.mass_point) + np.abs(self.known) + np.abs(beta * self.velocity)
+        if callable(jacobian):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, self.point.size))
+            terms += abs(beta) * sum(np.abs(jacobian @ (s * self.point)) for s in signs)
+        elif beta:
+            terms += abs(beta) * (abs(jacobian) @ np.abs(self.point))
+        unsolved = ~(np.abs(self.defect) <= ROUND_OFFS * self.precision * terms)
+        self.defect *= unsolved
+        merit = self.member["merit"] = self.member["step_merit"] = 0.5 * self.defect @ self.defect
+        self.member["step_slope"] = -2.0 * merit
+        return unsolved
 
 
 @kernel
 def _residual(
     members: np.ndarray,
     mass_point: np.ndarray,
-    velocity: np.ndarray,
     known: np.ndarray,
     state: np.ndarray,
+    velocity: np.ndarray,
     defect: np.ndarray,
-) -> tuple[int, float, float]:
+    period: int,
+) -> tuple[int, float, float, bool, bool]:
     """Fill `defect` with minus the residual, and say what else this point needs."""
     m = members[0]
     alpha, beta = m.alpha, m.beta
-    for i in range(defect.size):
-        state[i] = mass_point[i]
-        defect[i] = beta * velocity[i] - alpha * mass_point[i] - known[i]
-    m.merit = m.step_merit = 0.5 * dot(defect, defect)
-    m.slope, m.step_slope = 0.0, -2.0 * m.merit
+    m.merit = m.step_merit = 0.5 * _defect(alpha, beta, mass_point, known, velocity, defect)
+    m.slope, m.step_slope, m.overall = 0.0, -2.0 * m.merit, math.inf
     m.verdict = FINE if math.isfinite(m.merit) else NON_FINITE
     if m.given or m.verdict != FINE:
-        return NO_STEP, alpha, beta
+        set_scaled(1.0, mass_point, state)
+        return NO_STEP, alpha, beta, False, False
     # A residual that has halved meets the curvature condition without a product to prove it.
     doubtful = m.iterations > 0 and m.merit > 0.25 * m.base_merit
-    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta
+    rescale = not m.size <= 1e-2 or (m.iterations == 0 and m.stage % period == 0)
+    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, m.slow or doubtful
+
+
+@reduction
+def _defect(
+    alpha: float,
+    beta: float,
+    state: np.ndarray,
+    known: np.ndarray,
+    velocity: np.ndarray,
+    defect: np.ndarray,
+) -> float:
+    total = 0.0
+    for i in range(defect.size):
+        defect[i] = beta * velocity[i] - (alpha * state[i] + known[i])
+        total += defect[i] * defect[i]
+    return total
 
 
 @kernel
-def _norm_weights(
-    members: np.ndarray,
+def _sizes(
     point: np.ndarray,
-    channels: np.ndarray,
-    sums: np.ndarray,
+    step: np.ndarray,
     weights: np.ndarray,
-) -> None:
-    """Weights of the norm in which each channel of the state has size 1."""
-    m = members[0]
-    if m.iterations > 0 and m.scale > 0:
-        return
-    if sums.size == 1:
-        sums[0] = dot(point, point)
-    else:
-        for c in range(sums.size):
-            sums[c] = 0.0
-        for i in range(point.size):
-            sums[channels[i]] += point[i] * point[i]
-    total = 0.0
-    for c in range(sums.size):
-        total += sums[c]
-    m.scale = math.sqrt(total)
-    m.noise = 10.0 * EPSILON * m.scale * math.sqrt(2.0 * m.merit)
-    # An empty channel is measured against the rest, and an empty state against nothing.
-    floor = max(1e-20 * total, 1e-200)
-    for c in range(sums.size):
-        sums[c] = 1.0 / (sums.size * (sums[c] + floor))
+    defect: np.ndarray,
+    row_weights: np.ndarray,
+    alpha: float,
+) -> tuple[float, float]:
+    """The largest update and the largest residual, each relative to its unknown's scale."""
+    # Squares are ordered as their bits are, with NaN on top, and a maximum of integers vectorises.
+    update: Any = 0
+    residual: Any = 0
     for i in range(point.size):
-        weights[i] = sums[channels[i]]
+        floor = LAST_DIGITS * abs(point[i])
+        update = max(update, _bits(weights[i] * above(step[i], floor) ** 2))
+        residual = max(residual, _bits(row_weights[i] * above(defect[i], floor) ** 2))
+    size, left = math.sqrt(_from_bits(update)), math.sqrt(_from_bits(residual))
+    return 1.0 if size > 1 else size, left if alpha else 0.0
+
+
+@inlined
+def _bits(value: float) -> Any:
+    return np.float64(abs(value)).view(np.int64)
+
+
+@inlined
+def _from_bits(bits: Any) -> Any:
+    return np.int64(bits).view(np.float64)
 
 
 @kernel
 def _finish(
-    members: np.ndarray,
-    step: np.ndarray,
+    mass_point: np.ndarray,
     mass_step: np.ndarray,
-    weights: np.ndarray,
     known: np.ndarray,
     state: np.ndarray,
     velocity: np.ndarray,
+    members: np.ndarray,
+    point: np.ndarray,
+    step: np.ndarray,
+    weights: np.ndarray,
+    defect: np.ndarray,
+    row_weights: np.ndarray,
 ) -> None:
     m = members[0]
-    size = math.sqrt(weighted_dot(weights, step, step))
-    if math.isnan(size):
+    m.size, m.defect = _sizes(point, step, weights, defect, row_weights, m.alpha)
+    if math.isnan(m.size):
         m.verdict = NON_FINITE
-    m.size = min(size, 1.0)
     for i in range(state.size):
-        state[i] += mass_step[i]
+        state[i] = mass_point[i] + mass_step[i]
     if m.beta != 0:
-        # The velocity that satisfies the stage's equation is the linearised one.
-        alpha, per_beta = m.alpha, 1.0 / m.beta
-        for i in range(state.size):
-            velocity[i] = (alpha * state[i] + known[i]) * per_beta
+        implied_velocity(m.alpha, m.beta, state, known, velocity)

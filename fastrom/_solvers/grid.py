@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._support import checks
 from fastrom._support.errors import InputError
+from fastrom._support.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ def time_grid(
         return TimeGrid(np.array([np.inf]), "backward_euler")
     if uniform:
         count = checks.integer(n_steps, "n_steps", minimum=0)
+        require_memory(100 * count, f"n_steps={count:,}", "take fewer, or use a Stepper")
         times = checks.positive(dt, "dt") * np.arange(count + 1)
     return TimeGrid(increasing(times, "times"), scheme)
 

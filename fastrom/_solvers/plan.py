@@ -14,8 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrom._solvers.schemes import Multistep, RungeKutta, Scheme, starter
+from fastrom._support.memory import require_memory
 
 GUESS_POINTS = 4
+# Beyond this ratio between its steps, a multistep formula amplifies the errors of its past.
+LARGEST_STEP_RATIO = 5.0
+# The same for a guess. The cubic one has 15 on equal steps.
+LARGEST_GUESS_GAIN = 60.0
+
+BYTES_PER_STAGE = 1000
 
 STAGE = np.dtype(
     [
@@ -30,12 +37,13 @@ STAGE = np.dtype(
     ],
     align=True,
 )
-STATES, VELOCITIES, GUESS = range(3)
+# TREND and BEND are the guess's linear and quadratic terms.
+STATES, VELOCITIES, GUESS, TREND, BEND = range(5)
 
 
 class Plan(NamedTuple):
     stages: np.ndarray
-    weights: np.ndarray  # (stage, STATES | VELOCITIES | GUESS, slot)
+    weights: np.ndarray  # (stage, STATES to BEND, slot)
 
 
 def ring_length(scheme: Scheme) -> int:
@@ -43,7 +51,7 @@ def ring_length(scheme: Scheme) -> int:
 
 
 def slot_count(scheme: Scheme) -> int:
-    return ring_length(scheme) + len(_one_step_method(scheme).stages) - 1
+    return ring_length(scheme) + len(_one_step_method(scheme, restart=True).stages) - 1
 
 
 def _steps_used(scheme: Scheme) -> int:
@@ -51,8 +59,11 @@ def _steps_used(scheme: Scheme) -> int:
 
 
 @lru_cache(maxsize=16)
-def _one_step_method(scheme: Scheme) -> RungeKutta:
-    return starter(scheme) if isinstance(scheme, Multistep) else scheme
+def _one_step_method(scheme: Scheme, restart: bool) -> RungeKutta:
+    """A start happens once, so it may be one order lower. Restarts can fill a whole grid."""
+    if isinstance(scheme, RungeKutta):
+        return scheme
+    return starter(scheme, scheme.order - (not restart or _steps_used(scheme) == 1))
 
 
 def whole_plan(scheme: Scheme, times: np.ndarray) -> Plan:
@@ -70,21 +81,30 @@ def make_plan(
 ) -> Plan:
     """The stages that lead from `times[done]` to the last time. `times[0]` is step `offset`."""
     steps = np.arange(done + 1, times.size)
+    stages = steps.size * (1 if isinstance(scheme, Multistep) else len(scheme.stages))
+    require_memory(
+        BYTES_PER_STAGE * stages, f"a plan of {steps.size:,} steps", "take fewer, or use a Stepper"
+    )
     unroller = _Unroller(scheme, times, offset)
     parts = [unroller.given(done)] if evaluate_start else []
     if isinstance(scheme, Multistep):
         starting = steps < _steps_used(scheme)
-        parts += [unroller.one_step(steps[starting]), unroller.multistep(scheme, steps[~starting])]
+        later = steps[~starting]
+        lengths = np.diff(times)[later[:, None] - np.arange(1, len(scheme.alpha))]
+        jumps = lengths.max(axis=1) > LARGEST_STEP_RATIO * lengths.min(axis=1)
+        parts += [unroller.one_step(steps[starting]), unroller.multistep(scheme, later[~jumps])]
+        parts += [unroller.one_step(later[jumps], restart=True)] if jumps.any() else []
     else:
         parts.append(unroller.one_step(steps))
     plan = Plan(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
     plan.stages["step"] -= done
-    return plan
+    order = np.argsort(plan.stages["step"], kind="stable")
+    return Plan(plan.stages[order], plan.weights[order])
 
 
 def steady_plan(n_slots: int) -> Plan:
     """The single stage v(y) = 0, started from slot 0. The velocity is evaluated at t = 0."""
-    plan = Plan(np.zeros(1, dtype=STAGE), np.zeros((1, 3, n_slots)))
+    plan = Plan(np.zeros(1, dtype=STAGE), np.zeros((1, 5, n_slots)))
     plan.stages["beta"] = plan.stages["closes_step"] = plan.weights[0, GUESS, 0] = 1
     return plan
 
@@ -102,7 +122,7 @@ class _Unroller:
         stages["time"], stages["step"] = self.times[steps], steps
         stages["slot"], stages["previous"] = self.slot(steps), self.slot(steps - 1)
         stages["alpha"] = stages["closes_step"] = 1
-        return Plan(stages, np.zeros((steps.size, 3, slot_count(self.scheme))))
+        return Plan(stages, np.zeros((steps.size, 5, slot_count(self.scheme))))
 
     def given(self, step: int) -> Plan:
         plan = self.blank(np.array([step]))
@@ -121,19 +141,28 @@ class _Unroller:
         return plan
 
     def extrapolate(self, plan: Plan, steps: np.ndarray) -> None:
-        """Guess each step from the Lagrange polynomial through the ones before it."""
+        """Guess each step from the polynomial through as many earlier ones as is well posed."""
         # The initial state is left out: a solution seldom leaves it smoothly.
-        available = np.clip(steps - (self.offset == 0), 1, GUESS_POINTS)
-        for count in np.unique(available):
-            rows = np.flatnonzero(available == count)
+        available = np.maximum(steps - (self.offset == 0), 1)
+        rows = np.arange(steps.size)
+        for count in range(1, GUESS_POINTS + 1):
+            rows = rows[available[rows] >= count]
             window = steps[rows, None] - np.arange(1, count + 1)
             nodes = self.times[window] - self.times[steps[rows], None]
             gaps = nodes[:, None, :] - nodes[:, :, None]
-            ratios = np.divide(nodes[:, None, :], gaps, out=np.ones_like(gaps), where=gaps != 0)
-            plan.weights[rows[:, None], GUESS, self.slot(window)] = ratios.prod(axis=2)
+            with np.errstate(all="ignore"):  # Times may coincide to round-off.
+                ratios = np.where(np.eye(count, dtype=bool), 1.0, nodes[:, None, :] / gaps)
+                weights = ratios.prod(axis=2)
+            posed = np.abs(weights).sum(axis=1) <= LARGEST_GUESS_GAIN
+            rows, weights, slots = rows[posed], weights[posed], self.slot(window[posed])
+            added = weights - plan.weights[rows[:, None], GUESS, slots]
+            plan.weights[rows[:, None], GUESS, slots] = weights
+            # A trend counts as rough until a third point shows how it bends.
+            for term in {2: (TREND, BEND), 3: (BEND,)}.get(count, ()):
+                plan.weights[rows[:, None], term, slots] = added
 
-    def one_step(self, steps: np.ndarray) -> Plan:
-        tableau = _one_step_method(self.scheme).stages
+    def one_step(self, steps: np.ndarray, restart: bool = False) -> Plan:
+        tableau = _one_step_method(self.scheme, restart).stages
         plan = self.blank(np.repeat(steps, len(tableau)))
         start, dt = self.times[steps - 1], self.times[steps] - self.times[steps - 1]
         rows = np.arange(steps.size)

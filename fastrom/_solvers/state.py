@@ -10,14 +10,27 @@ import numpy as np
 
 # A problem's verdict on a point, and the cause of a failed step.
 FINE, NON_FINITE, RANK_DEFICIENT, NO_CONVERGENCE, LINE_SEARCH, MODEL_ERROR = range(6)
-CAUSES = (None, "non_finite", "rank_deficient", "no_convergence", "line_search", "model_error")
+NO_STEADY_STATE, UNSTABLE = 6, 7
+CAUSES: tuple[str | None, ...] = (
+    None,
+    "non_finite",
+    "rank_deficient",
+    "no_convergence",
+    "line_search",
+    "model_error",
+)
+CAUSES += ("no_convergence",) * 2
 
-# What the nonlinear solver decides after an evaluation. The first three end a stage.
-EXPLICIT, SMALL_UPDATE, STAGNATION, CONTINUE, FAILED = range(5)
-STOP_REASONS = ("explicit", "update", "stagnation")
+# What the nonlinear solver decides after an evaluation. The first four end a stage.
+EXPLICIT, SMALL_UPDATE, STAGNATION, UNRESOLVED, CONTINUE, FAILED = range(6)
+STOP_REASONS = ("explicit", "update", "stagnation", "stagnation")
 
-# How a stage is being attempted.
-EXTRAPOLATED, FROM_PREVIOUS, PENALISED = range(3)
+# How a stage is being attempted. The problem chooses which of the last two is its third try.
+EXTRAPOLATED, FROM_PREVIOUS, PENALISED, UNDAMPED = range(4)
+
+EPSILON = float(np.finfo(np.float64).eps)
+# No update can mend an error that is this small a part of the unknown itself.
+LAST_DIGITS = 4 * EPSILON
 
 MEMBER = np.dtype(
     [
@@ -25,6 +38,7 @@ MEMBER = np.dtype(
         ("stage", "i8"),
         ("attempt", "i8"),
         ("failure", "i8"),
+        ("first_cause", "i8"),  # why the last attempt with a line search failed
         ("alpha", "f8"),
         ("beta", "f8"),
         ("given", "?"),  # the point is final, and no step is wanted
@@ -35,7 +49,9 @@ MEMBER = np.dtype(
         ("step_merit", "f8"),  # the merit that a search along `step` would start from
         ("step_slope", "f8"),
         ("noise", "f8"),  # round-off in the merit
-        ("size", "f8"),  # of the step, relative to the state
+        ("size", "f8"),  # of the step, relative to each unknown's own scale
+        ("defect", "f8"),  # the same for the residual that the step removes
+        ("overall", "f8"),  # the larger of the two, relative to the largest unknown instead
         ("scale", "f8"),  # the largest norm of the state so far
         ("residual", "f8"),  # what the projection leaves of the full equations
         # Set by the nonlinear solver.
@@ -45,6 +61,8 @@ MEMBER = np.dtype(
         ("base_merit", "f8"),
         ("base_slope", "f8"),
         ("base_size", "f8"),
+        ("base_defect", "f8"),
+        ("slow", "?"),  # updates have stopped shrinking, perhaps because of round-off
         ("low", "f8"),
         ("low_merit", "f8"),
         ("low_slope", "f8"),
@@ -66,6 +84,10 @@ class Trial(NamedTuple):
     known: np.ndarray  # the part of the stage's equation that the past fixes
     state: np.ndarray
     velocity: np.ndarray
+    # These three have no columns for a reduced model, whose scales come from its training.
+    origin: np.ndarray  # the initial state
+    reach: np.ndarray  # how far each unknown has been from it
+    scales: np.ndarray  # what each unknown's error is measured against; 0 until it moves
 
 
 class History(NamedTuple):
@@ -93,3 +115,5 @@ class Settings(NamedTuple):
     max_iterations: int
     last_attempt: int
     state_is_unknown: bool  # u(y) = y, so an explicit stage needs no solve
+    fastest_rate: float  # of convergence that is ever assumed
+    cautious: bool  # extrapolate only those unknowns that have been moving smoothly

@@ -9,12 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from .errors import InputError
+from .memory import require_memory
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
     """`value` as float64, perhaps without a copy. Imaginary round-off is dropped."""
     if type(value) is np.ndarray and value.dtype == np.float64:
+        require_memory(value.nbytes, name, "pass less at a time")  # It may be a broadcast view.
         return value
+    if isinstance(value, range | np.ndarray):
+        count = len(value) if isinstance(value, range) else value.size
+        require_memory(8 * count, name, "pass less at a time")
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill or remove them")
     try:
@@ -117,3 +122,17 @@ def real_csr(value: Any, name: str) -> sp.csr_matrix:
     matrix.data = np.ascontiguousarray(real_array(matrix.data, f"the data of {name}"))
     matrix.sum_duplicates()
     return matrix
+
+
+def absolute_tolerances(atol: Any, layout: Any) -> np.ndarray:
+    """One per unknown, from a number, one per channel or one per unknown."""
+    values = vector(atol, "atol")
+    if values.size not in (1, layout.n_channels, layout.n_dofs) or values.min() < 0:
+        raise InputError(
+            f"atol has {values.size} entries, the least {values.min(initial=0):g}; give a number, "
+            f"one per channel ({layout.n_channels}) or one per unknown ({layout.n_dofs}), none "
+            "negative"
+        )
+    if values.size == layout.n_dofs:
+        return values
+    return layout.spread(np.broadcast_to(values, layout.n_channels))

@@ -14,6 +14,10 @@ class InputError(FastromError, ValueError):
     """An argument, or something a user's function returned, cannot be used."""
 
 
+class TooLargeError(InputError, MemoryError):
+    """A request cannot fit in memory."""
+
+
 class StartError(InputError):
     """A model has no usable initial state at one parameter."""
 
@@ -71,3 +75,9 @@ class FastromWarning(UserWarning):
 
 class ExtrapolationWarning(FastromWarning):
     """A reduced solve left what its training covered, or has a large estimated error."""
+
+
+def keep_on(interrupt: KeyboardInterrupt, name: str, work: Any) -> None:
+    """Let finished work outlive a Ctrl-C, as an attribute of the exception."""
+    setattr(interrupt, name, work)
+    interrupt.add_note(f"The finished work is in this exception's `{name}`.")

@@ -4,7 +4,7 @@ import itertools
 import os
 import platform
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -13,6 +13,15 @@ from .errors import InputError
 
 _lock = threading.Lock()
 _running: list[Any] = []
+# The calls of this process that still want their results, and the one that this thread serves.
+_wanted: set[int] = set()
+_calls, _thread = itertools.count(), threading.local()
+
+
+def abandoned() -> Callable[[], bool] | None:
+    """In a worker thread, a test of whether its caller has left, as after Ctrl-C."""
+    call = getattr(_thread, "call", None)
+    return None if call is None else lambda: call not in _wanted
 
 
 def cores() -> int:
@@ -21,7 +30,7 @@ def cores() -> int:
 
 def run_tasks(
     function: Callable[[Any], Any], tasks: Sequence[Any], executor: Any, threads: int
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any], None, None]:
     """Yield (position, result) as tasks finish. Without an executor, use `threads` threads."""
     if executor is None and min(threads, len(tasks)) <= 1:
         yield from enumerate(map(function, tasks))
@@ -38,17 +47,19 @@ def run_tasks(
                 f"executor={executor!r:.80} cannot run tasks; pass a concurrent.futures executor "
                 "or a dask.distributed Client"
             )
-        waiting, caller = enumerate(tasks), _process()
+        waiting, caller, call = enumerate(tasks), _process(), next(_calls)
+        _wanted.add(call)
         pending: dict[futures.Future[Any], int] = {}
         try:
             while True:
                 for position, task in itertools.islice(waiting, window - len(pending)):
-                    pending[executor.submit(_in_worker, caller, function, task)] = position
+                    pending[executor.submit(_in_worker, caller, call, function, task)] = position
                 if not pending:
                     return
                 for future in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
                     yield pending.pop(future), future.result()
         finally:
+            _wanted.discard(call)
             for future in pending:
                 future.cancel()
 
@@ -63,9 +74,15 @@ def _process() -> tuple[str, int]:
     return platform.node(), os.getpid()
 
 
-def _in_worker(caller: tuple[str, int], function: Callable[[Any], Any], task: Any) -> Any:
+def _in_worker(
+    caller: tuple[str, int], call: int, function: Callable[[Any], Any], task: Any
+) -> Any:
     if caller == _process():
-        return function(task)
+        _thread.call = call
+        try:
+            return function(task)
+        finally:
+            _thread.call = None
     with _single_threaded_libraries():
         return function(task)
 

@@ -1,7 +1,9 @@
 """How kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,9 +22,22 @@ def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> 
         "_nrt": False,
     }
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable: compile in each process.
+        compiled = numba.njit(cache=True, **options)(function)
+        # Numba stamps a cache with the kernel's own file only. Its callees are elsewhere, and
+        # pip leaves the cache behind on an upgrade.
+        index = compiled._cache._cache_file  # noqa: SLF001
+        index._source_stamp = index._source_stamp and _source_digest()  # noqa: SLF001
+    except (RuntimeError, AttributeError):  # No folder is writable, or no stamp can be set.
         return numba.njit(**options)(function)
+    return compiled
+
+
+@cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -115,3 +130,10 @@ def multiply_sparse(
 
 def csr_arrays(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
+
+
+@inlined
+def above(value: float, floor: float) -> float:
+    """By how much |value| exceeds `floor`."""
+    excess = abs(value) - floor
+    return 0.0 if excess < 0 else excess

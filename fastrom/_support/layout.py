@@ -35,6 +35,11 @@ class Layout:
     def n_cells(self) -> int:
         return self.n_dofs // self.n_channels
 
+    @property
+    def is_declared(self) -> bool:
+        """Whether the unknowns of a channel are known to be one quantity, in one unit."""
+        return self.n_channels > 1 or self.grid is not None
+
     def by_cell(self, states: np.ndarray) -> np.ndarray:
         """View (..., n_dofs) as (..., cell, channel)."""
         if self.channels_first:
@@ -52,7 +57,10 @@ class Layout:
 
     def channels(self) -> np.ndarray:
         """The channel of each unknown."""
-        return self.spread(np.arange(self.n_channels))
+        return self.channel_of(np.arange(self.n_dofs))
+
+    def channel_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows // self.n_cells if self.channels_first else rows % self.n_channels
 
     def rows_of(self, cells: np.ndarray) -> np.ndarray:
         """Every channel of `cells`, cell by cell."""

@@ -84,7 +84,7 @@ def test_a_users_model_must_be_passed_back_in(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2, newer than the 1 .* upgrade fastrom"),
+        ({"version": 3}, "format version 3, newer than the 2 .* upgrade fastrom"),
         ({"problem": {"name": "os.system", "settings": {}}}, "not a saved reduced model"),
         ({"problem": {"name": "Burgers1D", "settings": {"n": 10**12}}}, "does not match"),
     ],

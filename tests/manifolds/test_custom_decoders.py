@@ -8,6 +8,7 @@ from torch.nn import functional
 
 import fastrom
 from fastrom._onnx.graph import Graph
+from fastrom._onnx.slopes import SLOPES
 from fastrom_training import manifold_from_torch
 from tests.helpers import affine_decoder, central_differences, curved_manifold
 
@@ -41,6 +42,37 @@ FUNCTIONS = {
         lambda h: functional.pad(h.view(-1, 2, 8).transpose(1, 2), (1, 0), value=3.0).unsqueeze(1)
     ),
     "means": lambda: lambda h: h - h.mean(1, keepdim=True) + h.sum(-1, keepdim=True) ** 2,
+    "more activations": lambda: nn.Sequential(
+        nn.Softplus(2, 3),
+        nn.Linear(16, 16),
+        nn.Mish(),
+        nn.PReLU(16),
+        nn.GELU("tanh"),
+        nn.GLU(),
+        nn.Softmax(1),
+    ),
+    "clipping": lambda: (
+        lambda h: (
+            functional.hardswish(4 * h)
+            + functional.celu(h, 0.5)
+            + h.clamp(-0.5, 0.5)
+            + torch.maximum(h, h.sin() ** 2)
+        )
+    ),
+    "norms and pools": lambda: on_images(
+        nn.ConvTranspose2d(4, 4, 3, 2),
+        nn.GroupNorm(2, 4),
+        nn.MaxPool2d(2, 1),
+        nn.InstanceNorm2d(4, affine=True),
+    ),
+    "expand": lambda: lambda h: h[:, None].expand(-1, 3, -1).sum(1) + h[:, :8].repeat(1, 2),
+    "broadcast sum": lambda: lambda h: (h[:, None] + torch.ones(3, 1) + h[:, None].tanh()).sum(1),
+    "broadcast to a higher rank": lambda: (
+        lambda h: ((h * torch.arange(3.0).view(3, 1, 1) + h.sin()) / (3 + h.cos())).transpose(0, 1)
+    ),
+    "broadcast before a product": lambda: (
+        lambda h: (h[:, :1] + torch.arange(5.0)) @ torch.ones(5, 2)
+    ),
     "layer norm": lambda: nn.LayerNorm(16),
     "convolutions": lambda: on_images(
         nn.ConvTranspose2d(4, 4, 3, 2), nn.BatchNorm2d(4), nn.ELU(), nn.Conv2d(4, 2, 3, padding=1)
@@ -121,3 +153,21 @@ def test_bad_onnx_files_are_refused(tmp_path):
     decoder.graph.initializer[0].dims[0] = 10**12
     with pytest.raises(fastrom.FastromError, match="max_bytes"):
         fastrom.manifold_from_onnx(decoder)
+
+
+def test_the_check_sees_a_mistake_in_a_small_output(monkeypatch):
+    monkeypatch.setitem(SLOPES, "Sin", lambda g, x, y, a: g.op("Mul", g.op("Cos", x), 1.05))
+    with pytest.raises(fastrom.InputError, match="disagrees with finite differences"):
+        manifold_from_torch(Through(lambda h: torch.cat([h[:, :1].sin(), 1e3 * h], 1)), 3)
+
+
+def test_the_advice_on_external_data_works(tmp_path):
+    onnx.save(
+        affine_decoder(np.eye(40, 2)),
+        tmp_path / "d.onnx",
+        save_as_external_data=True,
+        size_threshold=100,
+    )
+    with pytest.raises(fastrom.InputError, match=r"pass onnx.load\(path\)"):
+        fastrom.manifold_from_onnx(tmp_path / "d.onnx")
+    assert fastrom.manifold_from_onnx(onnx.load(tmp_path / "d.onnx")).dim == 2

@@ -1,5 +1,7 @@
 """All of the CUDA path that can be tested without a GPU."""
 
+import os
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -56,3 +58,36 @@ def test_device_buffers_are_made_once_and_refreshed_on_each_call(monkeypatch, rn
         run()
         np.testing.assert_allclose(jet[0], manifold.decode(z))
     assert places == ["cuda", "cuda"]
+
+
+@pytest.fixture
+def driver(monkeypatch):
+    monkeypatch.setattr(runtime, "_driver_sees_a_gpu", lambda: True)
+    monkeypatch.setattr(runtime, "_cuda_owners", set())
+    runtime._probe_cuda.cache_clear()
+    yield
+    runtime._probe_cuda.cache_clear()
+
+
+def test_a_driver_without_the_cuda_libraries_prints_nothing(driver, capfd):
+    assert runtime.resolve_device("auto") == "cpu"
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_forked_process_leaves_its_parents_cuda_alone(driver):
+    runtime._cuda_owners.add(os.getppid())
+    assert runtime.resolve_device("auto") == "cpu"
+    assert runtime._probe_cuda.cache_info().misses == 0
+    with pytest.raises(fastrom.FastromError, match=r"forked.*'spawn'"):
+        runtime.resolve_device("cuda")
+
+
+def test_two_installed_runtimes_are_noticed(driver, monkeypatch, tmp_path):
+    for name in "onnxruntime", "onnxruntime_gpu":
+        (tmp_path / f"{name}-1.0.dist-info").mkdir()
+        (tmp_path / f"{name}-1.0.dist-info" / "METADATA").write_text(f"Name: {name}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(runtime, "clash", runtime.clash.__wrapped__)
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [runtime.CPU])
+    with pytest.warns(fastrom.FastromWarning, match="both installed.*pip uninstall"):
+        assert runtime.resolve_device("auto") == "cpu"

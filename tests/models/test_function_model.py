@@ -77,6 +77,8 @@ def test_colouring_needs_three_evaluations_for_three_diagonals():
         velocity=lambda *a: calls.append(1) or HEAT.velocity(*a), **FORMS["coloured"]
     )
     x = 1 + HEAT.points
+    model.jacobian(x, 0, MU)  # The first call also measures the velocity's precision.
+    calls.clear()
     np.testing.assert_allclose(
         model.jacobian(x, 0, MU).toarray(), HEAT.jacobian(x, 0, MU).toarray(), rtol=1e-6
     )
@@ -145,3 +147,27 @@ def test_the_check_names_a_wrong_jacobian_entry(n):
 def test_the_check_names_other_mistakes(options, message):
     with pytest.raises(fastrom.FastromError, match=message):
         check_model(HEAT.model(**options), MU)
+
+
+def test_a_pymor_model_with_an_input_and_no_jacobian():
+    basic = pytest.importorskip("pymor.basic")
+    from pymor.algorithms.timestepping import ExplicitEulerTimeStepper
+    from pymor.operators.constructions import LinearInputOperator
+    from pymor.operators.interface import Operator
+
+    space = basic.NumpyVectorSpace(2)
+
+    class Cube(Operator):
+        source = range = space
+        linear = False
+
+        def apply(self, states, mu=None):
+            return space.from_numpy(states.to_numpy() ** 3)
+
+    forcing = LinearInputOperator(basic.NumpyMatrixOperator(np.array([[1.0], [8.0]])))
+    model = FunctionModel.from_pymor(
+        basic.InstationaryModel(
+            1.0, space.ones(), Cube(), forcing, time_stepper=ExplicitEulerTimeStepper(9)
+        )
+    )
+    np.testing.assert_allclose(fastrom.solve(model, [27.0], steady=True).states[0], [3, 6])

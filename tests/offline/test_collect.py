@@ -30,7 +30,7 @@ def test_collect_lists_failures_and_keeps_every_kth_step(on_disk, tmp_path):
 def decay(solved, hang_at=None, power=2):
     def velocity(x, t, mu):
         if t > 0.45:
-            solved.add(mu[0])
+            solved.append(mu[0])
             time.sleep(60 * (mu[0] == hang_at))
         return -mu[0] * x**power
 
@@ -38,10 +38,10 @@ def decay(solved, hang_at=None, power=2):
 
 
 def test_a_killed_collection_resumes_to_the_same_data(tmp_path):
-    path, mus, solved = tmp_path / "s.h5", [1, 2, 3, 4, 5], set()
+    path, mus, solved = tmp_path / "s.h5", [1, 2, 3, 4, 5], []
     script = (
         "import sys, fastrom; from tests.offline.test_collect import decay, HEAT_TIME; "
-        f"fastrom.collect(decay(set(), hang_at=4), {mus}, **HEAT_TIME, path=sys.argv[1])"
+        f"fastrom.collect(decay([], hang_at=4), {mus}, **HEAT_TIME, path=sys.argv[1])"
     )
     with subprocess.Popen([sys.executable, "-c", script, path], cwd=ROOT) as child:
         while len(list(tmp_path.glob("*.parts/*.done"))) < 3:
@@ -50,12 +50,12 @@ def test_a_killed_collection_resumes_to_the_same_data(tmp_path):
         child.kill()
     for _ in "interrupted", "finished":
         with pytest.raises(fastrom.FastromError, match="different time grid"):
-            collect(decay(set()), mus, 0.03, 25, path=path)
+            collect(decay([]), mus, 0.03, 25, path=path)
         with pytest.raises(fastrom.FastromError, match="different model"):
-            collect(decay(set(), power=3), mus, **HEAT_TIME, path=path)
+            collect(decay([], power=3), mus, **HEAT_TIME, path=path)
         resumed = collect(decay(solved), mus, **HEAT_TIME, path=path)
-        assert solved == {4, 5}
-    np.testing.assert_array_equal(resumed.states, collect(decay(set()), mus, **HEAT_TIME).states)
+        assert solved.count(3) <= 2 < 9 < solved.count(4)  # Stored ones are only probed.
+    np.testing.assert_array_equal(resumed.states, collect(decay([]), mus, **HEAT_TIME).states)
     assert list(tmp_path.iterdir()) == [path]
 
 
@@ -84,3 +84,47 @@ def test_the_offline_stages_read_a_file_in_chunks(burgers, tmp_path, monkeypatch
     for architecture in "factored", "conv":
         train(on_disk, 2, architecture, steps=2, progress=False)
     assert 0 < max(sizes) < snapshots.n_snapshots / 2
+
+
+def pulsed(height, begin, end):
+    return fastrom.FunctionModel(
+        lambda x, t, mu: -mu[0] * x + height * (begin < t < end), lambda mu: [1.0, 2.0]
+    )
+
+
+@pytest.mark.parametrize("window", [(0, 0.25), (0.65, 0.75), (0.95, 2)])
+def test_a_changed_pulse_is_another_model(window, tmp_path):
+    options = {"dt": 0.1, "n_steps": 10, "every": 5, "path": tmp_path / "s.h5"}
+    first = collect(pulsed(1, *window), [1, 2], **options)
+    np.testing.assert_array_equal(
+        collect(pulsed(1, *window), [1, 2], **options).states, first.states
+    )
+    with pytest.raises(fastrom.InputError, match="different model behaviour"):
+        collect(pulsed(1.01, *window), [1, 2], **options)
+
+
+def test_more_iterations_rescue_a_failed_parameter_on_resuming(tmp_path):
+    model, mus = (
+        fastrom.FunctionModel(lambda x, t, mu: -mu[0] * x**3, lambda mu: [1.0]),
+        [0, 1e3, 0],
+    )
+    with pytest.warns(fastrom.FastromWarning, match="1 of 3 .* raise max_iterations"):
+        collect(model, mus, 1.0, 2, max_iterations=2, path=tmp_path / "s.h5")
+    resumed = collect(model, mus, 1.0, 2, path=tmp_path / "s.h5")
+    np.testing.assert_array_equal(resumed.states, collect(model, mus, 1.0, 2).states)
+    assert [entry.name for entry in tmp_path.iterdir()] == ["s.h5"]
+
+
+def test_ctrl_c_keeps_the_finished_work():
+    def velocity(x, t, mu):
+        if mu[0] == 3:
+            raise KeyboardInterrupt
+        return -mu[0] * x
+
+    model = fastrom.FunctionModel(velocity, lambda mu: [1.0])
+    with pytest.raises(KeyboardInterrupt) as caught:
+        collect(model, [1, 2, 3, 4], 0.1, 2)
+    assert caught.value.snapshots.parameters.tolist() == [[1], [2]]
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fastrom.solve_many(model, [1, 2, 3, 4], 0.1, 2)
+    assert [s is not None for s in caught.value.solutions] == [True, True, False, False]

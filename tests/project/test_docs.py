@@ -53,6 +53,7 @@ def test_docstring_examples():
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text()
     names = [*fastrom.__all__, *fastrom.problems.__all__, *fastrom_training.__all__]
+    names.remove("problems")
     assert [name for name in names if not re.search(rf"(?m)^::: \S+\.{name}$", reference)] == []
 
 

@@ -61,7 +61,7 @@ def test_a_version_1_stepper_state_continues(kind):
     with np.load(FIXTURES / f"stepper-{kind}-v1.npz") as saved:
         stepper.restore(saved)
     stepper.step(0.5)
-    expected = fastrom.solve(system, (5, 0.02), 0.5, 8, "bdf2").states[-1]
+    expected = fastrom.solve(system, (5, 0.02), 0.5, 20, "bdf2").states[8]
     np.testing.assert_allclose(stepper.state, expected, rtol=2e-5)
 
 

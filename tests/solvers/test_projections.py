@@ -139,6 +139,16 @@ def test_the_error_bound_holds(projection, scheme, rng):
     assert 1 < estimated.lipschitz <= 1.5
 
 
+@pytest.mark.parametrize("scheme", ["backward_euler", "trapezoidal", "forward_euler"])
+def test_the_error_bound_is_attained_by_pure_growth(scheme):
+    # The manifold cannot move the second unknown, whose error then obeys the bound's recursion.
+    model = fastrom.FunctionModel(lambda x, t, mu: 2 * x, lambda mu: [0.0, 1.0])
+    rom = ReducedModel(model, fastrom.manifold_from_onnx(affine_decoder(np.eye(2, 1))))
+    solution, truth = (fastrom.solve(m, [], 0.05, 20, scheme) for m in (rom, model))
+    errors = np.linalg.norm(solution.states - truth.states, axis=1)
+    np.testing.assert_allclose(fastrom.error_bound(rom, solution, 2).values, errors, rtol=1e-9)
+
+
 def test_the_bound_says_when_the_time_step_is_too_long(burgers):
     rom = ReducedModel(burgers[0], fastrom.pod(burgers[1], 8))
     with pytest.raises(

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 import fastrom
 from fastrom._solvers import line_search
+from fastrom._solvers.linear.goal import Goal
 from fastrom._solvers.linear.shifted import ShiftedSolver
 from fastrom._solvers.state import MEMBER
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
@@ -17,7 +18,7 @@ from tests.helpers import BURGERS_MU, FLAME_MU
 
 def solve_shifted(solver, matrix, b):
     x = np.zeros(b.size)
-    assert solver.solve(sp.csr_matrix(matrix), 1.0, 0.1, b, x, np.ones(b.size), 1e-12)
+    assert solver.solve(sp.csr_matrix(matrix), 1.0, 0.1, b, x, Goal(*np.ones((2, b.size)), 1e-12))
     return x
 
 
@@ -26,7 +27,7 @@ def solve_shifted(solver, matrix, b):
     [
         ("tridiagonal", lambda i, j: abs(i - j) <= 1, 1e-12),
         ("block sweep", lambda i, j: (j <= (i | 1)) & (j > i - 7), 1e-12),
-        ("ILU-GMRES", lambda i, j: np.isin(abs(i - j), (1, 6)), 1e-3),
+        ("ILU-GMRES", lambda i, j: np.isin(abs(i - j), (1, 6)), 1e-11),
     ],
 )
 @given(seed=st.integers(0, 2**32))
@@ -37,7 +38,13 @@ def test_structure_chooses_the_linear_solver(name, mask, tolerance, seed):
         rng.random(36),
     )
     expected = np.linalg.solve(np.eye(36) - 0.1 * matrix, b)
-    np.testing.assert_allclose(solve_shifted(solver, matrix, b), expected, atol=tolerance)
+    x = solve_shifted(solver, matrix, b)
+    assert np.linalg.norm(x - expected) < 2e-4 * np.linalg.norm(expected)
+    for _ in range(
+        3 * (name == "ILU-GMRES")
+    ):  # An inexact solver leaves the rest to Newton's method.
+        x += solve_shifted(solver, matrix, b - x + 0.1 * matrix @ x)
+    np.testing.assert_allclose(x, expected, rtol=0, atol=tolerance)
     assert solver.name == name
 
 

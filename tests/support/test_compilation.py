@@ -32,3 +32,27 @@ def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
     assert result.stdout == f"{tmp_path / 'fastrom' / '__init__.py'} [0.02 0.02 0.02 0.02]\n", (
         result.stderr
     )
+
+
+def test_a_change_to_a_kernels_callee_renews_the_cache(tmp_path):
+    package = tmp_path / "fastrom"
+    shutil.copytree(
+        Path(fastrom.__file__).parent,
+        package,
+        ignore=shutil.ignore_patterns("__pycache__", "_shipped"),
+    )
+    script = (
+        "import numpy as np; from fastrom._solvers.projections import dense; system = "
+        "np.array([[1., 1, 1], [1, 2, 3]]); dense.solve_augmented(system, 2, 3, np.zeros(2)); "
+        "print(round(system[1, 2], 6), sum(dense.solve_augmented.stats.cache_hits.values()))"
+    )
+
+    def run():
+        return subprocess.run(
+            [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+        ).stdout
+
+    assert [run(), run()] == ["2.0 0\n", "2.0 1\n"]
+    callee = package / "_support" / "jit.py"
+    callee.write_text(callee.read_text().replace("target[i] += factor", "target[i] += 0 * factor"))
+    assert run() == "1.5 0\n"

@@ -178,3 +178,18 @@ def test_bad_settings_are_refused(options, message):
 def test_cuda_without_a_gpu_is_an_error():
     with pytest.raises(fastrom.FastromError, match="PyTorch finds none"):
         train(random_snapshots((9,), 1), 2, device="cuda")
+
+
+def test_a_checkpoint_knows_its_data_and_task_and_can_be_extended(tmp_path):
+    data, options = (
+        np.random.default_rng(0).normal(size=(60, 9)),
+        {"checkpoint": tmp_path / "run", "progress": False},
+    )
+    snapshots = fastrom.read_snapshots(data, n_dofs=9)
+    manifold = train(snapshots, 2, "factored", steps=3, **options)
+    assert train(snapshots, 2, "factored", steps=6, **options).training["step"] == 6
+    with pytest.raises(fastrom.InputError, match="made with targets"):
+        distill(manifold, snapshots, steps=6, **options)
+    data[1, 4] += 1
+    with pytest.raises(fastrom.InputError, match="made with all snapshots"):
+        train(fastrom.read_snapshots(data, n_dofs=9), 2, "factored", steps=6, **options)

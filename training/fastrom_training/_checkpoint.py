@@ -12,6 +12,7 @@ from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike
 
 FORMAT, VERSION = "fastrom-checkpoint", 1
+ADDED_LATER = ("all snapshots", "targets")  # Release 0.1 did not record these.
 Tensors = dict[str, Tensor]
 
 
@@ -29,7 +30,8 @@ def save(
 def load(path: PathLike, identity: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Tensors]]:
     header, arrays = read_archive(path, FORMAT, VERSION)
     for name, value in json.loads(json.dumps(identity)).items():
-        if header["identity"].get(name) != value:
+        earlier = header["identity"].get(name, value if name in ADDED_LATER else None)
+        if earlier != value and not _only_helps_to_finish(name, header["progress"]):
             raise InputError(
                 f"the checkpoint {path} was made with {name}={header['identity'].get(name)!r}, "
                 f"not {value!r}; use the same settings and snapshots, or another checkpoint path"
@@ -39,3 +41,10 @@ def load(path: PathLike, identity: dict[str, Any]) -> tuple[dict[str, Any], dict
         group, name = key.split("/", 1)
         groups.setdefault(group, {})[name] = torch.tensor(array)
     return header["progress"], groups
+
+
+def _only_helps_to_finish(name: str, progress: dict[str, Any]) -> bool:
+    """A run may be made longer. Its learning rate may change until it has finished."""
+    return name in ("steps", "epochs", "patience") or (
+        name == "learning_rate" and not progress["stopped_by"]
+    )

@@ -3,7 +3,8 @@
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fastrom._support.errors import FastromWarning, NumericalError
+from fastrom._support.errors import FastromWarning, InputError, NumericalError
 from fastrom._support.paths import PathLike, as_path
 from fastrom._support.progress import progress_bar
 
@@ -95,7 +96,7 @@ class Fit:
         method: Any = Soap if recipe.optimizer == "soap" else torch.optim.Adam
         self.optimizer = method(network.parameters(), lr=recipe.learning_rate)
         self.progress = Progress()
-        self.best = self._weights()
+        self.best, self._saved_step = self._weights(), 0
         self._epoch: tuple[int, list[np.ndarray]] = (-1, [])
 
     def optimise(self) -> Progress:
@@ -110,8 +111,8 @@ class Fit:
         # Early stopping counts epochs. Without it, validate seldom enough to cost little.
         interval = self.batches if self.recipe.patience else max(self.batches, self.steps // 100)
         state.stopped_by = self._reason_to_stop()
-        bar = progress_bar(self.steps, "step", initial=state.step, disable=not self.run.progress)
-        with bar:
+        bar = progress_bar(self.steps, "step", self.run.progress, initial=state.step)
+        with bar, self._saving_on_interrupt():
             while not state.stopped_by:
                 self._step()
                 bar.update()
@@ -125,6 +126,15 @@ class Fit:
                     saved = time.monotonic()
         self.network.load_state_dict(self.best)
         return state
+
+    @contextmanager
+    def _saving_on_interrupt(self) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self._saved_step != self.progress.step:
+                self._save()
+            raise
 
     def _fraction(self) -> float:
         """How much of the run is over, by steps or by time, whichever is further."""
@@ -176,6 +186,7 @@ class Fit:
         return {name: tensor.clone() for name, tensor in self.network.state_dict().items()}
 
     def _save(self) -> None:
+        self._saved_step = self.progress.step
         if self.run.checkpoint is not None:
             groups = {"weights": self._weights(), "best": self.best}
             groups |= {str(i): slot for i, slot in self.optimizer.state_dict()["state"].items()}
@@ -184,6 +195,11 @@ class Fit:
     def _resume(self, path: PathLike) -> None:
         progress, groups = _checkpoint.load(path, self.identity)
         self.progress = Progress(**progress)
+        if self.progress.step > self.steps:
+            raise InputError(
+                f"the checkpoint {path} is at step {self.progress.step}, beyond the {self.steps} "
+                "asked for; raise steps, or use another checkpoint path"
+            )
         self.network.load_state_dict(groups.pop("weights"))
         self.best = groups.pop("best")
         state = {int(i): slot for i, slot in groups.items()}

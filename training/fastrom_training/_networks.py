@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fastrom._support.memory import require_memory
+
 from ._recipe import Recipe
 
 ACTIVATIONS: dict[str | None, Any] = {"elu": nn.ELU, "tanh": nn.Tanh, "silu": nn.SiLU}
@@ -32,6 +34,8 @@ class Autoencoder(nn.Module):
 
 def dense_layers(widths: Sequence[int], recipe: Recipe) -> list[nn.Module]:
     """Dense layers with an activation between each two."""
+    weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
+    require_memory(32 * weights, f"training layers of widths {list(widths)}", "lower hidden")
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         layers += [nn.Linear(inputs, outputs), ACTIVATIONS[recipe.activation]()]

@@ -1,7 +1,8 @@
 """From snapshots to a manifold."""
 
 import hashlib
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +125,9 @@ def distill(
     codes = (codes - codes.mean(axis=0)) / np.maximum(codes.std(axis=0), 1e-30)
     with torch.random.fork_rng(devices=[]):
         learner = Factored(snapshots, manifold.dim, recipe, codes)
-    return _fit_and_export(learner, snapshots, manifold.dim, recipe, run)
+    return _fit_and_export(
+        learner, snapshots, manifold.dim, recipe, run, manifold.digest.hex()[:16]
+    )
 
 
 def _run(
@@ -143,7 +146,12 @@ def _run(
 
 
 def _fit_and_export(
-    learner: Architecture, snapshots: Snapshots, dim: int, recipe: Recipe, run: Run
+    learner: Architecture,
+    snapshots: Snapshots,
+    dim: int,
+    recipe: Recipe,
+    run: Run,
+    targets: str = "own",
 ) -> Manifold:
     network, everything = learner.network, np.arange(snapshots.n_snapshots)
     network.initialise(recipe.init, torch.Generator().manual_seed(run.seed))
@@ -153,6 +161,13 @@ def _fit_and_export(
     zeros = everything[:0] if snapshots.steady else snapshots.offsets[:-1]
     rows = split(np.setdiff1d(everything, zeros), recipe, run.seed)
     identity = {"snapshots": _fingerprint(snapshots), "dim": dim, "kind": type(learner).__name__}
+    if run.checkpoint is not None:
+        identity["all snapshots"] = _digest(
+            (snapshots.read(span) for span in snapshots.spans()),
+            repr(astuple(snapshots.layout)[:4]),
+            snapshots.steady,
+        )
+        identity["targets"] = targets
     with torch.enable_grad():
         outcome = Fit(network, learner.errors, rows, zeros[:1], recipe, run, identity).optimise()
     learner.polish(np.union1d(rows[0], zeros), rows[1])
@@ -179,3 +194,10 @@ def _fingerprint(snapshots: Snapshots) -> str:
     rows = np.unique(np.linspace(0, snapshots.n_snapshots - 1, 16).astype(int))
     content = snapshots.read(rows).tobytes() + snapshots.lengths.tobytes()
     return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _digest(blocks: Iterable[np.ndarray], *more: object) -> str:
+    digest = hashlib.sha256(repr(more).encode())
+    for block in blocks:
+        digest.update(np.ascontiguousarray(block).data)
+    return digest.hexdigest()[:16]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from fastrom._files.foreign import refuse_known
 from fastrom._support.registry import Registry
 
 # By name: the shape, and a function that reads the values. A list stands for a MATLAB cell array.
@@ -27,6 +28,7 @@ def list_variables(path: Path, max_bytes: int) -> Variables | None:
     for reader in READERS.values():
         if (variables := reader(path, start, max_bytes)) is not None:
             return variables
+    refuse_known(path, "load it with its own library, and pass the array to read_snapshots")
     if (suffix := path.suffix.lower()) in (".npy", ".npz", ".h5", ".hdf5"):
         raise ValueError(f"it does not start as a {suffix} file does")
     return None

@@ -72,8 +72,7 @@ def _decode(data: bytes, path: Path) -> str:
     text = data.decode(encoding or "utf-8-sig", errors="replace").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text) or text.count("\ufffd") > len(text) // 4:
         raise FileFormatError(
-            f"{path} is corrupted, or in no format that fastrom reads; use .npy, .npz, .mat, "
-            "HDF5 or CSV"
+            f"{path} is in no format that fastrom reads; use .npy, .npz, .mat, HDF5 or CSV"
         )
     return text.replace("\ufeff", "").replace("\u2212", "-")
 

@@ -64,9 +64,9 @@ def factorise(
 
 
 @inlined
-def solve_in_place(f: Factors, x: np.ndarray) -> None:
+def solve(f: Factors, b: np.ndarray, x: np.ndarray) -> None:
     for i in range(x.size):
-        total = x[i]
+        total = b[i]
         for k in range(f.lower_indptr[i], f.lower_indptr[i + 1]):
             total -= f.lower[k] * x[f.lower_indices[k]]
         x[i] = total

@@ -24,11 +24,15 @@ from fastrom._support.jit import (
 )
 
 from . import ilu
+from .goal import Goal
 
 RESTART, MAX_CYCLES = 30, 5
 SOLVES_PER_FACTORISATION = 20
 # Newton's method gains nothing from a step more exact than this fraction of itself.
 FORCING = 1e-4
+# A poor preconditioner hides errors. The true residual bounds them, but on a stiff system
+# overstates them, so it may be a larger fraction of the step.
+TRUE_FORCING = 1e-2
 
 
 class Krylov:
@@ -38,6 +42,7 @@ class Krylov:
         self._pattern = unsigned(pattern.indptr), unsigned(pattern.indices)
         self._factors = ilu.allocate(pattern)
         self._basis = np.zeros((RESTART + 1, pattern.shape[0]))
+        self._products = np.zeros_like(self._basis)
         self._small = np.zeros((RESTART + 3, RESTART + 1))
         self._shift = (math.nan, math.nan)
         self._age = 0
@@ -53,20 +58,19 @@ class Krylov:
         beta: float,
         b: np.ndarray,
         x: np.ndarray,
-        weights: np.ndarray,
-        tolerance: float,
+        goal: Goal,
+        steady: bool,
     ) -> bool:
-        """Solve until the error is well below `tolerance`, in the norm that `weights` define."""
         system = (*self._pattern, values, alpha, beta, self._factors)
         current = alpha == self._shift[0] and abs(beta - self._shift[1]) <= 0.1 * abs(beta)
         if not current or self._age >= SOLVES_PER_FACTORISATION:
             if not ilu.factorise(*system, self._basis[0]):
                 return False
             self._shift, self._age = (alpha, beta), 0
-        iterations = _gmres(*system, b, x, weights, 0.1 * tolerance, self._basis, self._small)
+        iterations = _gmres(*system, b, x, *goal, steady, self._basis, self._products, self._small)
         if iterations < 0 and self._age > 0:
             self._age = SOLVES_PER_FACTORISATION
-            return self.solve(values, alpha, beta, b, x, weights, tolerance)
+            return self.solve(values, alpha, beta, b, x, goal, steady)
         self._age += 1 + iterations // 4
         return iterations >= 0
 
@@ -82,26 +86,29 @@ def _gmres(
     b: np.ndarray,
     x: np.ndarray,
     weights: np.ndarray,
+    row_weights: np.ndarray,
     tolerance: float,
+    steady: bool,
     basis: np.ndarray,
+    products: np.ndarray,
     small: np.ndarray,
 ) -> int:
-    """The number of iterations, or -1. Preconditioned on the left, so residuals are errors."""
+    """The number of iterations, or -1. It is preconditioned on the left."""
     cosines, sines, projected = small[RESTART], small[RESTART + 1], small[RESTART + 2]
+    residual, iterations = products[0], 0  # The residual is the true one.
     fill(0.0, x)
-    iterations = 0
+    set_scaled(1.0, b, residual)
+    target = allowed = tolerance  # on the 2-norm, and so on every unknown
     for cycle in range(MAX_CYCLES):
         for j in range(RESTART + 1):
             # Column 0 is the residual; the others extend the Krylov space.
-            w, source = basis[j], basis[j - 1] if j > 0 else x
-            if j == 0 and cycle == 0:
-                set_scaled(1.0, b, w)
-            else:
-                multiply_sparse(indptr, indices, values, source, w)
+            w = basis[j]
+            if j > 0:
+                source, product = basis[j - 1], products[j]
+                multiply_sparse(indptr, indices, values, source, product)
                 for i in range(w.size):
-                    product = alpha * source[i] - beta * w[i]
-                    w[i] = product if j > 0 else b[i] - product
-            ilu.solve_in_place(factors, w)
+                    product[i] = alpha * source[i] - beta * product[i]
+            ilu.solve(factors, products[j], w)
             column = small[max(j - 1, 0)]
             for i in range(j):
                 column[i] = weighted_dot(weights, w, basis[i])
@@ -110,24 +117,32 @@ def _gmres(
             if not math.isfinite(norm):
                 return -1
             if j == 0:
-                if norm <= 0.1 * tolerance:
-                    add_scaled(1.0, w, x)
-                    return iterations
                 if cycle == 0:
-                    tolerance = max(tolerance, FORCING * norm)
+                    size = math.sqrt(weighted_dot(row_weights, b, b))
+                    if (size <= tolerance and not steady) or norm == 0:
+                        set_scaled(1.0, w, x)
+                        return 0
+                    target = max(target, FORCING * norm)
+                    # A steady residual has no state's units, and is compared with the first.
+                    allowed = FORCING * size if steady else max(10 * tolerance, TRUE_FORCING * norm)
                 projected[0] = norm
             else:
                 iterations += 1
                 _rotate(column, norm, j - 1, cosines, sines, projected)
-                converged = abs(projected[j]) <= tolerance
-                if converged or j == RESTART:
+                if abs(projected[j]) <= target or j == RESTART:
+                    reached = abs(projected[j])
                     for i in range(j - 1, -1, -1):
                         projected[i] /= small[i, i]
                         for k in range(i):
                             projected[k] -= small[i, k] * projected[i]
                         add_scaled(projected[i], basis[i], x)
-                    if converged:
+                        add_scaled(-projected[i], products[i + 1], residual)
+                    left = math.sqrt(weighted_dot(row_weights, residual, residual))
+                    if reached <= target and left <= allowed:
                         return iterations
+                    if reached <= target:
+                        target = 0.1 * reached * allowed / left
+                    break
             scale = 1.0 / norm
             for i in range(w.size):
                 w[i] *= scale

@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
+from .goal import Goal
 from .krylov import FORCING, Krylov
 from .sweeps import PairSweep, Tridiagonal
+
+MATRIX_FREE, LARGEST_ASSEMBLED = "matrix-free GMRES", 20_000
 
 
 class ShiftedSolver:
@@ -23,6 +26,7 @@ class ShiftedSolver:
         self._pattern: sp.csr_matrix | None = None
         self._method: Any = None
         self._matrix: Any = None
+        self._factored: tuple[Any, Any] = None, None
 
     def apply(self, jacobian: Any, alpha: float, beta: float, x: np.ndarray) -> np.ndarray:
         product = alpha * (x if self._mass is None else self._mass @ x)
@@ -35,30 +39,46 @@ class ShiftedSolver:
         beta: float,
         b: np.ndarray,
         x: np.ndarray,
-        weights: np.ndarray,
-        tolerance: float,
+        goal: Goal,
     ) -> bool:
         """Fill `x`, or return False for a singular matrix. Without beta, A is not looked at."""
         if not beta or (jacobian is not self._matrix and not sp.issparse(jacobian)):
             if callable(jacobian):
-                return self._solve_matrix_free(jacobian, alpha, beta, b, x)
+                return self._solve_matrix_free(jacobian, alpha, beta, b, x, goal)
             return self._solve_dense_or_mass(jacobian, alpha, beta, b, x)
+        steady = alpha == 0
         if self._mass is not None:
             jacobian, alpha, beta = jacobian - (alpha / beta) * self._mass, 0.0, beta
         if jacobian is not self._matrix:
             jacobian = self._on_pattern(jacobian)
         values = jacobian.data
-        if self._method and self._method.solve(values, alpha, beta, b, x, weights, tolerance):
+        if self._method and self._method.solve(values, alpha, beta, b, x, goal, steady):
             return True
         if not np.isfinite(values).all():
             x[:] = np.nan
             return True
         if self._method:
             self.name, self._method = f"{self._method.name}, then sparse LU", None
-        try:
-            x[:] = spla.splu((alpha * sp.eye(b.size) - beta * jacobian).tocsc()).solve(b)
-        except RuntimeError:
-            return False
+        return self._solve_by_lu(
+            sp.csc_matrix(alpha * sp.eye(b.size) - beta * jacobian), b, x, goal
+        )
+
+    def _solve_by_lu(self, matrix: sp.csc_matrix, b: np.ndarray, x: np.ndarray, goal: Goal) -> bool:
+        """Rows are equilibrated, so that pivots are not chosen by their units."""
+        last, factors = self._factored
+        if (
+            last is None
+            or not _same_pattern(matrix, last)
+            or not np.allclose(matrix.data, last.data, rtol=1e-13, atol=0)
+        ):
+            sizes = abs(matrix) @ goal.weights**-0.5
+            rows = 1.0 / np.where(sizes > 0, sizes, 1.0)
+            try:
+                factors = spla.splu(sp.csc_matrix(sp.diags(rows) @ matrix)), rows
+            except RuntimeError:
+                return False
+            self._factored = matrix, factors
+        x[:] = factors[0].solve(factors[1] * b)
         return True
 
     def _on_pattern(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
@@ -95,14 +115,26 @@ class ShiftedSolver:
         return True
 
     def _solve_matrix_free(
-        self, jacobian: Any, alpha: float, beta: float, b: np.ndarray, x: np.ndarray
+        self, jacobian: Any, alpha: float, beta: float, b: np.ndarray, x: np.ndarray, goal: Goal
     ) -> bool:
-        self.name = "matrix-free GMRES"
+        """If GMRES stalls, the matrix is assembled from its action, column by column."""
         system = spla.LinearOperator(
             jacobian.shape, lambda v: self.apply(jacobian, alpha, beta, v), dtype=float
         )
-        x[:], stalled = spla.gmres(system, b, rtol=FORCING / 100, restart=100, maxiter=20)
-        return not stalled or bool(np.linalg.norm(system @ x - b) <= 0.01 * np.linalg.norm(b))
+        if self.name in (None, MATRIX_FREE):
+            self.name = MATRIX_FREE
+            x[:], stalled = spla.gmres(system, b, rtol=FORCING / 100, restart=100, maxiter=20)
+            if not stalled or not np.isfinite(x).all():
+                return True
+            if np.linalg.norm(system @ x - b) <= 10 * FORCING * np.linalg.norm(b):
+                return True
+        if b.size > LARGEST_ASSEMBLED:
+            return False
+        self.name = f"{MATRIX_FREE}, then sparse LU"
+        columns = [
+            sp.csc_matrix((system @ np.eye(1, b.size, j)[0])[:, None]) for j in range(b.size)
+        ]
+        return self._solve_by_lu(sp.hstack(columns, format="csc"), b, x, goal)
 
 
 def _same_pattern(a: sp.csr_matrix, b: sp.csr_matrix) -> bool:

@@ -11,7 +11,7 @@ from fastrom._models.base import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.state import Trial
 
-from .dense import Metric
+from .dense import Gauge, Metric
 
 
 class Jets(NamedTuple):
@@ -38,5 +38,5 @@ class Projection(ABC):
         """Raise if this projection cannot solve on `grid`."""
 
     @abstractmethod
-    def bind(self, trial: Trial, jets: Jets, precision: float) -> Operation:
+    def bind(self, trial: Trial, jets: Jets, gauge: Gauge, precision: float) -> Operation:
         """The kernel that answers `trial` from `jets`, whose round-off is `precision`."""

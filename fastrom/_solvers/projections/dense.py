@@ -5,7 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrom._support.jit import add_scaled, dot, inlined, kernel, multiply_sparse, weighted_dot
+from fastrom._solvers.state import LAST_DIGITS
+from fastrom._support.jit import (
+    above,
+    add_scaled,
+    dot,
+    inlined,
+    kernel,
+    multiply_sparse,
+    reduction,
+    weighted_dot,
+)
 
 # On a Gram matrix with unit diagonal this allows a condition number of about 1e6.
 SMALLEST_PIVOT = 1e-13
@@ -18,6 +28,22 @@ class Metric(NamedTuple):
     indptr: np.ndarray
     indices: np.ndarray
     values: np.ndarray
+
+
+class Gauge(NamedTuple):
+    """Weights of the norms in which a step, and the residual that it removes, are relative."""
+
+    states: np.ndarray
+    residuals: np.ndarray
+
+
+@reduction
+def relative_change(weights: np.ndarray, change: np.ndarray, state: np.ndarray) -> float:
+    """What is within the last digits of `state` does not count."""
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * above(change[i], LAST_DIGITS * abs(state[i])) ** 2
+    return math.sqrt(total)
 
 
 @inlined
@@ -88,3 +114,17 @@ def gram(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> bool:
             out[i, j] = out[j, i] = dot(left[i], right[j])
         trace += out[i, i]
     return math.isfinite(trace)
+
+
+@inlined
+def smallest_pivot(matrix: np.ndarray, factor: np.ndarray) -> float:
+    """Of a Gram matrix's Cholesky factorisation, relative to its diagonal. `factor` is scratch."""
+    smallest = 1.0
+    for i in range(len(matrix)):
+        for j in range(i):
+            factor[i, j] = (matrix[i, j] - dot(factor[i, :j], factor[j, :j])) / factor[j, j]
+        pivot = matrix[i, i] - dot(factor[i, :i], factor[i, :i])
+        if not pivot > 0:
+            return 0.0
+        smallest, factor[i, i] = min(smallest, pivot / matrix[i, i]), math.sqrt(pivot)
+    return smallest

@@ -17,6 +17,7 @@ import numpy as np
 from fastrom._models.base import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.state import FINE, NON_FINITE, RANK_DEFICIENT, Trial
+from fastrom._solvers.time_loop import implied_velocity
 from fastrom._support.errors import InputError
 from fastrom._support.jit import (
     add_scaled,
@@ -29,7 +30,15 @@ from fastrom._support.jit import (
 )
 
 from .base import Jets, Projection
-from .dense import Metric, apply_metric, combine, norm, relative_size, solve_augmented
+from .dense import (
+    Gauge,
+    Metric,
+    apply_metric,
+    combine,
+    norm,
+    relative_change,
+    solve_augmented,
+)
 
 
 class Galerkin(Projection):
@@ -42,11 +51,11 @@ class Galerkin(Projection):
                 "a steady Galerkin projection minimises nothing; use projection='lspg'"
             )
 
-    def bind(self, trial: Trial, jets: Jets, precision: float) -> Operation:
+    def bind(self, trial: Trial, jets: Jets, gauge: Gauge, precision: float) -> Operation:
         (count, p), n_rows = trial.point.shape, self.metric.diagonal.size
         shared = n_rows, n_rows, (p, 2 * p + 1), (p, p + 1), p, p
         scratch = Scratch._make(map(np.zeros, (*shared, (count, p, p), (count, p), (count, p))))
-        return bind(project, trial, *jets, self.metric, scratch, precision)
+        return bind(project, trial, *jets, self.metric, gauge, scratch, precision)
 
 
 class Scratch(NamedTuple):
@@ -68,6 +77,7 @@ def project(
     mass_states: np.ndarray,
     velocities: np.ndarray,
     metric: Metric,
+    gauge: Gauge,
     s: Scratch,
     precision: float,
 ) -> None:
@@ -120,10 +130,13 @@ def project(
         for i in range(p):
             step[i] = s.newton[i, p]
             z[i] += step[i]
-            rate[i] = (m.alpha * z[i] + trial.known[b, i]) / m.beta
+        implied_velocity(m.alpha, m.beta, z, trial.known[b], rate)
         fill(0.0, s.row)
         combine(step, states, b, s.row)
-        m.size = relative_size(norm(metric, s.row), m.scale)
+        m.size, m.overall = min(relative_change(gauge.states, s.row, states[0, b]), 1.0), math.inf
+        fill(0.0, s.row)
+        combine(s.residual, states, b, s.row)
+        m.defect = relative_change(gauge.states, s.row, states[0, b])
 
 
 @inlined

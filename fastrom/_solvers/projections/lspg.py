@@ -18,13 +18,36 @@ from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import RungeKutta, resolve
 from fastrom._solvers.state import FINE, NON_FINITE, PENALISED, RANK_DEFICIENT, Trial
 from fastrom._support.errors import InputError
-from fastrom._support.jit import bind, csr_arrays, dot, fill, inlined, kernel, multiply_sparse
+from fastrom._support.jit import (
+    add_scaled,
+    bind,
+    csr_arrays,
+    dot,
+    fill,
+    inlined,
+    kernel,
+    multiply_sparse,
+    set_scaled,
+)
 
 from .base import Jets, Projection
-from .dense import Metric, apply_metric, combine, gram, norm, relative_size, solve_augmented
+from .dense import (
+    Gauge,
+    Metric,
+    apply_metric,
+    combine,
+    gram,
+    norm,
+    relative_change,
+    relative_size,
+    smallest_pivot,
+    solve_augmented,
+)
 
 # The weight of |C r|^2 when it cannot be zero. C's rows are unit vectors in the metric's dual.
 PENALTY = 1e3
+# Below this pivot of the scaled Gram matrix, the normal equations have lost half their digits.
+WELL_POSED = 1e-8
 
 
 class Lspg(Projection):
@@ -38,12 +61,12 @@ class Lspg(Projection):
                 "'bdf2', or use projection='galerkin'"
             )
 
-    def bind(self, trial: Trial, jets: Jets, precision: float) -> Operation:
+    def bind(self, trial: Trial, jets: Jets, gauge: Gauge, precision: float) -> Operation:
         p, (q, n_rows) = trial.point.shape[1], self.constraints.shape
         shapes = (1 + p, n_rows), (1 + p, n_rows), (1 + p, 1 + p), (1 + p, q), (p, p + 1 + q)
-        scratch = Scratch._make(map(np.zeros, (*shapes, (q, q + 1), p + q)))
+        scratch = Scratch._make(map(np.zeros, (*shapes, (q, q + 1), p + q, (p, p), p + q)))
         sums = Constraints(*csr_arrays(self.constraints))
-        return bind(project, trial, *jets[1:], self.metric, sums, scratch, precision)
+        return bind(project, trial, *jets, self.metric, gauge, sums, scratch, precision)
 
 
 class Constraints(NamedTuple):
@@ -60,19 +83,23 @@ class Scratch(NamedTuple):
     system: np.ndarray
     schur: np.ndarray
     scales: np.ndarray
+    triangle: np.ndarray  # (p, p): R of the derivatives' QR factors, where those are needed
+    direction: np.ndarray
 
 
 @kernel
 def project(
     trial: Trial,
     states: np.ndarray,
+    mass_states: np.ndarray,
     velocities: np.ndarray,
     metric: Metric,
+    gauge: Gauge,
     constraints: Constraints,
     s: Scratch,
     precision: float,
 ) -> None:
-    """`states` and `velocities` are jets, (1 + p, member, row). The states include the mass."""
+    """The three arrays are jets, (1 + p, member, row)."""
     p = len(states) - 1
     for b in range(trial.active.size):
         if not trial.active[b]:
@@ -81,7 +108,7 @@ def project(
         state, velocity, known = trial.state[b], trial.velocity[b], trial.known[b]
         alpha, beta = m.alpha, m.beta
         for j in range(1 + p):
-            row, u, v = s.residual[j], states[j, b], velocities[j, b]
+            row, u, v = s.residual[j], mass_states[j, b], velocities[j, b]
             for i in range(row.size):
                 row[i] = alpha * u[i] - beta * v[i]
             if j == 0:
@@ -96,7 +123,10 @@ def project(
         m.scale = max(m.scale, norm(metric, state))
         if m.given:
             continue
-        if not _gauss_newton_step(m, trial.direction[b], step, constraints, s):
+        set_scaled(1.0, trial.direction[b], s.direction)
+        factored = smallest_pivot(s.products[1:, 1:], s.triangle) < WELL_POSED
+        independent = not factored or _orthogonalise(metric, s, precision)
+        if not independent or not _gauss_newton_step(m, s.direction, step, constraints, s):
             m.verdict = RANK_DEFICIENT
             continue
 
@@ -109,11 +139,40 @@ def project(
         if alpha == 0:  # A steady residual has the velocity's units, and its round-off.
             m.noise = math.sqrt(precision) * abs(m.step_merit)
         fill(0.0, change)
+        for j in range(p):
+            add_scaled(step[j], s.residual[1 + j], change)
+        m.defect = relative_change(gauge.residuals, change, state) if alpha else 0.0
+        for j in range(p - 1 if factored else -1, -1, -1):
+            step[j] -= dot(s.triangle[j, j + 1 :], step[j + 1 : p])
+        fill(0.0, change)
         combine(step, states, b, change)
-        m.size = relative_size(norm(metric, change), m.scale)
-        for i in range(state.size):
-            state[i] += change[i]
+        m.size, m.overall = min(relative_change(gauge.states, change, states[0, b]), 1.0), math.inf
+        combine(step, mass_states, b, state)
         combine(step, velocities, b, velocity)
+
+
+@kernel
+def _orthogonalise(metric: Metric, s: Scratch, precision: float) -> bool:
+    """Change to latent coordinates in which the residual's derivatives are orthogonal.
+
+    A few rows that are far larger than the rest, as a penalty's are, would otherwise drown them.
+    Gram-Schmidt runs twice, since once leaves the large rows' round-off.
+    """
+    p = len(s.triangle)
+    for j in range(p):
+        column = s.residual[1 + j]
+        fill(0.0, s.triangle[j])
+        for turn in range(2 * j):
+            k = turn % j
+            share = dot(s.weighted[1 + k], column) / dot(s.weighted[1 + k], s.residual[1 + k])
+            add_scaled(-share, s.residual[1 + k], column)
+            s.triangle[k, j] += share
+        apply_metric(metric, column, s.weighted[1 + j])
+        if not dot(column, s.weighted[1 + j]) > (10 * precision) ** 2 * s.products[1 + j, 1 + j]:
+            return False
+    for j in range(p):
+        s.direction[j] += dot(s.triangle[j, j + 1 :], s.direction[j + 1 : p])
+    return gram(s.residual, s.weighted, s.products)
 
 
 @inlined

@@ -102,12 +102,9 @@ def _order_conditions(lags: np.ndarray, order: int) -> np.ndarray:
     return np.concatenate([nodes**powers, -powers * nodes ** np.maximum(powers - 1, 0)], axis=2)
 
 
-def starter(method: Multistep) -> RungeKutta:
-    """A one-step method accurate enough to start `method`: extrapolated Euler steps.
-
-    It is implicit when the method is. For order 2 it is a single Euler step.
-    """
-    levels = range(1, max(method.order, 2))
+def starter(method: Multistep, order: int) -> RungeKutta:
+    """A one-step method of `order`: extrapolated Euler steps, implicit if `method` is."""
+    levels = range(1, max(order, 1) + 1)
     is_implicit = method.beta[0] != 0
     stages: list[Stage] = []
     combination = [0.0]

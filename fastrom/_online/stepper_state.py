@@ -1,0 +1,106 @@
+"""A saved Stepper state: recognising whose it is, and reading earlier versions."""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fastrom._models.fingerprint import agree, fingerprint
+from fastrom._solvers.schemes import Scheme
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+
+from .job import System, full_model
+from .reduced_model import ReducedModel
+
+VERSION = 2
+SOLVER_MEMORY = ("scale", "rate", "rate_size")
+SLOTS = ("points", "states", "velocities")
+NEW_IN_VERSION_2 = ("manifold", "behaviour", "probed_at", "scales", "course")
+Arrays = dict[str, np.ndarray]
+
+
+class Identity:
+    """What tells one model, manifold and scheme from another."""
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self.system, self._scheme = system, scheme
+        self._behaviours: dict[bytes, np.ndarray] = {}
+
+    def of(self, mu: np.ndarray, t: float) -> Arrays:
+        key = np.append(mu, t).tobytes()
+        if key not in self._behaviours:
+            self._behaviours[key] = np.array(fingerprint(full_model(self.system), mu, t))
+        return {
+            **self._digests,
+            "behaviour": self._behaviours[key].copy(),
+            "probed_at": np.array(t),
+        }
+
+    @cached_property
+    def _digests(self) -> Arrays:
+        system = self.system
+        first = hashlib.sha256(np.array(getattr(self._scheme, "alpha", ())).tobytes())
+        first.update(np.array(getattr(self._scheme, "beta", ())).tobytes())
+        second = hashlib.sha256(repr(getattr(self._scheme, "stages", "")).encode())
+        if isinstance(system, ReducedModel):
+            first.update(system.projection.encode() + system.manifold.initial_latent.tobytes())
+            first.update(system.online.sample.rows.astype(np.int64).tobytes())
+            second.update(
+                system.manifold.digest + system.online.projection.metric.diagonal.tobytes()
+            )
+        identity, manifold = (
+            np.frombuffer(h.digest()[:8], dtype=np.uint8) for h in (first, second)
+        )
+        return {"version": np.array(VERSION), "identity": identity, "manifold": manifold}
+
+
+def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arrays:
+    """`saved` in the current version, if it fits the stepper whose own state is `own`."""
+    found: Arrays = {}
+    for name in ["version", *own]:
+        if name in NEW_IN_VERSION_2 and found["version"] == 1:
+            continue
+        if not hasattr(saved, "keys") or name not in saved:
+            raise InputError(f"the saved state has no {name!r}; pass what save() returned")
+        found[name] = checks.finite_array(saved[name], f"the saved {name}")
+        _require(name != "version" or found[name].tolist() in (1, VERSION), name)
+    is_old = found["version"] == 1
+    if is_old:
+        found = own | found | {name: np.atleast_1d(found[name])[:ring] for name in SLOTS}
+    for name, template in own.items():
+        _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
+    count = min(found["steps"][0], ring - 1)
+    _require(found["recent"].shape == (count,) and bool((found["recent"] > 0).all()), "recent")
+    for name in "identity", "manifold":
+        _require(np.array_equal(found[name], own[name]), name)
+    if is_old:
+        return _from_version_1(found, ring, identity.system)
+    expected = identity.of(found["mus"][0], float(found["probed_at"]))["behaviour"]
+    _require(agree(found["behaviour"], expected), "behaviour")
+    return found
+
+
+def _from_version_1(found: Arrays, ring: int, system: System) -> Arrays:
+    """Version 1 has no digest of the manifold, but LSPG's states show which one decoded them."""
+    steps, found["scales"] = int(found["steps"][0]), np.zeros_like(found["scales"])
+    if isinstance(system, ReducedModel):
+        latent, online = found["points"][steps % ring], system.online
+        if steps and system.projection == "lspg":
+            state = system.reconstruct(found["mus"][0], latent[None], online.sample.stencil)[0]
+            state = state[: online.sample.rows.size] if online.mass is None else online.mass @ state
+            gap = np.linalg.norm(state - found["states"][steps % ring])
+            _require(bool(gap <= 1e-4 * np.linalg.norm(state)), "states")
+        # It has no record of the residuals either, so there is no estimate from here on.
+        start = found["course"][0]
+        found["course"] = np.r_[start, found["time"], -1e300 * (steps > 0), 0, 0, 0, latent, latent]
+    return found
+
+
+def _require(fits: bool, name: str) -> None:
+    if not fits:
+        raise InputError(
+            f"the saved {name!r} does not fit this stepper; restore into one with the same "
+            "model and scheme, the same manifold, and a fastrom at least as new"
+        )
