@@ -72,6 +72,15 @@ SPECS = {
         collecting={"dtype": "float32", "every": 4, "keep_first": 24},
         shipped=False,
     ),
+    "flame-3d": Spec(
+        ReactingFlow(104, 50, 50),
+        FLAME,
+        FLAME_NETWORK | {"steps": 15_000},
+        {"n_cells": 24},
+        grid=(3, 4),
+        collecting={"dtype": "float32", "every": 8, "keep_first": 24},
+        shipped=False,
+    ),
     "burgers2d-factored": Spec(
         Burgers2D(64, 64),
         BURGERS_2D,

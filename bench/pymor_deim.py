@@ -22,7 +22,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 import fastrom
 from fastrom._manifolds.pod import leading_modes
-from fastrom._models.base import Batch
+from fastrom._models.sample import Batch
 from fastrom._solvers.schemes import SCHEMES
 
 set_log_levels({"pymor": "ERROR"})
@@ -39,10 +39,13 @@ class Physics(Operator):
         dofs = np.arange(model.n_dofs) if dofs is None else dofs
         self.sample = sample = model.sample(layout, np.unique(dofs // layout.n_channels))
         self.picked = np.searchsorted(sample.rows, dofs)
-        self.source, self.range = NumpyVectorSpace(sample.stencil.size), NumpyVectorSpace(dofs.size)
+        self.source, self.range = (
+            NumpyVectorSpace(sample.part.stencil.size),
+            NumpyVectorSpace(dofs.size),
+        )
         self.parameters_own = {"mu": 2}
-        self._sizes = scale[sample.stencil], -scale[dofs]
-        self._start = sample.initial_state(np.zeros(2))
+        self._sizes = scale[sample.part.stencil], -scale[dofs]
+        self._start = model.initial_rows(np.zeros(2), None, sample.part.stencil)
         self._x, self._f = np.zeros((1, self.source.dim)), np.zeros((1, sample.rows.size))
         self._values, self._kernels = np.zeros((1, sample.cells.indices.size)), {}
         positions = np.arange(1, sample.cells.indices.size + 1)
@@ -57,7 +60,7 @@ class Physics(Operator):
     def _evaluate(self, state: Any, mu: Any) -> None:
         key = mu["mu"].tobytes()
         if key not in self._kernels:
-            batch = Batch(np.array(mu["mu"])[None], np.zeros(1), np.ones(1, dtype=bool), {})
+            batch = Batch.of(np.array(mu["mu"]), 0.0)
             arrays = self._x, self._f, self._values
             self._kernels[key] = self.sample.kernel(batch, *arrays)
         self._x[0] = self._start + self._sizes[0] * state.to_numpy()[:, 0]
@@ -74,7 +77,7 @@ class Physics(Operator):
 
     def restricted(self, dofs: np.ndarray) -> tuple["Physics", np.ndarray]:
         part = Physics(self.model, self.scale, np.asarray(dofs))
-        return part, part.sample.stencil
+        return part, part.sample.part.stencil
 
 
 class MultistepStepper(TimeStepper):

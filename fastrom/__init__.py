@@ -11,6 +11,7 @@ from ._manifolds.snapshots import Snapshots
 from ._models.base import Model
 from ._models.check import check_model
 from ._models.function import FunctionModel
+from ._models.trace import trace
 from ._offline.collect import collect
 from ._offline.hyperreduction import hyperreduce
 from ._offline.validation import calibrate
@@ -69,4 +70,5 @@ __all__ = [
     "relative_error",
     "solve",
     "solve_many",
+    "trace",
 ]

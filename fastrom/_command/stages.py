@@ -66,7 +66,7 @@ def train(arguments: Namespace) -> None:
         )
         rom.save(arguments.output)
         assert rom.sampling is not None
-        print(f"sampled {rom.sampling.cells.size} cells, with an error of {rom.sampling.error:.2e}")
+        print(f"sampled {rom.sampling}, with an error of {rom.sampling.error:.2e}")
 
 
 def solve(arguments: Namespace) -> None:
@@ -108,7 +108,9 @@ def info(arguments: Namespace) -> None:
         print(f"projection: {header['projection']}")
         print(f"manifold: {manifold.architecture}, dim {manifold.dim}, {manifold.n_dofs} unknowns")
         if sampling := header.get("sampling"):
-            print(f"sample: {members['cells'].size} cells, checked error {sampling['error']:.2e}")
+            print(
+                f"sample: {members['cells'].shape[-1]} cells, checked error {sampling['error']:.2e}"
+            )
         if manifold.coverage is not None:
             _describe_ranges(manifold.coverage.parameters, manifold.coverage.time_span)
         for layer in manifold.flops():

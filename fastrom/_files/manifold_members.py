@@ -53,8 +53,14 @@ def unpack(
         parameters = member(members, "parameters", None, None)
         count = None if parameters is None else len(parameters)
         latents = member(members, "steady_latents", count, dim)
-        coverage = Coverage(box, member(members, "time_span", 2), parameters, latents)
-    scale = member(members, "channel_scale", layout.n_channels)
+        coverage = Coverage(
+            box,
+            member(members, "time_span", 2),
+            parameters,
+            latents,
+            member(members, "input_box", 2, None),
+        )
+    scale = member(members, "channel_scale", layout.n_quantities)
     return Manifold(
         str(header["architecture"]),
         decoder,

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from fastrom import problems
 from fastrom._models.base import Model
 from fastrom._models.compiled import CompiledModel
+from fastrom._models.tracing.model import TracedModel
 from fastrom._online.indicator import Calibration, CheckedGrid
 from fastrom._online.reduced_model import ReducedModel, Sampling
 from fastrom._solvers.grid import scheme_from_json, scheme_to_json
@@ -18,6 +19,7 @@ from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, reading
 
+from . import traced_members
 from .archive import read_archive, write_archive
 from .manifold_members import member, pack, unpack
 
@@ -38,6 +40,9 @@ def save(rom: ReducedModel, path: PathLike) -> None:
     }
     if isinstance(model, CompiledModel) and type(model) in PROBLEMS.values():
         header["problem"] = {"name": type(model).__name__, "settings": model.settings()}
+    if isinstance(model, TracedModel):
+        header["traced"], programs = traced_members.pack(model)
+        members |= programs
     members["subdomains"] = rom.subdomains
     if isinstance(rom.weights, np.ndarray):
         members["weights"] = rom.weights
@@ -48,7 +53,8 @@ def save(rom: ReducedModel, path: PathLike) -> None:
         header["sampling"] = {
             name: getattr(sampling, name) for name in ("method", "error", "tolerance")
         }
-        members |= {"cells": sampling.cells, "cell_weights": sampling.weights}
+        members |= {"cells": sampling.local_cells, "cell_weights": sampling.weights}
+        members["regions"] = sampling.regions if sampling.n_regions > 1 else None
     if calibration is not None:
         header["validation_error"] = calibration.validation_error
         members["calibration"] = np.array([calibration.log_residuals, calibration.log_errors])
@@ -72,7 +78,7 @@ def load(
     path : path-like
         A file from `ReducedModel.save`.
     model : Model, optional
-        The full model, if it is your own.
+        The full model, if it is your own and was not traced.
     device : str
         As in `ReducedModel`.
     max_bytes : int
@@ -92,6 +98,8 @@ def load(
     with reading(path, "a saved reduced model"):
         manifold = unpack(header["manifold"], members, max_bytes, path)
         layout = Layout(**header["layout"])
+        if "traced" in header:
+            model = traced_members.unpack(header["traced"], members, layout, model, manifold, path)
         if model is None:
             if header["problem"] is None:
                 raise InputError(
@@ -119,8 +127,8 @@ def load(
                 float(header["validation_error"]),
                 _checked_grid(header, members),
             )
-        rom = rom.with_sampling(_sampling(header, members, layout), calibration)
-        rom.online  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
+        rom = rom.with_sampling(_sampling(header, members, layout, manifold.dim), calibration)
+        rom.online.origin  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
         return rom
 
 
@@ -137,22 +145,32 @@ def _checked_grid(header: dict[str, Any], members: dict[str, Any]) -> CheckedGri
     return CheckedGrid(scheme, (shortest, longest), (start, end), horizons)
 
 
-def _sampling(header: dict[str, Any], members: dict[str, Any], layout: Layout) -> Sampling | None:
+def _sampling(
+    header: dict[str, Any], members: dict[str, Any], layout: Layout, dim: int
+) -> Sampling | None:
     if "sampling" not in header:
         return None
+    if header["version"] == 1:  # It has one region, and no axis for it.
+        members = members | {name: members[name][None] for name in ("cells", "cell_weights")}
     cells = members["cells"]
-    rows = cells.size * layout.n_channels
-    weights = member(members, "cell_weights", *[rows] * min(members["cell_weights"].ndim, 2))
-    ordered = cells.ndim == 1 and cells.dtype.kind == "i" and (np.diff(cells) > 0).all()
+    count, rows = len(cells), cells.shape[-1] * layout.n_channels
+    weights = member(
+        members, "cell_weights", count, *[rows] * min(members["cell_weights"].ndim - 1, 2)
+    )
+    regions = member(members, "regions", count + 1, dim)
+    ordered = cells.ndim == 2 and cells.dtype.kind == "i" and (np.diff(cells) > 0).all()
     if (
         weights is None
-        or weights.ndim == 0
+        or weights.ndim < 2
         or not ordered
-        or cells[0] < 0
-        or cells[-1] >= layout.n_cells
+        or cells.min() < 0
+        or cells.max() >= layout.n_cells
     ):
         raise ValueError("its sampled cells are not cells of its mesh")
-    return Sampling(cells=cells, weights=weights, **header["sampling"])
+    if (regions is None) != (count == 1) or count > 2**16:
+        raise ValueError("its regions do not match its samples")
+    regions = np.empty((0, 0)) if regions is None else np.array(regions, dtype=float, order="C")
+    return Sampling(local_cells=cells, weights=weights, regions=regions, **header["sampling"])
 
 
 def pretrained(name: str, *, device: str = "auto") -> ReducedModel:

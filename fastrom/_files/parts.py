@@ -4,6 +4,7 @@ A killed process can leave an HDF5 file unreadable, so each part is its own file
 place when whole.
 """
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 from fastrom._models.base import Model
 from fastrom._models.compiled import CompiledModel
 from fastrom._models.fingerprint import agree, fingerprint
+from fastrom._models.signals import Signal
 from fastrom._online.job import Job
 from fastrom._solvers.grid import scheme_to_json
 from fastrom._support import checks
@@ -26,7 +28,9 @@ FORMAT, VERSION = "fastrom-part", 1
 NO_LIMIT = 2**62
 
 
-def describe(job: Job, model: Model, mus: np.ndarray, dtype: str) -> dict[str, Any]:
+def describe(
+    job: Job, model: Model, mus: np.ndarray, signals: list[Signal], dtype: str
+) -> dict[str, Any]:
     """What must stay the same for a collection to be resumed."""
     name = repr(model) if isinstance(model, CompiledModel) else type(model).__name__
     description = {
@@ -43,8 +47,15 @@ def describe(job: Job, model: Model, mus: np.ndarray, dtype: str) -> dict[str, A
         if job.accuracy.atol is None
         else checks.vector(job.accuracy.atol, "atol").tolist(),
         "dtype": dtype,
+        "set of inputs": _digest(signals) if model.n_inputs else None,
     }
     return json.loads(json.dumps(description))
+
+
+def _digest(signals: list[Signal]) -> str:
+    return hashlib.sha256(np.array([signal.values for signal in signals]).tobytes()).hexdigest()[
+        :16
+    ]
 
 
 def require_same(found: Any, wanted: dict[str, Any], path: Path) -> None:

@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 
 from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
-from fastrom._solvers.grid import increasing, scheme_from_json, scheme_to_json
+from fastrom._solvers.grid import scheme_from_json, scheme_to_json
 from fastrom._support import checks
 from fastrom._support.errors import FileFormatError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, check_size, check_version, reading, replacing
 
-FORMAT, VERSION = "fastrom-snapshots", 1
+FORMAT, VERSION = "fastrom-snapshots", 2
 LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
 
 
@@ -42,6 +42,11 @@ def write_snapshots(
         "parameters": snapshots.parameters,
         "solver_times": None if grid is None else grid.times,
     }
+    if snapshots.inputs is not None:
+        arrays["inputs"] = np.concatenate(
+            [np.c_[times, values] for times, values in snapshots.inputs]
+        )
+        arrays["input_lengths"] = np.array([times.size for times, _ in snapshots.inputs])
     shape = snapshots.n_snapshots, snapshots.n_dofs
     rows = int(np.clip(STORAGE_CHUNK // (shape[1] * states.dtype.itemsize), 1, shape[0]))
     # From format 1.10 on, HDF5 has checksums on its own metadata too.
@@ -96,13 +101,26 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
             states = states[:]
         grid = None
         if solver_times is not None:
-            times_used = solver_times if header["steady"] else increasing(solver_times, "times")
+            times_used = (
+                solver_times if header["steady"] else checks.increasing(solver_times, "times")
+            )
             grid = SolvedOn(times_used, scheme_to_json(scheme_from_json(header["scheme"])))
         failures = tuple(
             Failure(f["index"], tuple(f["mu"]), f["message"]) for f in header["failures"]
         )
+        inputs = None
+        if (table := array("inputs")) is not None:
+            pieces = np.split(
+                checks.finite_array(table, "inputs"), np.cumsum(array("input_lengths"))[:-1]
+            )
+            inputs = [
+                (checks.increasing(piece[:, 0], "the inputs' times"), piece[:, 1:])
+                for piece in pieces
+            ]
+            if len(inputs) != lengths.size:
+                raise ValueError("its inputs do not match its trajectories")
         snapshots = Snapshots(
-            states, lengths, layout, times, parameters, header["steady"], grid, failures
+            states, lengths, layout, times, parameters, header["steady"], grid, failures, inputs
         )
         return snapshots, header["collection"]
 

@@ -7,6 +7,10 @@ import numpy as np
 
 # Minor POD coordinates overshoot by a tenth of their range even at training parameters.
 LATENT_MARGIN = 0.2
+# A new signal of the same kind peaks a little higher than those of training.
+INPUT_MARGIN = 0.05
+# And it excites the minor coordinates in combinations that no few signals cover.
+DRIVEN_MARGIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class Coverage:
     time_span: np.ndarray | None
     parameters: np.ndarray | None
     steady_latents: np.ndarray | None  # one per steady solution
+    input_box: np.ndarray | None = None
 
     @cached_property
     def parameter_box(self) -> np.ndarray | None:
@@ -31,8 +36,10 @@ class Coverage:
         offsets = (self.parameters - mu) / np.where(widths > 0, widths, 1.0)
         return self.steady_latents[np.argmin((offsets**2).sum(axis=1))]
 
-    def departures(self, mu: np.ndarray, latent_box: np.ndarray) -> dict[str, str]:
-        """A sentence, perhaps empty, on each of "parameter" and "latent"."""
+    def departures(
+        self, mu: np.ndarray, latent_box: np.ndarray, input_box: np.ndarray
+    ) -> dict[str, str]:
+        """A sentence, perhaps empty, on each of "parameter", "input" and "latent"."""
         found, box = {}, self.parameter_box
         if box is not None and box.shape[1] != mu.size:
             found["parameter"] = (
@@ -41,8 +48,16 @@ class Coverage:
         elif box is not None:
             found["parameter"] = outside("mu[{}]", mu, mu, box, 1e-9)
         found["latent"] = outside(
-            "latent[{}]", latent_box[0], latent_box[1], self.latent_box, LATENT_MARGIN
+            "latent[{}]",
+            latent_box[0],
+            latent_box[1],
+            self.latent_box,
+            LATENT_MARGIN if self.input_box is None else DRIVEN_MARGIN,
         )
+        if self.input_box is not None and self.input_box.shape == input_box.shape:
+            found["input"] = outside(
+                "u[{}]", input_box[0], input_box[1], self.input_box, INPUT_MARGIN
+            )
         return found
 
 

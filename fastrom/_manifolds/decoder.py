@@ -1,10 +1,13 @@
 """The graphs of a decoder g(z) = basis @ network(z), in which either factor may be absent."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import onnx
 
+from fastrom._models.sample import Part
 from fastrom._onnx.flops import LayerCost, layer_costs, recorded_costs
 from fastrom._onnx.forward_mode import differentiate
 from fastrom._onnx.graph import Graph, Shape, network_dtype, network_opset, network_widths
@@ -31,9 +34,17 @@ class Decoder:
     def dtype(self) -> np.dtype:
         return np.dtype(np.float64) if self.network is None else network_dtype(self.network)
 
-    def on_rows(self, rows: np.ndarray) -> "Decoder":
+    @cached_property
+    def n_weights(self) -> int:
+        tensors = [] if self.network is None else self.network.graph.initializer
+        # Without a basis, the network's own operators are what take the time.
+        return sum(math.prod(t.dims) for t in tensors) + (
+            10**9 if self.basis is None else self.basis.size
+        )
+
+    def on_part(self, part: Part) -> "Decoder":
         assert self.basis is not None
-        return replace(self, basis=self.basis[rows])
+        return replace(self, basis=part.of(self.basis))
 
     def up_to_a_constant(self) -> "Decoder":
         """The network's last layer merged into the basis, where that is cheaper, less its bias.

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import onnx
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from fastrom._models.sample import Part
 from fastrom._onnx.flops import LayerCost
 from fastrom._onnx.graph import network_dtype
 from fastrom._onnx.runtime import Session
@@ -22,6 +23,7 @@ from .coverage import Coverage
 from .decoder import Decoder
 from .nearest import nearest_latents
 from .snapshots import Snapshots
+from .view import View, checked_out, lift
 
 VALUES_PER_CALL = 2**20
 
@@ -61,13 +63,19 @@ class Manifold:
         """The unknowns in a state."""
         return self.layout.n_dofs
 
-    def decode(self, z: ArrayLike) -> np.ndarray:
+    def decode(
+        self, z: ArrayLike, *, dtype: DTypeLike | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
         """Evaluate g.
 
         Parameters
         ----------
         z : array_like
             A latent state, or a stack of them.
+        dtype : dtype, optional
+            "float64", the default, or "float32", which is faster.
+        out : ndarray, optional
+            A C-contiguous array to fill, which spares allocating one.
 
         Returns
         -------
@@ -79,7 +87,15 @@ class Manifold:
         InputError
             If the last axis has another length.
         """
-        return self._map(self._values, z, "z", self.dim, self.n_dofs)
+        latents = _stack(z, "z", self.dim)
+        out = checked_out(out, dtype, (*latents.shape[:-1], self.n_dofs))
+        rows, basis = latents.reshape(-1, self.dim), self.decoder.basis
+        if basis is None:
+            out[...] = self._map(self._values, latents, "z", self.dim, self.n_dofs)
+        else:
+            features = rows if self.decoder.network is None else self._features(rows)
+            lift(features, basis, 0.0, out.reshape(len(rows), self.n_dofs))
+        return out
 
     def jacobian(self, z: ArrayLike) -> np.ndarray:
         """Evaluate dg/dz.
@@ -159,6 +175,12 @@ class Manifold:
         return Manifold, tuple(getattr(self, entry.name) for entry in fields(self))
 
     @cached_property
+    def leverage(self) -> np.ndarray:
+        """The squared length of each row of the basis."""
+        assert self.decoder.basis is not None
+        return np.einsum("ij,ij->i", self.decoder.basis, self.decoder.basis)
+
+    @cached_property
     def digest(self) -> bytes:
         """Equal only for equal decoders."""
         network, basis = self.decoder.network, self.decoder.basis
@@ -193,24 +215,55 @@ class Manifold:
     def _feature_origin(self) -> np.ndarray | float:
         return 0.0 if self.steady else self._features(self.initial_latent[None])
 
-    def offsets(self, latents: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        """g - origin for a stack of latent states. With a basis, only `rows` are computed."""
-        network, basis = self.decoder.network, self.decoder.basis
-        wanted = slice(None) if rows is None else rows
-        if basis is None:
-            return self.decode(latents)[:, wanted] - self.origin[wanted]
-        if network is None:
-            features = latents - (0.0 if self.steady else self.initial_latent)
-        else:
-            features = self._features(latents) - self._feature_origin
-        return (features.astype(basis.dtype) @ basis[wanted].T).astype(float, copy=False)
+    def offsets(self, latents: np.ndarray, part: Part | None = None) -> np.ndarray:
+        """g - origin for a stack of latent states."""
+        return self.on(part).states(latents, 0.0)
 
-    def variation(self, rows: np.ndarray) -> np.ndarray:
-        """About how far each of `rows` gets from its initial value, within the trained range."""
-        box = self.initial_latent + np.array([[-1.0], [1.0]])
-        low, high = box if self.coverage is None else self.coverage.latent_box
+    def on(self, part: Part | None) -> View:
+        """With a basis, only the part is ever computed."""
+        basis = self.decoder.basis
+        if basis is None:
+            return View(
+                lambda z: self._map(self._values, z, "z", self.dim, self.n_dofs) - self.origin,
+                self.jets,
+                None,
+                part,
+            )
+        return View(
+            self._centred_features,
+            self._feature_jets,
+            basis if part is None else part.of(basis),
+            None,
+        )
+
+    def _centred_features(self, latents: np.ndarray) -> np.ndarray:
+        if self.decoder.network is None:
+            return latents - (0.0 if self.steady else self.initial_latent)
+        return self._features(latents) - self._feature_origin
+
+    def _feature_jets(self, latents: np.ndarray) -> np.ndarray:
+        if self.decoder.network is None:
+            return np.concatenate(
+                [latents[None], np.tile(np.eye(self.dim)[:, None], (1, len(latents), 1))]
+            )
+        return self._feature_jet_session(latents)
+
+    @cached_property
+    def _feature_jet_session(self) -> Session:
+        return Session(replace(self.decoder, basis=None).jet_graph())
+
+    @property
+    def latent_box(self) -> np.ndarray:
+        """The trained range of each latent coordinate, or a guess at it."""
+        if self.coverage is None:
+            return self.initial_latent + np.array([[-1.0], [1.0]])
+        return self.coverage.latent_box
+
+    def variation(self, part: Part) -> np.ndarray:
+        """About how far each entry of `part` gets from its start, within the trained range."""
+        low, high = self.latent_box
         points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
-        return np.sqrt(np.mean(np.nan_to_num(self.offsets(points, rows)) ** 2, axis=0))
+        return np.sqrt(np.mean(np.nan_to_num(self.offsets(points, part)) ** 2, axis=0))
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         basis = self.decoder.basis
@@ -233,9 +286,7 @@ class Manifold:
         width: int,
         *result: int,
     ) -> np.ndarray:
-        array = checks.finite_array(value, name)
-        if array.ndim == 0 or array.shape[-1] != width:
-            raise InputError(f"{name} has shape {array.shape}; its last axis must have {width}")
+        array = _stack(value, name, width)
         rows = array.reshape(-1, width)
         out = np.empty((len(rows), *result))
         step = int(np.clip(VALUES_PER_CALL // self.n_dofs, 32, 256))
@@ -253,6 +304,14 @@ class Manifold:
             None if times is None or steady else np.array([times.min(), times.max()]),
             snapshots.parameters,
             latents.astype(float) if steady else None,
+            snapshots.input_box,
         )
         start = latents.mean(axis=0) if steady else self.encode(np.zeros(self.n_dofs))
         return replace(self, initial_latent=start.astype(float), steady=steady, coverage=coverage)
+
+
+def _stack(value: ArrayLike, name: str, width: int) -> np.ndarray:
+    array = checks.finite_array(value, name)
+    if array.ndim == 0 or array.shape[-1] != width:
+        raise InputError(f"{name} has shape {array.shape}; its last axis must have {width}")
+    return array

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._models.signals import Signal, as_signal
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
@@ -31,7 +32,7 @@ class ChannelStatistics:
 
     low: np.ndarray
     high: np.ndarray
-    scale: np.ndarray  # root mean square; for a constant channel, its own size
+    scale: np.ndarray  # by quantity: the root mean square, or for a constant one its own size
     varies: np.ndarray
 
 
@@ -58,6 +59,8 @@ class Snapshots:
         Whether each snapshot is a steady solution.
     failures : tuple
         The parameters that gave no trajectory, each with `index`, `mu` and `message`.
+    inputs : list or None
+        Each trajectory's signal, as (times, values).
     """
 
     def __init__(
@@ -70,6 +73,7 @@ class Snapshots:
         steady: bool = False,
         solved_on: SolvedOn | None = None,
         failures: tuple[Failure, ...] = (),
+        inputs: list[tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
         self.store = states  # anything indexed by a slice or by rising row numbers
         self.offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
@@ -79,6 +83,7 @@ class Snapshots:
         self.parameters = parameters
         self.steady = steady
         self.failures = failures
+        self.inputs = inputs
 
     @property
     def n_dofs(self) -> int:
@@ -99,6 +104,16 @@ class Snapshots:
     def states(self) -> np.ndarray:
         """Every snapshot, (n_snapshots, n_dofs), trajectory after trajectory and not centred."""
         return self.read(slice(None))
+
+    @property
+    def input_box(self) -> np.ndarray | None:
+        if self.inputs is None:
+            return None
+        values = np.concatenate([values for _, values in self.inputs])
+        return np.array([values.min(axis=0), values.max(axis=0)])
+
+    def signal(self, index: int, n_inputs: int) -> Signal:
+        return as_signal(None if self.inputs is None else self.inputs[index], n_inputs)
 
     def trajectory(self, index: int) -> np.ndarray:
         """The snapshots of one trajectory.
@@ -177,8 +192,8 @@ class Snapshots:
         for _, chunk in self.chunks():
             low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
             squares += np.einsum("ij,ij->j", chunk, chunk)
-        rms = np.sqrt(layout.by_cell(squares).mean(axis=0) / self.n_snapshots)
-        size = layout.by_cell(np.abs(self.read(slice(0, 1))[0])).max(axis=0)
+        rms = np.sqrt(layout.gather(squares, np.mean) / self.n_snapshots)
+        size = layout.gather(np.abs(self.read(slice(0, 1))[0]), np.max)
         varies = rms > 1e-13 * size
         if not varies.any():
             raise InputError(
@@ -187,7 +202,10 @@ class Snapshots:
             )
         scale = np.where(varies, rms, np.where(size > 0, size, rms.max()))
         return ChannelStatistics(
-            layout.by_cell(low).min(axis=0), layout.by_cell(high).max(axis=0), scale, varies
+            layout.by_cell(low).min(axis=0),
+            layout.by_cell(high).max(axis=0),
+            scale,
+            layout.by_cell(layout.spread(varies)).max(axis=0),
         )
 
 

@@ -22,8 +22,8 @@ def ivp_functions(fun: Function, y0: Any, jac: Any) -> tuple[Function, Function,
     return partial(_time_first, fun), start, jac
 
 
-def _time_first(function: Function, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
-    return function(t, x, *mu)
+def _time_first(function: Function, x: np.ndarray, t: float, mu: np.ndarray, *u: np.ndarray) -> Any:
+    return function(t, x, *mu, *u)
 
 
 def _constant(value: Any, *_: Any) -> Any:
@@ -33,9 +33,10 @@ def _constant(value: Any, *_: Any) -> Any:
 class PymorFunctions:
     """pyMOR writes M u' + A(u, t, mu) = F(t, mu)."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, n_inputs: int | None) -> None:
         try:
             from pymor.models.basic import InstationaryModel
+            from pymor.operators.numpy import NumpyMatrixOperator
             from pymor.vectorarrays.numpy import NumpyVectorSpace
         except ImportError as error:
             raise DependencyError("from_pymor needs pyMOR; run: pip install pymor") from error
@@ -56,17 +57,34 @@ class PymorFunctions:
         if model.dim_input:
             self._sizes.pop("input", None)
             self._sizes["input"] = model.dim_input
+        if n_inputs not in (None, 0, model.dim_input):
+            raise InputError(f"n_inputs={n_inputs}, but the pyMOR model has {model.dim_input}")
+        self._n_signals = n_inputs or 0
         mass = sp.csr_matrix(_matrix(model.mass, None))
         is_identity = (mass != sp.eye(mass.shape[0])).nnz == 0
         self.options: dict[str, Any] = {
             "mass": None if is_identity else mass,
-            "n_parameters": sum(self._sizes.values()),
+            "n_parameters": sum(self._sizes.values()) - self._n_signals,
         }
+        functional = model.output_functional
+        if model.dim_output and not (self._n_signals and "input" in functional.parameters):
+            is_matrix = isinstance(functional, NumpyMatrixOperator)
+            self.options["outputs"] = functional.matrix if is_matrix else self.outputs
 
-    def _mu(self, mu: np.ndarray, t: float) -> Any:
+    def outputs(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
+        return (
+            self.model.output_functional.apply(self._vector(x), mu=self._mu(mu, t))
+            .to_numpy()
+            .ravel()
+        )
+
+    def _mu(self, mu: np.ndarray, t: float, u: np.ndarray | None = None) -> Any:
         from pymor.parameters.base import Mu
 
-        parts = np.split(mu, np.cumsum(list(self._sizes.values()), dtype=int))
+        parts = np.split(
+            np.r_[mu, np.zeros(self._n_signals) if u is None else u],
+            np.cumsum(list(self._sizes.values()), dtype=int),
+        )
         return Mu(dict(zip(self._sizes, parts, strict=False)), t=t)
 
     def _vector(self, x: np.ndarray) -> Any:
@@ -75,8 +93,8 @@ class PymorFunctions:
     def initial_state(self, mu: np.ndarray) -> np.ndarray:
         return self.model.initial_data.as_range_array(self._mu(mu, 0.0)).to_numpy().ravel()
 
-    def velocity(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
-        values = self._mu(mu, t)
+    def velocity(self, x: np.ndarray, t: float, mu: np.ndarray, *u: np.ndarray) -> np.ndarray:
+        values = self._mu(mu, t, *u)
         applied = self.model.operator.apply(self._vector(x), mu=values)
         return (self.model.rhs.as_range_array(values) - applied).to_numpy().ravel()
 
@@ -91,8 +109,8 @@ class PymorFunctions:
             )
         return True
 
-    def jacobian(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
-        values = self._mu(mu, t)
+    def jacobian(self, x: np.ndarray, t: float, mu: np.ndarray, *u: np.ndarray) -> Any:
+        values = self._mu(mu, t, *u)
         return -_matrix(self.model.operator.jacobian(self._vector(x), mu=values), values)
 
 

@@ -1,8 +1,7 @@
 """What the solvers ask of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,42 +12,12 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout, checked_grid
 
-Operation = Callable[[], Any]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The members that a bound operation works on. The time loop updates it in place."""
-
-    mus: np.ndarray
-    times: np.ndarray
-    active: np.ndarray
-    errors: dict[int, Exception]
-
-
-class Sample(ABC):
-    """Some rows of a model, evaluated from their stencil alone. The stencil starts with `rows`."""
-
-    rows: np.ndarray
-    stencil: np.ndarray
-
-    @abstractmethod
-    def initial_state(self, mu: np.ndarray) -> np.ndarray:
-        """The initial state on the stencil."""
-
-    @abstractmethod
-    def bind(
-        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
-    ) -> list[Operation]:
-        """Operations that fill `out`, (1 + p, member, row), from (1 + p, member, stencil).
-
-        `states[0]` gives the velocity. The other p are directions, and give the Jacobian's action.
-        `scales` say how far each unknown varies, or are 0; finite differences need them.
-        """
+from .mass import algebraic_part
+from .sample import Batch, Case, Operation, Part, Sample, Start
 
 
 class Model(ABC):
-    """A system M x' = f(x, t, mu): the type of every full model.
+    """A system M x' = f(x, t, mu, u): the type of every full model.
 
     Use it in annotations and with `isinstance`. To make one, use `FunctionModel`.
 
@@ -60,10 +29,14 @@ class Model(ABC):
         The unknowns in each cell.
     grid : tuple of int or None
         The cells along each axis.
+    n_inputs : int
+        The number of input signals.
     """
 
     n_dofs: int | None = None
     n_parameters: int | None = None
+    n_inputs: int = 0
+    fields: Any = ()
     n_channels: int = 1
     grid: tuple[int, ...] | None = None
     channels_first: bool = False
@@ -72,6 +45,7 @@ class Model(ABC):
     can_sample: bool = True
     has_given_jacobian: bool = False  # one that a user wrote, and may have got wrong
     uses_differences: bool = False
+    is_compiled: bool = False  # It releases the GIL, so threads gain.
     is_benchmark: bool = False  # known to have no false roots near its solutions
 
     @abstractmethod
@@ -95,7 +69,9 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
+    def velocity(
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
+    ) -> np.ndarray:
         """The right-hand side f.
 
         Parameters
@@ -106,6 +82,8 @@ class Model(ABC):
             The time.
         mu : array_like
             The parameter vector.
+        u : array_like, optional
+            The inputs' values, if the model has any.
 
         Returns
         -------
@@ -119,7 +97,7 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
+    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None) -> Any:
         """The derivative of the velocity with respect to x.
 
         Parameters
@@ -130,6 +108,8 @@ class Model(ABC):
             The time.
         mu : array_like
             The parameter vector.
+        u : array_like, optional
+            The inputs' values, if the model has any.
 
         Returns
         -------
@@ -154,12 +134,32 @@ class Model(ABC):
     ) -> tuple[Operation, Operation]:
         """For a batch of one: an operation that fills `out`, and one that gives the Jacobian."""
 
-    def precision(self, x: np.ndarray, t: float, mu: np.ndarray) -> float:
+    def precision(self, x: np.ndarray, case: Case) -> float:
         """The relative round-off of the velocity near this point."""
         return float(np.finfo(np.float64).eps)
 
     def layout(self, n_dofs: int) -> Layout:
-        return Layout(n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first)
+        key = n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first
+        known = vars(self).setdefault("_layouts", {})
+        if key not in known:
+            known[key] = Layout(*key, self.fields)
+        return known[key]
+
+    def start_on(self, n_dofs: int, part: Part) -> Start:
+        return Start(lambda case: part.of(self.initial_rows(case.mu, n_dofs)))
+
+    def outputs(self, n_dofs: int) -> Sample | None:
+        return None
+
+    @cached_property
+    def constraints(self) -> sp.csr_matrix | None:
+        """For a singular mass matrix, the projector on the equations without a derivative."""
+        return None if self.mass is None else algebraic_part(self.mass)
+
+    def checked_inputs(self, u: ArrayLike | None) -> np.ndarray:
+        if u is None and self.n_inputs:
+            raise InputError(f"the model has {self.n_inputs} inputs; pass their values as u")
+        return checks.vector(() if u is None else u, "u", self.n_inputs)
 
     def initial_rows(
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
@@ -197,16 +197,3 @@ def require_model(value: Any) -> Model:
             "functions in fastrom.FunctionModel"
         )
     return value
-
-
-def restrict(pattern: sp.csr_matrix, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix]:
-    """The stencil of `rows`, and their part of `pattern` with columns numbered within it.
-
-    Each row keeps its entries in their order, which compiled kernels rely on.
-    """
-    part = pattern[rows]
-    stencil = np.concatenate([rows, np.setdiff1d(part.indices, rows)])
-    position = np.zeros(pattern.shape[1], dtype=np.int64)
-    position[stencil] = np.arange(stencil.size)
-    shape = (rows.size, stencil.size)
-    return stencil, sp.csr_matrix((part.data, position[part.indices], part.indptr), shape=shape)

@@ -9,8 +9,9 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 
-from .base import Batch, Model, require_model
+from .base import Model, require_model
 from .differences import Function, typical_sizes
+from .sample import Batch, Case
 
 STEP, MOST_COLUMNS = 1e-6, 2000
 
@@ -22,6 +23,7 @@ def check_model(
     x: ArrayLike | None = None,
     t: float = 0.0,
     tolerance: float = 1e-4,
+    u: ArrayLike | None = None,
 ) -> None:
     """Check a model against itself.
 
@@ -40,6 +42,8 @@ def check_model(
         The time.
     tolerance : float
         Relative to the size of each row.
+    u : array_like, optional
+        The inputs' values, if the model has any; 0.5 by default.
 
     Raises
     ------
@@ -51,16 +55,17 @@ def check_model(
     start = model.initial_state(mu)
     layout = model.layout(start.size)
     if x is None:
-        sizes = typical_sizes(start, layout.channels())
+        sizes = typical_sizes(start, layout.quantities())
         x = start + sizes * rng.uniform(0.02, 0.1, start.size)
     x = checks.vector(x, "x", start.size)
-    point = _Point(model, x, t, mu, typical_sizes(x, layout.channels()), tolerance)
+    u = model.checked_inputs(np.full(model.n_inputs, 0.5) if u is None else u)
+    point = _Point(model, x, t, mu, u, typical_sizes(x, layout.quantities()), tolerance)
     for column in range(x.size) if x.size <= MOST_COLUMNS else point.suspect_columns():
         point.check_column(column)
     if model.can_sample:
         products = (point.jacobian @ point.directions.T).T
         jets = np.vstack([x, point.directions]), np.vstack([point.velocity, products])
-        _check_sample(model, layout, mu, t, *jets, point.allowed)
+        _check_sample(model, layout, Case(mu, t, u), *jets, point.allowed)
 
 
 class _Point:
@@ -70,12 +75,13 @@ class _Point:
         x: np.ndarray,
         t: float,
         mu: np.ndarray,
+        u: np.ndarray,
         sizes: np.ndarray,
         tolerance: float,
     ) -> None:
-        self.velocity = checks.finite_array(model.velocity(x, t, mu), "the velocity")
-        self.jacobian, self.sizes = model.jacobian(x, t, mu), sizes
-        self.slope = partial(_central, partial(model.velocity, t=t, mu=mu), x)
+        self.velocity = checks.finite_array(model.velocity(x, t, mu, u), "the velocity")
+        self.jacobian, self.sizes = model.jacobian(x, t, mu, u), sizes
+        self.slope = partial(_central, partial(model.velocity, t=t, mu=mu, u=u), x)
         self.directions = sizes * np.random.default_rng(2).standard_normal((8, x.size))
         # Each row is judged on its own scale, above the round-off of differencing it.
         self.allowed = tolerance * np.abs([self.slope(d) for d in self.directions]).max(axis=0)
@@ -122,8 +128,7 @@ def _central(function: Function, x: np.ndarray, direction: np.ndarray) -> np.nda
 def _check_sample(
     model: Model,
     layout: Layout,
-    mu: np.ndarray,
-    t: float,
+    case: Case,
     states: np.ndarray,
     expected: np.ndarray,
     allowed: np.ndarray,
@@ -132,13 +137,13 @@ def _check_sample(
     shuffled = np.random.default_rng(1).permutation(layout.n_cells)
     for cells in np.array_split(shuffled, min(8, layout.n_cells)):
         sample = model.sample(layout, np.sort(cells))
-        batch = Batch(mu[None], np.array([float(t)]), np.ones(1, dtype=bool), {})
+        batch = Batch.of(*case)
         found = np.zeros((len(states), 1, sample.rows.size))
         for operation in sample.bind(
             batch,
-            np.ascontiguousarray(states[:, None, sample.stencil]),
+            np.ascontiguousarray(sample.part.of(states.T).T[:, None]),
             found,
-            np.zeros(sample.stencil.size),
+            np.zeros(sample.part.width),
         ):
             operation()
         if batch.errors:

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 
 from fastrom._support import checks
 from fastrom._support.errors import InputError
-from fastrom._support.jit import bind, kernel, multiply_sparse, unsigned
+from fastrom._support.jit import bind, fill, kernel, multiply_sparse, unsigned
 from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 
-from .base import Batch, Model, Operation, Sample, restrict
+from .base import Model
+from .sample import Batch, Operation, Part, Sample, Start, restrict
 
 
 class Cells(NamedTuple):
@@ -35,7 +36,7 @@ class CompiledModel(Model):
     """The full model is the sample that holds every cell, so the physics is written once."""
 
     n_dofs: int
-    is_benchmark = True
+    is_compiled = is_benchmark = True
     _uniform_start: tuple[float, ...]
 
     def __init_subclass__(cls) -> None:
@@ -69,15 +70,27 @@ class CompiledModel(Model):
             rows = np.arange(self.n_dofs)
         return np.array(self._uniform_start)[rows % self.n_channels]
 
-    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
-        return self._evaluate(x, t, mu)[0]
+    def start_on(self, n_dofs: int, part: Part) -> Start:
+        state = self.initial_rows(
+            np.empty(0), None, None if part.sums is not None else part.stencil
+        )
+        values = state if part.sums is None else part.of(state)
+        return Start(lambda case: values, lambda case: np.zeros((case.mu.size, values.size)))
 
-    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> sp.csr_matrix:
-        return self._evaluate(x, t, mu)[1]().copy()
+    def velocity(
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
+    ) -> np.ndarray:
+        return self._evaluate(x, t, mu, u)[0]
 
-    def _evaluate(self, x: ArrayLike, t: float, mu: ArrayLike) -> tuple[np.ndarray, Operation]:
-        times = np.array([checks.number(t, "t")])
-        batch = Batch(self.checked_mu(mu)[None], times, np.ones(1, dtype=bool), {})
+    def jacobian(
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
+    ) -> sp.csr_matrix:
+        return self._evaluate(x, t, mu, u)[1]().copy()
+
+    def _evaluate(
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None
+    ) -> tuple[np.ndarray, Operation]:
+        batch = Batch.of(self.checked_mu(mu), checks.number(t, "t"), self.checked_inputs(u))
         state = checks.vector(x, "x", self.n_dofs)[None]
         out = np.empty_like(state)
         evaluate, jacobian = self.bind_full(batch, state, out, np.empty(0))
@@ -103,8 +116,7 @@ class CompiledModel(Model):
         rows = layout.rows_of(numbers)
         stencil, pattern = restrict(self._pattern, rows)
         cells = Cells(*map(unsigned, (numbers, pattern.indptr, pattern.indices)))
-        start = self.initial_rows(np.empty(0), None, stencil)
-        return CellSample(rows, stencil, cells, self._kernel(cells), start)
+        return CellSample(rows, Part(stencil), cells, self._kernel(cells))
 
     def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
@@ -126,22 +138,47 @@ class CompiledModel(Model):
 @dataclass(frozen=True)
 class CellSample(Sample):
     rows: np.ndarray
-    stencil: np.ndarray
+    part: Part
     cells: Cells
     kernel: CellKernel
-    start: np.ndarray
-
-    def initial_state(self, mu: np.ndarray) -> np.ndarray:
-        return self.start.copy()
 
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:
         values = np.zeros((len(batch.mus), self.cells.indices.size))
-        return [
-            self.kernel(batch, states[0], out[0], values),
-            bind(_apply_jacobian, batch.active, *self.cells[1:], values, states, out),
-        ]
+        tangents = bind(_apply_jacobian, batch.active, *self.cells[1:], values, states, out)
+        return [self.kernel(batch, states[0], out[0], values)] + [tangents] * (len(states) > 1)
+
+    def bind_transposed(
+        self,
+        batch: Batch,
+        states: np.ndarray,
+        out: np.ndarray,
+        left: np.ndarray,
+        products: np.ndarray,
+    ) -> tuple[Operation, Operation]:
+        values = np.zeros((len(batch.mus), self.cells.indices.size))
+        transposed = bind(_apply_transposed, batch.active, *self.cells[1:], values, left, products)
+        return self.kernel(batch, states[0], out[0], values), transposed
+
+
+@kernel
+def _apply_transposed(
+    active: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    left: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    for b in range(active.size):
+        if active[b]:
+            entries, result = values[b], products[b]
+            fill(0.0, result)
+            for row in range(left.shape[1]):
+                factor = left[b, row]
+                for k in range(indptr[row], indptr[row + 1]):
+                    result[indices[k]] += factor * entries[k]
 
 
 @kernel

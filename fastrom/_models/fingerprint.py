@@ -14,7 +14,11 @@ def fingerprint(model: Model, mu: np.ndarray, t: float) -> list[float]:
             start = model.initial_state(mu)
             wave = _wave(start.size)
             x = start + 0.01 * wave * np.where(start != 0, start, 1.0)
-            vectors = [start, model.velocity(x, t, mu), x if model.mass is None else model.mass @ x]
+            vectors = [
+                start,
+                model.velocity(x, t, mu, _wave(model.n_inputs) / 3),
+                x if model.mass is None else model.mass @ x,
+            ]
     except Exception:  # A solve at this parameter will report it.
         return []
     numbers = [start.size, *(np.abs(v) @ wave for v in vectors), vectors[1] @ wave]
@@ -37,6 +41,7 @@ def along(
                     states[row] - 1e-3 * wave * (states[row] - states[0]),
                     t if np.isfinite(t) else 0.0,
                     mu,
+                    _wave(model.n_inputs) / 3,
                 )
             numbers.append(float(np.nan_to_num(np.abs(velocity) @ weights)))
         except Exception:

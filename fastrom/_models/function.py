@@ -1,9 +1,9 @@
 """A model made of plain functions."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +15,20 @@ from fastrom._support.errors import InputError, StartError
 from fastrom._support.layout import Layout, checked_grid
 
 from . import differences
-from .base import Batch, Model, Operation, Sample, restrict
+from .base import Model
 from .function_sample import FunctionSample
-from .user_calls import Caller, for_active_members
+from .outputs import checked_outputs, matrix_sample
+from .sample import Batch, Case, Operation, Part, Sample, restrict
+from .user_calls import Caller, arguments_of, for_active_members
 
 Function = Callable[..., Any]
 LARGEST_DENSE_DIFFERENCE = 2000
+
+
+class Functions(NamedTuple):
+    velocity: Function
+    initial_state: Function
+    outputs: Any  # a function, a CSR matrix or None
 
 
 class FunctionModel(Model):
@@ -38,7 +46,7 @@ class FunctionModel(Model):
     sparsity : sparse matrix, optional
         Its nonzeros cover the Jacobian's. It makes finite differences cheap, and defines stencils.
     mass : sparse matrix or array_like, optional
-        The constant, invertible M.
+        The constant M. It may be singular, for a differential-algebraic system of index 1.
     grid : tuple of int, optional
         The state is the array (*grid, channel), flattened in C order.
     n_channels : int
@@ -50,6 +58,14 @@ class FunctionModel(Model):
     sampled : callable, optional
         `sampled(rows, stencil)` returns a velocity function that maps x[stencil] to f[rows], or a
         pair of it and its Jacobian function. It needs `sparsity`.
+    n_inputs : int
+        The number of input signals. With any, `velocity`, `jacobian` and the sampled functions take
+        their values as a fourth argument, `u`.
+    outputs : matrix or callable, optional
+        What `solution.outputs` holds: a matrix with one row per output, or `outputs(x, t, mu)`.
+    fields : mapping, optional
+        Names for parts of the state, each a slice or a list of indices. They may differ in size,
+        and each is scaled on its own.
 
     Raises
     ------
@@ -76,6 +92,9 @@ class FunctionModel(Model):
         channels_first: bool = False,
         n_parameters: int | None = None,
         sampled: Function | None = None,
+        n_inputs: int = 0,
+        outputs: Any = None,
+        fields: Mapping[str, Any] | None = None,
     ) -> None:
         required = {"velocity": velocity, "initial_state": initial_state}
         for name, function in (required | {"jacobian": jacobian, "sampled": sampled}).items():
@@ -83,7 +102,6 @@ class FunctionModel(Model):
                 raise InputError(f"{name} must be a function, got {function!r:.80}; wrap it in one")
         if sampled is not None and sparsity is None:
             raise InputError("sampled needs the stencil of each row; pass sparsity as well")
-        self._user_velocity, self._user_start = velocity, initial_state
         self._user_jacobian, self._user_sampled = jacobian, sampled
         self._caller = Caller()
         self._precision: float | None = None
@@ -99,6 +117,13 @@ class FunctionModel(Model):
         self.sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
         if self.sparsity is not None:
             self.sparsity.data[:] = 1.0  # Stored zeros count.
+        self.n_inputs = checks.integer(n_inputs, "n_inputs", minimum=0)
+        if not isinstance(fields, Mapping | None):
+            raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
+        self.fields = dict(fields or {})
+        self.functions = Functions(velocity, initial_state, checked_outputs(outputs))
+        if self.n_dofs is not None:
+            self.outputs(self.layout(self.n_dofs).n_dofs)  # validates both
 
     @staticmethod
     def from_ivp(fun: Function, y0: Any, jac: Any = None, **options: Any) -> "FunctionModel":
@@ -107,7 +132,8 @@ class FunctionModel(Model):
         Parameters
         ----------
         fun : callable
-            `fun(t, y, *args)`, which gets the entries of mu as `args`.
+            `fun(t, y, *args)`, which gets the entries of mu as `args`, and after them `u` if there
+            are inputs.
         y0 : array_like or callable
             The initial state, or a function of mu.
         jac : callable or matrix, optional
@@ -143,7 +169,8 @@ class FunctionModel(Model):
         Returns
         -------
         FunctionModel
-            Its mu lists the parameters in the order of their names, then any input.
+            Its mu lists the parameters in the order of their names, then the input as a constant.
+            With `n_inputs=model.dim_input`, the input is a signal instead.
 
         Raises
         ------
@@ -152,7 +179,7 @@ class FunctionModel(Model):
         """
         from .adapters import PymorFunctions
 
-        wrapped = PymorFunctions(model)
+        wrapped = PymorFunctions(model, options.get("n_inputs"))
         return FunctionModel(
             wrapped.velocity,
             wrapped.initial_state,
@@ -163,23 +190,29 @@ class FunctionModel(Model):
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
         mu = self.checked_mu(mu)
         try:
-            state = self._caller.array(self._user_start, "initial_state", mu)
+            state = self._caller.array(self.functions.initial_state, "initial_state", mu)
             return checks.vector(state, "the result of initial_state", self.n_dofs)
         except Exception as error:
             raise StartError(f"initial_state({mu.tolist()}) failed: {error!r}") from error
 
-    def velocity(self, x: ArrayLike, t: float, mu: ArrayLike) -> np.ndarray:
-        return self._velocity(*self._arguments(x, t, mu))
+    def velocity(
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
+    ) -> np.ndarray:
+        return self._velocity(*self._arguments(x, t, mu, u))
 
-    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike) -> Any:
-        x, t, mu = self._arguments(x, t, mu)
+    def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None) -> Any:
+        state, *rest = self._arguments(x, t, mu, u)
         if not self.has_given_jacobian:
-            self.precision(x, t, mu)
-        matrix = self._jacobian(x, t, mu, np.zeros(x.size))
+            self.precision(state, Case(rest[1], rest[0], *rest[2:]))
+        matrix = self._jacobian(np.zeros(state.size), state, *rest)
         return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
 
+    @property
+    def name(self) -> str:
+        return str(getattr(self.functions.velocity, "__name__", "velocity"))
+
     def __repr__(self) -> str:
-        return f"FunctionModel({getattr(self._user_velocity, '__name__', 'velocity')})"
+        return f"FunctionModel({self.name})"
 
     def _square(self, value: Any, name: str) -> sp.csr_matrix:
         matrix = checks.sparse_matrix(value, name, (self.n_dofs,) * 2 if self.n_dofs else None)
@@ -187,35 +220,54 @@ class FunctionModel(Model):
         return matrix
 
     def _arguments(
-        self, x: ArrayLike, t: float, mu: ArrayLike
-    ) -> tuple[np.ndarray, float, np.ndarray]:
-        return checks.vector(x, "x", self.n_dofs), checks.number(t, "t"), self.checked_mu(mu)
+        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None
+    ) -> tuple[Any, ...]:
+        batch = Batch.of(self.checked_mu(mu), checks.number(t, "t"), self.checked_inputs(u))
+        return checks.vector(x, "x", self.n_dofs), *arguments_of(batch, 0)
 
-    def _velocity(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
-        return self._caller.vector(self._user_velocity, "velocity", x.size, x, t, mu)
+    def _velocity(self, x: np.ndarray, *rest: Any) -> np.ndarray:
+        return self._caller.vector(self.functions.velocity, "velocity", x.size, x, *rest)
 
     @cached_property
     def _colours(self) -> np.ndarray:
         return differences.colour_columns(self.sparsity)
 
-    def precision(self, x: np.ndarray, t: float, mu: np.ndarray) -> float:
+    def precision(self, x: np.ndarray, case: Case) -> float:
         if self._precision is None:
+            rest = arguments_of(Batch.of(*case), 0)
             try:
                 self._precision = differences.measure_precision(
-                    partial(self._velocity, t=t, mu=mu), x
+                    lambda y: self._velocity(y, *rest), x
                 )
             except Exception:  # The solve reports it, with its step.
                 return differences.DOUBLE
         return self._known_precision()
 
+    def outputs(self, n_dofs: int) -> Sample | None:
+        given = self.functions.outputs
+        if not callable(given):
+            return None if given is None else matrix_sample(given, n_dofs)
+        layout, everything = self.layout(n_dofs), Part(np.arange(n_dofs))
+        # The number of rows is known only once the function has been called.
+        return FunctionSample(
+            np.arange(0),
+            everything,
+            layout.quantities(),
+            self._caller,
+            given,
+            None,
+            self._known_precision,
+            "outputs",
+        )
+
     def _known_precision(self) -> float:
         return max(self._precision or differences.DOUBLE, self._caller.coarsest)
 
-    def _jacobian(self, x: np.ndarray, t: float, mu: np.ndarray, scales: np.ndarray) -> Any:
+    def _jacobian(self, scales: np.ndarray, x: np.ndarray, *rest: Any) -> Any:
         if self._user_jacobian is not None:
-            return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, t, mu)
-        function, precision = partial(self._velocity, t=t, mu=mu), self._known_precision()
-        steps = differences.steps_for(x, scales, self.layout(x.size).channels(), precision)
+            return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, *rest)
+        function, precision = lambda y: self._velocity(y, *rest), self._known_precision()
+        steps = differences.steps_for(x, scales, self.layout(x.size).quantities(), precision)
         by_colours = partial(
             differences.by_colours, function, x, steps, not scales.any(), precision
         )
@@ -230,14 +282,11 @@ class FunctionModel(Model):
     def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
-        def arguments(b: int) -> tuple[np.ndarray, float, np.ndarray]:
-            return state[b], float(batch.times[b]), batch.mus[b]
-
         def velocity(b: int) -> None:
-            out[b] = self._velocity(*arguments(b))
+            out[b] = self._velocity(state[b], *arguments_of(batch, b))
 
         def jacobian(b: int) -> Any:
-            return self._jacobian(*arguments(b), scales)
+            return self._jacobian(scales, state[b], *arguments_of(batch, b))
 
         return partial(for_active_members, batch, velocity), partial(
             for_active_members, batch, jacobian
@@ -246,7 +295,7 @@ class FunctionModel(Model):
     def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
         if cells is None:
             rows = np.arange(layout.n_dofs)
-            return self._sample(layout, rows, rows, self._user_velocity, self._user_jacobian)
+            return self._sample(layout, rows, rows, self.functions.velocity, self._user_jacobian)
         if self._user_sampled is None or self.sparsity is None:
             raise InputError(
                 f"{self!r} cannot be evaluated on a few rows, so sampling would save nothing; "
@@ -272,14 +321,7 @@ class FunctionModel(Model):
         velocity: Function,
         jacobian: Function | None,
     ) -> Sample:
-        start = partial(self.initial_rows, n_dofs=layout.n_dofs, rows=stencil)
+        quantities = layout.quantity_of(stencil)
         return FunctionSample(
-            rows,
-            stencil,
-            layout.channels()[stencil],
-            self._caller,
-            start,
-            velocity,
-            jacobian,
-            self._known_precision,
+            rows, Part(stencil), quantities, self._caller, velocity, jacobian, self._known_precision
         )

@@ -8,38 +8,37 @@ from typing import Any
 import numpy as np
 
 from . import differences
-from .base import Batch, Operation, Sample
-from .user_calls import Caller, for_active_members
+from .sample import Batch, Operation, Part, Sample
+from .user_calls import Caller, arguments_of, for_active_members
 
 
 @dataclass(frozen=True)
 class FunctionSample(Sample):
     rows: np.ndarray
-    stencil: np.ndarray
+    part: Part
     channels: np.ndarray
     caller: Caller
-    start: Callable[[np.ndarray], np.ndarray]
     velocity: Callable[..., Any]
     jacobian: Callable[..., Any] | None
     precision: Callable[[], float]
-
-    def initial_state(self, mu: np.ndarray) -> np.ndarray:
-        return self.start(mu)
+    name: str = "velocity"
 
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:
-        caller, shape = self.caller, (self.rows.size, self.stencil.size)
+        caller, shape = self.caller, (self.rows.size, self.part.width)
 
         def evaluate(b: int) -> None:
-            x, directions, t, mu = states[0, b], states[1:, b], float(batch.times[b]), batch.mus[b]
+            x, directions, rest = states[0, b], states[1:, b], arguments_of(batch, b)
 
             def velocity(point: np.ndarray) -> np.ndarray:
-                return caller.vector(self.velocity, "velocity", shape[0], point, t, mu)
+                return caller.vector(self.velocity, self.name, shape[0], point, *rest)
 
             out[0, b] = velocity(x)
+            if len(directions) == 0:
+                return
             if self.jacobian is not None:
-                out[1:, b] = (caller.jacobian(self.jacobian, shape, x, t, mu) @ directions.T).T
+                out[1:, b] = (caller.jacobian(self.jacobian, shape, x, *rest) @ directions.T).T
                 return
             steps = differences.steps_for(x, scales, self.channels, self.precision())
             for j, direction in enumerate(directions, start=1):

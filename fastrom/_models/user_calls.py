@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
-from .base import Batch
 from .differences import SINGLE
+from .sample import Batch
 
 
 class Caller:
@@ -83,3 +83,8 @@ def for_active_members(batch: Batch, work: Callable[[int], Any]) -> Any:
         except Exception as error:
             batch.errors[member], batch.active[member] = error, False
     return result
+
+
+def arguments_of(batch: Batch, b: int) -> tuple[Any, ...]:
+    """t and mu, and u for a model with inputs."""
+    return float(batch.times[b]), batch.mus[b], *[batch.inputs[b]] * bool(batch.inputs.shape[1])

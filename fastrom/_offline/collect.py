@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fastrom._files.parts import Parts, describe, require_same
 from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
 from fastrom._models.base import Model, require_model
+from fastrom._models.signals import Signal, as_signals
 from fastrom._online.job import Job
 from fastrom._online.many import solve_each
 from fastrom._online.outcome import warn_about
@@ -48,6 +49,7 @@ def collect(
     path: PathLike | None = None,
     executor: Any = None,
     progress: bool = False,
+    inputs: Any = None,
 ) -> Snapshots:
     """Solve a full model at training parameters.
 
@@ -74,6 +76,8 @@ def collect(
         Where to run. By default, compiled models use a thread per core.
     progress : bool
         Whether to show a progress bar.
+    inputs : list, optional
+        One signal for each row of `mus`, or one for all, each as in `solve`.
 
     Returns
     -------
@@ -105,11 +109,18 @@ def collect(
     table = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
 
+    signals = job.sampled(as_signals(inputs, model.n_inputs, len(table)))
     doubts: list[dict[str, str]] = []
 
     def outcomes(positions: list[int]) -> Generator[tuple[int, np.ndarray | str], None, None]:
         with closing(
-            solve_each(job, table[positions], executor=executor, progress=progress)
+            solve_each(
+                job,
+                table[positions],
+                [signals[i] for i in positions],
+                executor=executor,
+                progress=progress,
+            )
         ) as results:
             for i, solution in results:
                 doubts.append(solution.warnings)
@@ -117,10 +128,15 @@ def collect(
                 yield positions[i], kept_states if solution.success else str(solution.failure)
 
     if path is None:
-        snapshots = _in_memory(job, table, outcomes)
+        snapshots = _in_memory(job, table, signals, outcomes)
     else:
         snapshots = _on_disk(
-            job, table, outcomes, as_path(path), describe(job, model, table, dtype)
+            job,
+            table,
+            signals,
+            outcomes,
+            as_path(path),
+            describe(job, model, table, signals, dtype),
         )
     warn_about(doubts)
     if snapshots.failures:
@@ -133,7 +149,7 @@ def collect(
     return snapshots
 
 
-def _in_memory(job: Job, mus: np.ndarray, outcomes: Outcomes) -> Snapshots:
+def _in_memory(job: Job, mus: np.ndarray, signals: list[Signal], outcomes: Outcomes) -> Snapshots:
     block = np.empty((0, 0, 0))
     messages: dict[int, str] = {}
     good: list[int] = []
@@ -144,7 +160,12 @@ def _in_memory(job: Job, mus: np.ndarray, outcomes: Outcomes) -> Snapshots:
         ):  # Close the gaps in place: the block may fill the memory.
             block[place] = block[i]
         return _snapshots(
-            job, mus, sorted(good), messages, block[: len(good)].reshape(-1, block.shape[2])
+            job,
+            mus,
+            signals,
+            sorted(good),
+            messages,
+            block[: len(good)].reshape(-1, block.shape[2]),
         )
 
     try:
@@ -171,7 +192,12 @@ def _in_memory(job: Job, mus: np.ndarray, outcomes: Outcomes) -> Snapshots:
 
 
 def _on_disk(
-    job: Job, mus: np.ndarray, outcomes: Outcomes, path: Path, description: dict[str, Any]
+    job: Job,
+    mus: np.ndarray,
+    signals: list[Signal],
+    outcomes: Outcomes,
+    path: Path,
+    description: dict[str, Any],
 ) -> Snapshots:
     """Failed parameters are tried again, since the call may differ in what helps them finish."""
     from fastrom._files.snapshot_file import (
@@ -201,7 +227,7 @@ def _on_disk(
             stored[i] = partial(parts.read, i)
     good = sorted(stored)
     if good and (earlier is None or len(good) > earlier.lengths.size):
-        outline = _snapshots(job, mus, good, messages, stored[good[0]]()[0][:1].copy())
+        outline = _snapshots(job, mus, signals, good, messages, stored[good[0]]()[0][:1].copy())
         collection = description | {"signatures": [signatures[i] for i in good]}
         write_snapshots(outline, path, (stored[i]()[0] for i in good), collection)
         earlier = None
@@ -220,7 +246,12 @@ def _require_a_success(good: list[int], messages: dict[int, str]) -> None:
 
 
 def _snapshots(
-    job: Job, mus: np.ndarray, good: list[int], messages: dict[int, str], states: np.ndarray
+    job: Job,
+    mus: np.ndarray,
+    signals: list[Signal],
+    good: list[int],
+    messages: dict[int, str],
+    states: np.ndarray,
 ) -> Snapshots:
     times = job.grid.times[job.kept_steps]
     return Snapshots(
@@ -232,4 +263,5 @@ def _snapshots(
         job.grid.steady,
         SolvedOn(job.grid.times, scheme_to_json(job.grid.scheme)),
         tuple(Failure(i, tuple(mus[i].tolist()), messages[i]) for i in sorted(messages)),
+        [(signals[i].times, signals[i].values) for i in good] if signals[0].n_inputs else None,  # type: ignore[misc]
     )

@@ -1,22 +1,23 @@
 """Hyper-reduction: choosing the few cells on which a reduced model evaluates its physics."""
 
-import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots
+from fastrom._models.trace import trace
 from fastrom._offline.samplers import SAMPLERS
-from fastrom._online.reduced_model import ReducedModel, Sampling, require_reduced
+from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
-from fastrom._support.errors import FastromWarning, InputError, NumericalError
+from fastrom._support.errors import FastromWarning, InputError, NumericalError, TraceError
 
-from .integrands import gather
-from .validation import USELESS_ERROR, Trials, require_solvable, run_trials
+from .sample_search import REGIONS, Search, local_samples_may_pay
+from .validation import USELESS_ERROR, Stepping, require_solvable, run_trials
 
 CHECKED_PARAMETERS = 8
+MOST_REGIONS = 1000
 GROWTH, MOST_CELLS = 1.4, 2000
 DEFAULT_SLACK, SMALLEST_DEFAULT = 1.5, 1e-6
 
@@ -30,6 +31,9 @@ def hyperreduce(
     method: str = "ecsw",
     scheme: str | Multistep | None = None,
     seed: int = 0,
+    dt: float | None = None,
+    times: ArrayLike | None = None,
+    n_regions: int | None = None,
 ) -> ReducedModel:
     """Make a reduced model evaluate only a sample of cells.
 
@@ -44,19 +48,26 @@ def hyperreduce(
     tolerance : float, optional
         The largest relative error; by default, 1.5 times that without sampling.
     n_cells : int, optional
-        Fixes the size of the sample instead.
+        Fixes the size of the sample, or of each region's, instead.
     method : str
         "ecsw", "collocation" or "gappy".
     scheme : str or Multistep, optional
-        For snapshots that do not record their own.
+        Instead of the snapshots' own, or for those that record none.
     seed : int
         For the random choices.
+    dt, times : optional
+        Steps to solve with instead of the snapshots' own, such as longer ones for use with
+        `t_eval`.
+    n_regions : int, optional
+        Use a local sample in each of this many regions of the manifold. By default, and without
+        `n_cells`, that is done where it at least halves the cells of a step.
 
     Returns
     -------
     ReducedModel
-        A copy with an error estimate. Its `sampling` has `cells`, `method`, `tolerance`, and the
-        `error` found.
+        A copy with an error estimate. Its `sampling` has `cells` (of all regions), `n_regions`,
+        `method`, `tolerance`, and the `error` found. A model that cannot be evaluated on a few rows
+        is replaced by its `trace`.
 
     Raises
     ------
@@ -76,36 +87,28 @@ def hyperreduce(
     """
     _require_samplable(require_reduced(rom))
     require_solvable(rom, snapshots)
-    sampler = SAMPLERS.choose(method)
-    sizes = _sizes(rom, tolerance, n_cells)
-    rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
     assert snapshots.parameters is not None
-    checked = _spread_out(snapshots.parameters, CHECKED_PARAMETERS)
+    rom, stepping = samplable(rom, snapshots.parameters[0]), Stepping(scheme, dt, times)
+    SAMPLERS.choose(method)
+    if n_regions is not None and checks.integer(n_regions, "n_regions") > MOST_REGIONS:
+        raise InputError(f"n_regions={n_regions} is above the limit of {MOST_REGIONS}; lower it")
+    sizes = sample_sizes(rom, tolerance, n_cells)
+    rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
+    checked = spread_out(snapshots.parameters, CHECKED_PARAMETERS)
     whole, error_was_chosen = rom.with_sampling(None, None), (tolerance or 0) > USELESS_ERROR
     if tolerance is None and n_cells is None:
-        errors = run_trials(whole, snapshots, checked, scheme).errors
+        errors = run_trials(whole, snapshots, checked, stepping).errors
         _require_solved(errors, "without sampling", "train a more accurate manifold")
         tolerance = max(DEFAULT_SLACK * float(errors.max()), SMALLEST_DEFAULT)
 
-    data = gather(whole, snapshots, scheme, rng)
-    diagonal = rom.layout.by_cell(whole.online.projection.metric.diagonal)
-    attempts: list[tuple[Sampling, Trials]] = []
-    for positions, weights in sampler(data, sizes, rng):
-        cells = data.cells[positions]
-        if weights.ndim == 1:
-            weights = (weights[:, None] * diagonal[cells]).ravel()
-        else:
-            weights = weights * np.sqrt(np.outer(diagonal[cells], diagonal[cells]))
-        sampling = Sampling(method, cells, weights, math.inf, tolerance)
-        trials = run_trials(rom.with_sampling(sampling, None), snapshots, checked, scheme)
-        attempts.append((replace(sampling, error=float(trials.errors.max())), trials))
-        if trials.errors.max() <= (tolerance or 0):
-            break
-
-    sampling, trials = min(attempts[::-1], key=lambda attempt: attempt[0].error)
-    _require_solved(
-        trials.errors, f"with {sampling.cells.size} cells", "sample more, or try another method"
-    )
+    search = Search(whole, snapshots, checked, stepping, method, rng)
+    sampling, trials = search.smallest(sizes, tolerance, n_regions or 1)
+    if n_regions is None and n_cells is None and local_samples_may_pay(rom, snapshots, sampling):
+        few = [size for size in sizes if size <= sampling.cells.size / 2]
+        local = search.smallest(few, tolerance, REGIONS)
+        if local[0].error <= max(sampling.error, tolerance or 0):
+            sampling, trials = local
+    _require_solved(trials.errors, f"with {sampling}", "sample more, or try another method")
     complaints = []
     if tolerance is not None and sampling.error > tolerance:
         complaints.append(f"no sample met tolerance={tolerance:.3g}")
@@ -114,24 +117,42 @@ def hyperreduce(
     if complaints:
         worst = int(checked[trials.errors.argmax()])
         warnings.warn(
-            f"{' and '.join(complaints)}: with {sampling.cells.size} cells its checked error is "
+            f"{' and '.join(complaints)}: with {sampling} its checked error is "
             f"{sampling.error:.3g}, or {trials.variation_errors.max():.2g} of how far the solution "
-            f"moves. {_likely_cause(whole, snapshots, worst, scheme, sampling.error)}",
+            f"moves. {_likely_cause(whole, snapshots, worst, stepping, sampling.error)}",
             FastromWarning,
             stacklevel=2,
         )
-    return rom.with_sampling(sampling, trials.calibration(rom))
+    sampled = rom.with_sampling(sampling, trials.calibration(rom))
+    _warn_of_a_wide_stencil(sampled)
+    return sampled
+
+
+def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
+    sample, n_dofs = rom.online.sample, rom.layout.n_dofs
+    if (
+        sample.part.stencil.size > 0.9 * n_dofs > 4 * sample.rows.size
+        and rom.model.sample(rom.layout, np.array([0])).part.stencil.size > n_dofs / 4
+    ):
+        warnings.warn(
+            f"the sampled cells read {sample.part.stencil.size} of the {n_dofs} unknowns, so each "
+            "step costs about as much as that term does on the whole mesh. A sum or maximum of a "
+            "nonlinear function of the state causes this; a sum that is linear in the state "
+            "would be folded into the basis",
+            FastromWarning,
+            stacklevel=3,
+        )
 
 
 def _likely_cause(
     whole: ReducedModel,
     snapshots: Snapshots,
     index: int,
-    scheme: str | Multistep | None,
+    stepping: Stepping,
     error: float,
 ) -> str:
     """Whether the sample, the projection or the manifold makes most of one solve's error."""
-    (unsampled,) = run_trials(whole, snapshots, np.array([index]), scheme).errors
+    (unsampled,) = run_trials(whole, snapshots, np.array([index]), stepping).errors
     if unsampled < error / 2:
         return (
             f"Without sampling it is {unsampled:.2g}, so the sample is the cause; raise n_cells, "
@@ -140,7 +161,7 @@ def _likely_cause(
     first, end = snapshots.offsets[index : index + 2]
     rows = np.unique(np.linspace(first, end - 1, 32).astype(int))
     centred, manifold = snapshots.centred(rows), whole.manifold
-    misfit = np.linalg.norm(manifold.offsets(manifold.encode(centred), None) - centred)
+    misfit = np.linalg.norm(manifold.offsets(manifold.encode(centred)) - centred)
     best = misfit / (np.linalg.norm(snapshots.read(rows)) or 1.0)
     if best > min(error, unsampled) / 10:
         return (
@@ -165,10 +186,24 @@ def _require_samplable(rom: ReducedModel) -> None:
             "conservative LSPG sums the residual over every cell of a subdomain, so it cannot be "
             "combined with sampling; drop conserve=, or do without hyperreduce"
         )
-    rom.model.sample(rom.layout, np.array([0]))  # raises if the model cannot be sampled
 
 
-def _sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:
+def samplable(rom: ReducedModel, mu: np.ndarray) -> ReducedModel:
+    """`rom`, on a trace of its model if that cannot be evaluated on a few rows as it is."""
+    if rom.model.can_sample:
+        return rom
+    rom = rom.with_sampling(None, None)
+    try:
+        rom.model = trace(rom.model, mu)
+    except TraceError as error:
+        raise TraceError(
+            f"{error}. Or pass sampled= and sparsity= to FunctionModel, to evaluate chosen rows "
+            "yourself"
+        ) from error
+    return rom
+
+
+def sample_sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:
     layout = rom.layout
     fewest = -(-rom.manifold.dim // layout.n_channels)
     if tolerance is not None:
@@ -189,7 +224,7 @@ def _require_solved(errors: np.ndarray, how: str, remedy: str) -> None:
         )
 
 
-def _spread_out(mus: np.ndarray, count: int) -> np.ndarray:
+def spread_out(mus: np.ndarray, count: int) -> np.ndarray:
     """The central parameter, then each time the one farthest from those chosen."""
     widths = np.ptp(mus, axis=0)
     points = (mus - mus.mean(axis=0)) / np.where(widths > 0, widths, 1.0)

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
@@ -13,12 +14,45 @@ from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._online.solution import Solution
 from fastrom._online.trust import step_residuals
-from fastrom._solvers.grid import TimeGrid, scheme_from_json, scheme_to_json
+from fastrom._solvers.grid import TimeGrid, scheme_from_json, scheme_to_json, time_grid
 from fastrom._solvers.schemes import Multistep
+from fastrom._solvers.time_loop import Accuracy
+from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 
-USELESS_ERROR, USELESS_VARIATION_ERROR = 0.05, 0.2
+USELESS_ERROR, USELESS_VARIATION_ERROR = 0.1, 0.2
 HORIZONS = 48
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """How a reduced model is to be solved, where that is not as the snapshots were."""
+
+    scheme: str | Multistep | None = None
+    dt: float | None = None
+    times: ArrayLike | None = None
+    accuracy: Accuracy = field(default_factory=Accuracy)
+
+    def grid(self, snapshots: Snapshots, index: int) -> TimeGrid:
+        if snapshots.steady:
+            return time_grid(steady=True)
+        assert snapshots.times is not None
+        kept, solved = (
+            snapshots.times[snapshots.offsets[index] : snapshots.offsets[index + 1]],
+            snapshots.solved_on,
+        )
+        scheme = self.scheme or (scheme_from_json(solved.scheme) if solved else "backward_euler")
+        if self.dt is None and self.times is None:
+            return TimeGrid(solved.times if solved else kept, scheme)
+        if self.times is not None and self.dt is not None:
+            raise InputError("pass dt or times, not both")
+        times = self.times
+        if times is None:  # The last step is cut to end with the snapshots.
+            dt = checks.positive(self.dt, "dt")
+            times = np.minimum(
+                kept[0] + dt * np.arange(math.ceil((kept[-1] - kept[0]) / dt - 1e-9) + 1), kept[-1]
+            )
+        return time_grid(scheme=scheme, times=times, t_eval=kept)
 
 
 @dataclass(frozen=True)
@@ -71,7 +105,12 @@ class Trials:
 
 
 def calibrate(
-    rom: ReducedModel, snapshots: Snapshots, *, scheme: str | Multistep | None = None
+    rom: ReducedModel,
+    snapshots: Snapshots,
+    *,
+    scheme: str | Multistep | None = None,
+    dt: float | None = None,
+    times: ArrayLike | None = None,
 ) -> ReducedModel:
     """Fit a reduced model's error estimate.
 
@@ -82,7 +121,10 @@ def calibrate(
     snapshots : Snapshots
         Full solves at parameters that training did not see, some of them outside its range.
     scheme : str or Multistep, optional
-        For snapshots that do not record their own.
+        Instead of the snapshots' own, or for those that record none.
+    dt, times : optional
+        Steps to solve with instead of the snapshots' own, such as longer ones for use with
+        `t_eval`.
 
     Returns
     -------
@@ -97,7 +139,9 @@ def calibrate(
         If the reduced model fails at all of their parameters.
     """
     require_solvable(require_reduced(rom), snapshots)
-    trials = run_trials(rom, snapshots, np.arange(snapshots.lengths.size), scheme)
+    trials = run_trials(
+        rom, snapshots, np.arange(snapshots.lengths.size), Stepping(scheme, dt, times)
+    )
     calibration = trials.calibration(rom)
     if trials.useless.mean() > 0.5:
         warnings.warn(
@@ -122,31 +166,24 @@ def require_solvable(rom: ReducedModel, snapshots: Snapshots) -> None:
             "them; pass parameters= and times= to read_snapshots"
         )
     rom.model.checked_mus(snapshots.parameters)
-
-
-def grid_of(snapshots: Snapshots, index: int, scheme: str | Multistep | None) -> TimeGrid:
-    """The grid that a trajectory was solved on: as recorded, or else its own times."""
-    grid = snapshots.solved_on
-    if grid is not None:
-        return TimeGrid(grid.times, scheme or scheme_from_json(grid.scheme))
-    if snapshots.steady:
-        return TimeGrid(np.array([np.inf]), "backward_euler")
-    assert snapshots.times is not None
-    times = snapshots.times[snapshots.offsets[index] : snapshots.offsets[index + 1]]
-    return TimeGrid(times, scheme or "backward_euler")
+    if rom.model.n_inputs and snapshots.inputs is None:
+        raise InputError(
+            "the model has inputs, but these snapshots lack theirs; pass inputs= to read_snapshots"
+        )
 
 
 def run_trials(
-    rom: ReducedModel, snapshots: Snapshots, chosen: np.ndarray, scheme: str | Multistep | None
+    rom: ReducedModel, snapshots: Snapshots, chosen: np.ndarray, stepping: Stepping
 ) -> Trials:
     assert snapshots.parameters is not None
     mus = snapshots.parameters[chosen]
     errors, residuals, variation_errors = np.full((3, chosen.size), math.inf)
     positions, histories, grids = np.arange(chosen.size), [], []
     for group in [positions] if snapshots.solved_on else positions[:, None]:
-        grid = grid_of(snapshots, chosen[group[0]], scheme)
+        grid = stepping.grid(snapshots, chosen[group[0]])
         grids.append(grid)
-        for i, solution in solve_each(Job(rom, grid), mus[group]):
+        signals = [snapshots.signal(i, rom.model.n_inputs) for i in chosen[group]]
+        for i, solution in solve_each(Job(rom, grid, stepping.accuracy), mus[group], signals):
             if not solution.success:
                 continue
             steps, sums = _squares(solution, snapshots, chosen[group[i]])
@@ -154,10 +191,16 @@ def run_trials(
             so_far = np.sqrt(misfit / np.where(size > 0, size, 1.0))
             errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
             variation_errors[group[i]] = math.sqrt(misfit[-1] / (variation[-1] or math.inf))
-            if steps[0] > 0:
+            if not grid.steady and (reached := solution.times[steps])[0] > grid.times[0]:
                 summed = np.cumsum(step_residuals(rom, solution.stats.log, np.diff(grid.times)))
                 histories.append(
-                    np.array([grid.times[steps] - grid.times[0], summed[steps - 1], so_far])
+                    np.array(
+                        [
+                            reached - grid.times[0],
+                            np.interp(reached, grid.times, np.r_[0, summed]),
+                            so_far,
+                        ]
+                    )
                 )
     return Trials(mus, errors, residuals, variation_errors, histories, grids)
 

@@ -72,6 +72,8 @@ def error_bound(
             f"cannot bound {solution!r:.80}; pass a time-dependent solution of this reduced "
             "model, with every step kept"
         )
+    if model.constraints is not None:
+        raise InputError("the bound needs an invertible mass matrix; use solution.error_estimate")
     states, times = solution.states, solution.times
     unmass = _mass_solver(model)
     if lipschitz is None:
@@ -96,7 +98,12 @@ def error_bound(
         if not stage["closes_step"]:  # The recursion holds for any stand-in for an inner stage.
             back = (times[step] - stage["time"]) / (times[step] - times[step - 1])
             state = state + back * (states[step - 1] - state)
-        velocity = unmass(model.velocity(state, stage["time"], solution.mu), "N")
+        velocity = unmass(
+            model.velocity(
+                state, stage["time"], solution.mu, solution.signal.at(np.array([stage["time"]]))[0]
+            ),
+            "N",
+        )
         if not stage["given"]:
             past = weights[STATES] @ x - weights[VELOCITIES] @ f
             residual = np.linalg.norm(state - stage["beta"] * velocity + past)
@@ -120,7 +127,12 @@ def _mass_solver(model: Model) -> MassSolver:
 def _largest_jacobian_norm(model: Model, solution: Solution, unmass: MassSolver) -> float:
     largest = 0.0
     for step in np.unique(np.linspace(0, solution.times.size - 1, ESTIMATED_AT).astype(int)):
-        jacobian = model.jacobian(solution.states[step], solution.times[step], solution.mu)
+        jacobian = model.jacobian(
+            solution.states[step],
+            solution.times[step],
+            solution.mu,
+            solution.signal.at(solution.times[[step]])[0],
+        )
         if not sp.issparse(jacobian):
             raise InputError(
                 "the Jacobian is only an action, whose norm is unknown; pass lipschitz"

@@ -1,22 +1,31 @@
-"""Everything about a solve but its parameters, and running it."""
+"""Everything about a solve but its parameters and inputs, and running it."""
 
 import time
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from fastrom._models.base import Model, require_model
-from fastrom._solvers.full import FullProblem
-from fastrom._solvers.grid import TimeGrid
+from fastrom._models.outputs import evaluate_outputs
+from fastrom._models.sample import Case
+from fastrom._models.signals import NO_SIGNAL, Signal
+from fastrom._solvers.algebraic import consistent_state, require_suitable
+from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
+from fastrom._solvers.grid import TimeGrid, interpolation
+from fastrom._solvers.latent_sensitivity import latent_slopes
 from fastrom._solvers.plan import Plan, slot_count, steady_plan, whole_plan
 from fastrom._solvers.projections import PROJECTIONS
+from fastrom._solvers.reduced import ReducedProblem
 from fastrom._solvers.schemes import resolve
+from fastrom._solvers.sensitivity import full_slopes
 from fastrom._solvers.state import STEP_LOG, Record
 from fastrom._solvers.steady import find_steady_state
 from fastrom._solvers.time_loop import Accuracy, TimeLoop
 from fastrom._support.errors import InputError, SolveError, StartError
 from fastrom._support.layout import Layout
+from fastrom._support.memory import require_memory
 
 from .outcome import failure_of, unresolved
 from .reduced_model import ReducedModel
@@ -30,38 +39,91 @@ def full_model(system: System) -> Model:
     return system.model if isinstance(system, ReducedModel) else require_model(system)
 
 
-def make_loop(system: System, mus: np.ndarray, grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
-    problem = (
-        system.problem(mus)
-        if isinstance(system, ReducedModel)
-        else FullProblem(system, mus[0], 0.0 if grid.steady else float(grid.times[0]))
+def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
+    mus = np.array([case.mu for case in cases])
+    if isinstance(system, ReducedModel):
+        return TimeLoop(system.problem(cases), mus, resolve(grid.scheme), accuracy)
+    require_memory(
+        BYTES_PER_UNKNOWN * (system.n_dofs or 0), f"solving {system!r}", "use a coarser grid"
     )
-    return TimeLoop(problem, mus, slot_count(resolve(grid.scheme)), accuracy)
+    problem = FullProblem(system, cases[0], consistent_state(system, cases[0]))
+    return TimeLoop(problem, mus, resolve(grid.scheme), accuracy)
+
+
+def full_outputs(
+    model: Model,
+    mu: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    slopes: np.ndarray | None = None,
+) -> np.ndarray | None:
+    """As `ReducedModel.outputs`."""
+    if (sample := model.outputs(states.shape[1])) is None or times.size == 0:
+        return None
+    jets = [states] if slopes is None else [states, *slopes.swapaxes(0, 1)]
+    return evaluate_outputs(
+        sample, mu, times, np.ascontiguousarray([sample.part.of(jet.T).T for jet in jets])
+    )
 
 
 @dataclass(frozen=True)
 class Job:
-    """Everything about a solve but its parameters. It can be sent to a worker."""
+    """It can be sent to a worker."""
 
     system: System
     grid: TimeGrid
     accuracy: Accuracy = field(default_factory=Accuracy)
-    kept_steps: np.ndarray | None = None  # None keeps all
+    kept_steps: np.ndarray | None = None  # positions in the output times; None keeps all
+    sensitivities: bool = False
 
     def __post_init__(self) -> None:
-        full_model(self.system)
+        require_suitable(full_model(self.system), self.grid)
         if isinstance(self.system, ReducedModel):
-            check_projection(self.system, self.grid)
+            PROJECTIONS[self.system.projection].check(self.grid)
+            if self.system.manifold.steady and not self.grid.steady:
+                raise InputError(
+                    "this manifold was trained on steady solutions and cannot meet an initial "
+                    "condition; pass steady=True, or train on trajectories"
+                )
 
-    def run(self, mus: np.ndarray) -> list[Solution]:
+    @property
+    def plan(self) -> Plan:
+        scheme = resolve(self.grid.scheme)
+        return (
+            steady_plan(slot_count(scheme))
+            if self.grid.steady
+            else whole_plan(scheme, self.grid.times)
+        )
+
+    @property
+    def shares_batches(self) -> bool:
+        """Members in different regions would need different samples."""
+        system = self.system
+        return isinstance(system, ReducedModel) and (
+            system.sampling is None or system.sampling.n_regions == 1
+        )
+
+    def sampled(self, signals: list[Signal]) -> list[Signal]:
+        """At every time that the scheme reads them, so that they are data from here on."""
+        if not signals or signals[0].n_inputs == 0:
+            return signals
+        times, distinct = (
+            np.unique(self.plan.stages["time"]),
+            {id(signal): signal for signal in signals},
+        )
+        found = {key: signal.sampled(times) for key, signal in distinct.items()}
+        return [found[id(signal)] for signal in signals]
+
+    def run(self, mus: np.ndarray, signals: list[Signal] | None = None) -> list[Solution]:
         """Failures are returned, not raised. A reduced model advances all `mus` together."""
+        signals = signals or [NO_SIGNAL] * len(mus)
         try:
-            if isinstance(self.system, ReducedModel) or len(mus) == 1:
-                return self._run_batch(mus)
+            if self.shares_batches or len(mus) == 1:
+                return self._run_batch(mus, signals)
         except StartError as error:
             if len(mus) == 1:
                 return [self._unstarted(mus[0], error)]
-        return [self.run(mu[None])[0] for mu in mus]
+        return [self.run(mu[None], [signal])[0] for mu, signal in zip(mus, signals, strict=True)]
 
     def _unstarted(self, mu: np.ndarray, error: StartError) -> Solution:
         failure = SolveError(f"step 0 failed for mu={mu.tolist()}: {error}", 0, "model_error")
@@ -72,61 +134,118 @@ class Job:
             mu, np.empty(0), stats, layout, np.empty((0, layout.n_dofs)), failure=failure
         )
 
-    def _run_batch(self, mus: np.ndarray) -> list[Solution]:
-        began = time.perf_counter()
-        system, grid = self.system, self.grid
-        loop = make_loop(system, mus, grid, self.accuracy)
-        scheme = resolve(grid.scheme)
-        plan = steady_plan(slot_count(scheme)) if grid.steady else whole_plan(scheme, grid.times)
-        # Latent paths are small, and are checked against the training range at every step.
-        keep_all = self.kept_steps is None or isinstance(system, ReducedModel)
-        steps = np.arange(grid.times.size) if keep_all else np.asarray(self.kept_steps)
+    def _run_batch(self, mus: np.ndarray, signals: list[Signal]) -> list[Solution]:
+        began, grid, plan = time.perf_counter(), self.grid, self.plan
+        forcing = np.array([signal.at(plan.stages["time"]) for signal in signals])
+        cases = [
+            Case(mu, float(plan.stages["time"][0]), u[0])
+            for mu, u in zip(mus, forcing, strict=True)
+        ]
+        loop = make_loop(self.system, cases, grid, self.accuracy)
         if grid.steady and isinstance(loop.problem, FullProblem):
-            record = find_steady_state(loop, loop.problem, mus[0])
+            record = find_steady_state(loop, loop.problem, cases[0])
         else:
-            record = loop.run(plan, steps)
+            record = loop.run(plan, None if self.sensitivities else self._recorded_steps, forcing)
+        solutions = [
+            self._solution(loop, plan, record, b, case, forcing[b]) for b, case in enumerate(cases)
+        ]
         seconds = (time.perf_counter() - began) / len(mus)
-        return [self._solution(loop, plan, record, b, mu, seconds) for b, mu in enumerate(mus)]
+        for solution, signal in zip(solutions, signals, strict=True):
+            solution.stats.seconds, solution.signal = seconds, signal
+        return solutions
+
+    @cached_property
+    def _recorded_steps(self) -> np.ndarray:
+        # Latent paths are small, and are checked against the training range at every step.
+        needs_all = (
+            isinstance(self.system, ReducedModel)
+            or self.sensitivities
+            or self.grid.reported is not None
+        )
+        return (
+            np.arange(self.grid.times.size)
+            if needs_all or self.kept_steps is None
+            else self.kept_steps
+        )
 
     def _solution(
-        self, loop: TimeLoop, plan: Plan, record: Record, b: int, mu: np.ndarray, seconds: float
+        self, loop: TimeLoop, plan: Plan, record: Record, b: int, case: Case, forcing: np.ndarray
     ) -> Solution:
         system, grid, problem = self.system, self.grid, loop.problem
-        failure = failure_of(loop, plan, b, mu)
-        reached = grid.times.size if failure is None else failure.step
-        if reached == 0 and not grid.steady and record.kept[0] == 0:
-            reached, record.path[b, 0] = 1, problem.start[b]
-        kept = np.arange(reached) if self.kept_steps is None else self.kept_steps
-        kept = kept[kept < reached]
-        stats = Stats(seconds, "cpu", record.log[b, (0 if grid.steady else 1) : reached].copy())
-        if isinstance(problem, FullProblem):
-            stats.linear_solver = problem.linear_solver.name
-            states = record.path[b, : kept.size]
-            solution = Solution(
-                mu, grid.times[kept], stats, problem.layout, states, failure=failure
+        failure = failure_of(loop, plan, b, case.mu)
+        reached, points = grid.times.size if failure is None else failure.step, record.path[b]
+        if reached == 0 and not grid.steady and self._recorded_steps[0] == 0:
+            reached, points[0] = 1, problem.start[b]
+        steps = self._recorded_steps[self._recorded_steps < reached]
+        path = (points[plan.stages["closes_step"]] if self.sensitivities else points)[: steps.size]
+        stats = Stats(0.0, "cpu", record.log[b, (0 if grid.steady else 1) : reached].copy())
+        slopes = None
+        if self.sensitivities and failure is None:
+            if isinstance(problem, ReducedProblem):
+                slopes = latent_slopes(problem, case, plan, points, forcing, record.log[b])
+            elif isinstance(problem, FullProblem):
+                slopes = full_slopes(problem, case, plan, points, forcing)
+        times, values, slopes = self._reported(steps, path, slopes)
+        layout = system.layout if isinstance(system, ReducedModel) else system.layout(path.shape[1])
+        solution = Solution(
+            case.mu,
+            times,
+            stats,
+            layout,
+            case=case,
+            slopes=slopes,
+            scheme=grid.scheme,
+            failure=failure,
+        )
+        if not isinstance(system, ReducedModel):
+            assert isinstance(problem, FullProblem)
+            stats.linear_solver, solution.warnings = (
+                problem.linear_solver.name,
+                unresolved(stats.log),
             )
-            solution.warnings = unresolved(stats.log)
+            solution.full_states, solution.observed = (
+                values,
+                full_outputs(system, case.mu, times, values, slopes),
+            )
             return solution
-
-        assert isinstance(system, ReducedModel)
-        stats.device = system.online.session.device
-        solution = Solution(mu, grid.times[kept], stats, system.layout, failure=failure)
-        solution.scheme = grid.scheme
-        solution.latent = record.path[b].take(kept, axis=0)
-        solution.reconstruct, stats.residual = partial(system.reconstruct, mu), 0.0
+        stats.device, stats.residual = system.online.device, 0.0
+        solution.rom, solution.latent = system, values.copy()
         if reached:
-            course = Course.of(system, grid.times[:reached], record.path[b, :reached], stats.log)
+            course = Course.of(system, grid.times[:reached], path, forcing, stats.log)
             stats.residual = course.residual
             solution.error_estimate, solution.warnings = assess(
-                system, mu, grid.scheme, course, solution.success
+                system, case.mu, grid.scheme, course, solution.success
             )
         return solution
 
-
-def check_projection(rom: ReducedModel, grid: TimeGrid) -> None:
-    PROJECTIONS[rom.projection].check(grid)
-    if rom.manifold.steady and not grid.steady:
-        raise InputError(
-            "this manifold was trained on steady solutions and cannot meet an initial "
-            "condition; pass steady=True, or train on trajectories"
+    def _reported(
+        self, steps: np.ndarray, path: np.ndarray, slopes: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The wanted times that were reached, with the path and its slopes there."""
+        grid, kept = self.grid, self.kept_steps
+        if grid.reported is None:
+            chosen = (
+                slice(None)
+                if kept is None or (steps.size <= kept.size and np.isin(steps, kept).all())
+                else np.isin(steps, kept)
+            )
+            return (
+                grid.times[steps[chosen]],
+                path[chosen],
+                None if slopes is None else slopes[chosen],
+            )
+        times = grid.reported if kept is None else grid.reported[kept]
+        times = times if steps.size == grid.times.size else times[times <= grid.times[steps[-1]]]
+        weights = _interpolation(
+            grid.times[steps].tobytes(), times.tobytes(), resolve(grid.scheme).order
         )
+        if slopes is not None:
+            slopes = (weights @ slopes.reshape(steps.size, -1)).reshape(
+                times.size, *slopes.shape[1:]
+            )
+        return times, weights @ path, slopes
+
+
+@lru_cache(maxsize=4)
+def _interpolation(times: bytes, at: bytes, order: int) -> Any:
+    return interpolation(np.frombuffer(times), np.frombuffer(at), order)

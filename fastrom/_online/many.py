@@ -3,19 +3,19 @@
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastrom._models.compiled import CompiledModel
+from fastrom._models.signals import Signal, as_signals
 from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
 from fastrom._support.errors import keep_on
 from fastrom._support.executors import cores, run_tasks
+from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 from fastrom._support.progress import progress_bar
 
@@ -48,6 +48,9 @@ def solve_many(
     batch_size: int | None = None,
     executor: Any = None,
     progress: bool = False,
+    t_eval: ArrayLike | None = None,
+    inputs: Any = None,
+    sensitivities: bool = False,
 ) -> list[Solution]:
     """Solve at many parameters, advancing them in batches.
 
@@ -61,8 +64,8 @@ def solve_many(
         One parameter vector per row.
     dt, n_steps, scheme, times, steady, tolerance, max_iterations, atol
         As in `solve`.
-    probes : array_like of int, optional
-        Keep only these unknowns, in `solution.probes`.
+    probes : array_like of int, or str, optional
+        Keep only these unknowns, or this field, in `solution.probes`, and the outputs.
     final_only : bool
         Keep only the last time.
     batch_size : int, optional
@@ -71,6 +74,10 @@ def solve_many(
         Where to run. By default, compiled models use a thread per core.
     progress : bool
         Whether to show a progress bar.
+    t_eval, sensitivities
+        As in `solve`.
+    inputs : list, optional
+        One signal for each row of `mus`, or one for all, each as in `solve`.
 
     Returns
     -------
@@ -91,12 +98,13 @@ def solve_many(
     >>> runs[1].probes.shape
     (11, 2)
     """
-    grid = time_grid(dt, n_steps, scheme, times, steady)
-    kept = np.array([grid.times.size - 1]) if final_only else None
-    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), kept)
+    grid = time_grid(dt, n_steps, scheme, times, steady, t_eval)
+    kept = np.array([grid.output_times.size - 1]) if final_only else None
+    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), kept, bool(sensitivities))
     table = full_model(model).checked_mus(mus)
     if probes is not None:
-        probes = checks.indices(probes, "probes", _n_dofs(model, table[0]))
+        probes = _layout(model, table[0]).select(probes, "probes")
+    signals = as_signals(inputs, full_model(model).n_inputs, len(table))
     width = model.manifold.dim if isinstance(model, ReducedModel) else model.n_dofs or 1
     values = (1 if final_only else grid.times.size) * (width if probes is None else probes.size)
     require_memory(
@@ -106,7 +114,9 @@ def solve_many(
     )
     found: dict[int, Solution] = {}
     try:
-        with closing(solve_each(job, table, probes, batch_size, executor, progress)) as results:
+        with closing(
+            solve_each(job, table, signals, probes, batch_size, executor, progress)
+        ) as results:
             found.update(results)
     except KeyboardInterrupt as interrupt:
         keep_on(interrupt, "solutions", [found.get(i) for i in range(len(table))])
@@ -119,6 +129,7 @@ def solve_many(
 def solve_each(
     job: Job,
     mus: np.ndarray,
+    signals: list[Signal],
     probes: np.ndarray | None = None,
     batch_size: int | None = None,
     executor: Any = None,
@@ -128,13 +139,17 @@ def solve_each(
     system = job.system
     size = _batch_size(job, len(mus)) if batch_size is None else batch_size
     size = checks.integer(size, "batch_size")
-    batches = [mus[first : first + size] for first in range(0, len(mus), size)]
+    signals = job.sampled(signals)
+    batches = [
+        (mus[first : first + size], signals[first : first + size])
+        for first in range(0, len(mus), size)
+    ]
     results = run_tasks(_Task(job, probes), batches, executor, _threads(system, size))
     with closing(results), progress_bar(len(mus), "solve", progress) as bar:
         for position, solutions in results:
             for offset, solution in enumerate(solutions):
                 if isinstance(system, ReducedModel) and probes is None:
-                    solution.reconstruct = partial(system.reconstruct, solution.mu)
+                    solution.rom = system
                 yield position * size + offset, solution
             bar.update(len(solutions))
 
@@ -144,31 +159,32 @@ class _Task:
     job: Job
     probes: np.ndarray | None
 
-    def __call__(self, mus: np.ndarray) -> list[Solution]:
-        solutions = self.job.run(mus)
+    def __call__(self, batch: tuple[np.ndarray, list[Signal]]) -> list[Solution]:
+        solutions = self.job.run(*batch)
         for solution in solutions:
             if self.probes is not None:
                 empty = np.empty((0, self.probes.size))
                 solution.probes = (
                     solution.decode(rows=self.probes) if solution.times.size else empty
                 )
-                solution.full_states = solution.latent = None
+                solution.observe()
+                solution.full_states = solution.latent = solution.slopes = None
             # The caller has the reduced model already; it need not travel back.
-            solution.reconstruct = None
+            solution.rom = None
         return solutions
 
 
-def _n_dofs(system: System, mu: np.ndarray) -> int:
+def _layout(system: System, mu: np.ndarray) -> Layout:
     if isinstance(system, ReducedModel):
-        return system.manifold.n_dofs
-    return system.n_dofs or system.initial_state(mu).size
+        return system.layout
+    return system.layout(system.n_dofs or system.initial_state(mu).size)
 
 
 def _batch_size(job: Job, count: int) -> int:
     rom = job.system
-    if not isinstance(rom, ReducedModel):
+    if not isinstance(rom, ReducedModel) or not job.shares_batches:
         return 1
-    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.online.sample.stencil.size
+    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.online.sample.part.stencil.size
     by_path = PATH_BYTES // (8 * (1 + rom.manifold.dim) * job.grid.times.size)
     if rom.device == "cuda":
         return max(1, min(LARGEST_CUDA_BATCH, PATH_BYTES // jet_bytes, by_path))
@@ -181,9 +197,9 @@ def _batch_size(job: Job, count: int) -> int:
 def _threads(system: System, batch_size: int) -> int:
     """A user's Python functions hold the GIL, so only compiled models gain from threads."""
     model = full_model(system)
-    if not isinstance(model, CompiledModel):
+    if not model.is_compiled:
         return 1
     if isinstance(system, ReducedModel):
-        large = system.online.sample.stencil.size >= THREADED_UNKNOWNS
+        large = system.online.sample.part.stencil.size >= THREADED_UNKNOWNS
         return cores() if system.device == "cpu" and (large or batch_size >= THREADED_BATCH) else 1
-    return cores() if model.n_dofs >= THREADED_UNKNOWNS else 1
+    return cores() if (model.n_dofs or 0) >= THREADED_UNKNOWNS else 1

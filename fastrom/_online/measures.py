@@ -15,7 +15,9 @@ from .solution import Solution
 VALUES_PER_CHUNK = 2**22
 
 
-def relative_error(solution: Any, truth: Any, *, per_channel: bool = False) -> Any:
+def relative_error(
+    solution: Any, truth: Any, *, per_channel: bool = False, per_field: bool = False
+) -> Any:
     """The distance of a solution from the truth, over all steps.
 
     Parameters
@@ -25,7 +27,9 @@ def relative_error(solution: Any, truth: Any, *, per_channel: bool = False) -> A
     truth : Solution or array_like
         A trajectory of the full model, time first.
     per_channel : bool
-        Return an array with the error of each channel.
+        Return an array with the error of each channel, or of each field if they are named.
+    per_field : bool
+        Return a dict with the error of each named field.
 
     Returns
     -------
@@ -64,12 +68,17 @@ def relative_error(solution: Any, truth: Any, *, per_channel: bool = False) -> A
         difference = rows(span) - expected[span]
         misfit += np.einsum("ij,ij->j", difference, difference)
         size += np.einsum("ij,ij->j", expected[span], expected[span])
-    if not per_channel:
+    if not per_channel and not per_field:
         return float(_ratio(misfit.sum(), size.sum()))
     if not solutions:
         raise InputError("per_channel needs the channel layout; pass at least one Solution")
-    layout: Layout = max((each.layout for each in solutions), key=lambda each: each.n_channels)
-    return _ratio(layout.by_cell(misfit).sum(axis=0), layout.by_cell(size).sum(axis=0))
+    layout: Layout = max(
+        (each.layout for each in solutions), key=lambda each: (each.n_quantities, bool(each.fields))
+    )
+    errors = _ratio(layout.gather(misfit), layout.gather(size))
+    if per_field and not layout.fields:
+        raise InputError("per_field needs named fields; pass fields= to FunctionModel")
+    return dict(zip(layout.names, errors.tolist(), strict=True)) if per_field else errors
 
 
 def pod_projection_error(manifold: Manifold, truth: Any) -> float:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastrom._solvers.plan import make_plan, slot_count
+from fastrom._models.signals import Signal
+from fastrom._solvers.plan import make_plan
 from fastrom._solvers.schemes import SCHEMES
 from fastrom._solvers.time_loop import NOTHING_KEPT, Accuracy, Problem, TimeLoop
 from fastrom._support import checks
@@ -21,18 +22,20 @@ class LatentODE:
         self,
         problem: Problem,
         mu: np.ndarray,
-        reconstruct: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        signal: Signal,
+        reconstruct: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         scheme = SCHEMES["forward_euler"]
-        self._mu, self._reconstruct = mu, reconstruct
-        self._loop = TimeLoop(problem, mu[None], slot_count(scheme), Accuracy())
+        self._mu, self._signal, self._reconstruct = mu, signal, reconstruct
+        self._loop = TimeLoop(problem, mu[None], scheme, Accuracy())
         self._plan = make_plan(scheme, np.zeros(1), 0, 0, evaluate_start=True)
         self.initial = problem.start[0].copy()
 
     def __call__(self, t: float, z: ArrayLike) -> np.ndarray:
         self._plan.stages["time"] = checks.number(t, "t")
         self._loop.history.points[0, 0] = checks.vector(z, "z", self.initial.size)
-        self._loop.run(self._plan, NOTHING_KEPT)
+        self._loop.locate(0)
+        self._loop.run(self._plan, NOTHING_KEPT, self._signal.at(self._plan.stages["time"]))
         if failure := failure_of(self._loop, self._plan, 0, self._mu):
             raise failure
         return self._loop.history.velocities[0, 0].copy()
@@ -44,5 +47,5 @@ class LatentODE:
             raise InputError(
                 f"z has shape {latents.shape}; its last axis must be {self.initial.size}"
             )
-        states = self._reconstruct(self._mu, latents.reshape(-1, self.initial.size))
+        states = self._reconstruct(latents.reshape(-1, self.initial.size))
         return states.reshape(*latents.shape[:-1], -1)

@@ -1,20 +1,20 @@
 """What a solve returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from fastrom._manifolds.view import checked_out
+from fastrom._models.sample import Case
+from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.state import PENALISED, STOP_REASONS
 from fastrom._support import checks
 from fastrom._support.errors import InputError, SolveError
 from fastrom._support.layout import Layout
-
-# From latent states and rows (None for all) to full states.
-Reconstruct = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 @dataclass
@@ -73,7 +73,11 @@ class Solution:
     stats: Stats
     layout: Layout
     full_states: np.ndarray | None = None
-    reconstruct: Reconstruct | None = None
+    case: Case | None = None
+    rom: Any = None  # the reduced model that decodes `latent`
+    slopes: np.ndarray | None = None  # (time, parameter, unknown or latent coordinate)
+    observed: np.ndarray | None = None  # the outputs, then their derivatives, if already known
+    signal: Signal = NO_SIGNAL
     scheme: str | Multistep = "backward_euler"
     latent: np.ndarray | None = None
     probes: np.ndarray | None = None
@@ -91,15 +95,26 @@ class Solution:
         """Every state, (time, unknown)."""
         return self.decode() if self.full_states is None else self.full_states
 
-    def decode(self, steps: Any = None, rows: Any = None) -> np.ndarray:
+    def decode(
+        self,
+        steps: Any = None,
+        rows: Any = None,
+        *,
+        dtype: DTypeLike | None = None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
         """The states at some times and unknowns. A single integer drops its axis, as in NumPy.
 
         Parameters
         ----------
         steps : int, slice or array_like of int, optional
             Positions in `times`; all by default.
-        rows : int, slice or array_like of int, optional
-            Unknowns; all by default.
+        rows : int, slice, array_like of int or str, optional
+            Unknowns, or a field's name; all by default.
+        dtype : dtype, optional
+            "float64", the default, or "float32", which is faster.
+        out : ndarray, optional
+            A C-contiguous array to fill, which spares allocating one.
 
         Returns
         -------
@@ -111,18 +126,92 @@ class Solution:
         InputError
             If an index is out of range, or only probes were kept.
         """
-        at: Any = slice(None) if steps is None else checks.indices(steps, "steps", self.times.size)
-        where = None if rows is None else checks.indices(rows, "rows", self.layout.n_dofs)
+        at, where, single = self._selection(steps, rows)
+        shape = self.times[at].size, self.layout.n_dofs if where is None else where.size
+        out = checked_out(out, dtype, tuple(n for i, n in enumerate(shape) if i not in single))
         if self.full_states is not None:
-            values = (
-                self.full_states[at].copy() if where is None else self.full_states[:, where][at]
+            out.reshape(shape)[...] = (
+                self.full_states[at] if where is None else self.full_states[:, where][at]
             )
-        elif self.reconstruct is not None and self.latent is not None:
-            values = self.reconstruct(self.latent[at], where)
         else:
+            self.rom.reconstruct(self.case, self._latent(at), where, None, out.reshape(shape))
+        return out
+
+    @property
+    def outputs(self) -> np.ndarray | None:
+        """The model's outputs, (time, output), or None if it has none."""
+        observed = self.observe()
+        return None if observed is None else observed[0]
+
+    @property
+    def output_sensitivity(self) -> np.ndarray | None:
+        """The outputs' derivatives by mu, (time, output, parameter), or None."""
+        if (observed := self.observe()) is None:
+            return None
+        if len(observed) == 1:
+            self._slopes()
+        return observed[1:].transpose(1, 2, 0)
+
+    def sensitivity(self, steps: Any = None, rows: Any = None) -> np.ndarray:
+        """The derivatives of the states by mu.
+
+        Parameters
+        ----------
+        steps, rows
+            As in `decode`.
+
+        Returns
+        -------
+        ndarray
+            (time, row, parameter)
+
+        Raises
+        ------
+        InputError
+            If the solve was not asked for them, with `sensitivities=True`.
+        """
+        at, where, single = self._selection(steps, rows)
+        slopes = self._slopes()[at]
+        if self.full_states is not None:
+            return (
+                (slopes.copy() if where is None else slopes[..., where])
+                .swapaxes(1, 2)
+                .squeeze(single)
+            )
+        return (
+            self.rom.state_slopes(self.case, self._latent(at), slopes, where)
+            .transpose(1, 2, 0)
+            .squeeze(single)
+        )
+
+    def observe(self) -> np.ndarray | None:
+        if (
+            self.observed is None
+            and self.rom is not None
+            and self.latent is not None
+            and self.times.size
+        ):
+            self.observed = self.rom.outputs(
+                self.case, self.mu, self.times, self.latent, self.slopes
+            )
+        return self.observed
+
+    def _selection(self, steps: Any, rows: Any) -> tuple[Any, np.ndarray | None, tuple[int, ...]]:
+        at: Any = slice(None) if steps is None else checks.indices(steps, "steps", self.times.size)
+        single = tuple(
+            i for i, index in enumerate((steps, rows)) if isinstance(index, int | np.integer)
+        )
+        return at, None if rows is None else self.layout.select(rows, "rows"), single
+
+    def _latent(self, at: Any) -> np.ndarray:
+        if self.rom is None or self.latent is None:
             raise InputError("this solution kept only its probes; solve again without `probes`")
-        single = [isinstance(index, int | np.integer) for index in (steps, rows)]
-        return values.squeeze(tuple(np.flatnonzero(single)))
+        return self.latent[at]
+
+    def _slopes(self) -> np.ndarray:
+        if self.slopes is None:
+            raise InputError("this solution has no derivatives; solve with sensitivities=True")
+        return self.slopes
 
     def __repr__(self) -> str:
         outcome = "" if self.failure is None else f", failed at step {self.failure.step}"

@@ -1,7 +1,10 @@
 """Solving full and reduced models."""
 
+from typing import Any
+
 from numpy.typing import ArrayLike
 
+from fastrom._models.signals import as_signal
 from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
@@ -24,6 +27,9 @@ def solve(
     tolerance: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     atol: ArrayLike | None = None,
+    t_eval: ArrayLike | None = None,
+    inputs: Any = None,
+    sensitivities: bool = False,
 ) -> Solution:
     """Solve a full or a reduced model at one parameter.
 
@@ -40,8 +46,8 @@ def solve(
     n_steps : int, optional
         The number of steps.
     scheme : str or Multistep
-        "backward_euler", "forward_euler", "trapezoidal", "bdf2", "bdf3", "adams_bashforth2", "rk4"
-        (not for LSPG), or coefficients of your own.
+        "backward_euler", "forward_euler", "trapezoidal", "bdf2", "bdf3", "adams_bashforth2",
+        coefficients of your own, or (not for LSPG) "ssprk3" or "rk4".
     times : array_like, optional
         Any increasing times, the first being that of the initial state.
     steady : bool
@@ -51,8 +57,18 @@ def solve(
         varies: 1e-8 for full models and 1e-6 for reduced ones by default.
     max_iterations : int
         The most iterations in one step.
-    atol : float or array_like, optional
-        An absolute error to allow as well: one number, one per channel, or one per unknown.
+    atol : float, array_like or mapping, optional
+        An absolute error to allow as well: one number, one per channel or field, or one per
+        unknown.
+    t_eval : array_like, optional
+        Report the solution at these times instead of at the steps, by interpolation of the scheme's
+        order.
+    inputs : callable, (times, values) or array_like, optional
+        For a model with inputs: a function of t, samples with one row per time, which are joined by
+        straight lines, or constant values.
+    sensitivities : bool
+        Also find the derivatives by mu, for `solution.sensitivity` and
+        `solution.output_sensitivity`.
 
     Returns
     -------
@@ -72,12 +88,11 @@ def solve(
     >>> solve(Burgers1D(n=64), (4.5, 0.02), dt=0.1, n_steps=10).states.shape
     (11, 64)
     """
-    job = Job(
-        model,
-        time_grid(dt, n_steps, scheme, times, steady),
-        Accuracy(tolerance, max_iterations, atol),
+    grid, full = time_grid(dt, n_steps, scheme, times, steady, t_eval), full_model(model)
+    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), None, bool(sensitivities))
+    (solution,) = job.run(
+        full.checked_mu(mu)[None], job.sampled([as_signal(inputs, full.n_inputs)])
     )
-    (solution,) = job.run(full_model(model).checked_mu(mu)[None])
     if solution.failure is not None:
         if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):
             raise solution.failure.__cause__

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastrom._models.sample import Case
+from fastrom._models.signals import as_signal
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import Plan, make_plan, ring_length
 from fastrom._solvers.schemes import Multistep, Scheme, resolve
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.time_loop import MAX_ITERATIONS, NOTHING_KEPT, Accuracy
 from fastrom._support import checks
+from fastrom._support.errors import InputError
 
-from .job import Job, System, full_model, make_loop
+from .job import Job, System, full_model, full_outputs, make_loop
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel
 from .stepper_state import SLOTS, SOLVER_MEMORY, Identity, checked_state
@@ -33,6 +36,8 @@ class Stepper:
         As in `solve`.
     t0 : float
         The starting time.
+    inputs : optional
+        As in `solve`. They may also be given with each step.
 
     Raises
     ------
@@ -59,6 +64,7 @@ class Stepper:
         tolerance: float | None = None,
         max_iterations: int = MAX_ITERATIONS,
         atol: ArrayLike | None = None,
+        inputs: Any = None,
     ) -> None:
         self._time = checks.number(t0, "t0")
         self._options = (
@@ -67,13 +73,24 @@ class Stepper:
         )
         Job(model, *self._options)  # validates
         self._system, self._scheme = model, resolve(scheme)
-        self._mu = self._first_mu = full_model(model).checked_mu(mu)
-        self._loop = make_loop(model, self._mu[None], *self._options)
+        self._mu, n_inputs = full_model(model).checked_mu(mu), full_model(model).n_inputs
+        self._signal = None if inputs is None and n_inputs else as_signal(inputs, n_inputs)
+        self._begin(
+            Case(
+                self._mu,
+                self._time,
+                np.zeros(n_inputs)
+                if self._signal is None
+                else self._signal.at(np.array([self._time]))[0],
+            )
+        )
         self._steps = 0
         self._recent: tuple[float, ...] = ()
         self._evaluated = False  # whether the newest velocity belongs to the current mu
         self._warned: set[str] = set()
-        self._course = self._extended(None, np.array([self._time]), np.zeros(0, STEP_LOG))
+        self._course = self._extended(
+            None, np.array([self._time]), self._case.inputs[None], np.zeros(0, STEP_LOG)
+        )
         self._identity = Identity(model, self._scheme)
 
     @property
@@ -92,6 +109,16 @@ class Stepper:
         return self.probe(slice(None))
 
     @property
+    def outputs(self) -> np.ndarray | None:
+        """The model's outputs now, or None if it has none."""
+        system, now, unknown = self._system, np.array([self._time]), self._unknown()[None]
+        if isinstance(system, ReducedModel):
+            found = system.outputs(self._case, self._mu, now, unknown, None)
+        else:
+            found = full_outputs(system, self._mu, now, unknown)
+        return None if found is None else found[0, 0]
+
+    @property
     def error_estimate(self) -> float | None:
         """What `solve` would estimate for the steps so far."""
         return self._assess()[0]
@@ -106,8 +133,8 @@ class Stepper:
 
         Parameters
         ----------
-        rows : array_like of int, or slice
-            Which unknowns.
+        rows : array_like of int, slice or str
+            Which unknowns, or a field's name.
 
         Returns
         -------
@@ -121,11 +148,10 @@ class Stepper:
         """
         system, unknown = self._system, self._unknown()
         if not isinstance(system, ReducedModel):
-            return unknown[checks.indices(rows, "rows", unknown.size)]
-        rows = checks.indices(rows, "rows", system.manifold.n_dofs)
-        return system.reconstruct(self._first_mu, unknown[None], rows)[0]
+            return unknown[system.layout(unknown.size).select(rows, "rows")]
+        return system.reconstruct(self._case, unknown[None], system.layout.select(rows, "rows"))[0]
 
-    def step(self, dt: float, mu: ArrayLike | None = None) -> None:
+    def step(self, dt: float, mu: ArrayLike | None = None, *, inputs: Any = None) -> None:
         """Advance by one step.
 
         Parameters
@@ -134,6 +160,8 @@ class Stepper:
             Its length, which may differ from call to call.
         mu : array_like, optional
             A new parameter vector, which holds from this step on.
+        inputs : optional
+            Values that hold for this whole step and later ones, or a signal as in `solve`.
 
         Raises
         ------
@@ -141,22 +169,39 @@ class Stepper:
             If the step fails. The stepper is then where it was, and can try a shorter one.
         """
         dt, earlier_mu = checks.positive(dt, "dt"), self._mu
+        signal = self._signal if inputs is None else None
+        signal = signal or as_signal(inputs, self._case.inputs.size)
+        first = signal.at(np.array([self._time]))[0]
+        if (
+            self._steps == 0 and self._signal is None
+        ):  # The first input may fix a part of the initial state.
+            self._begin(self._case._replace(inputs=first))
         if mu is not None:
             self._use(checks.vector(mu, "mu", self._mu.size))
         ring = ring_length(self._scheme)
+        # After a jump of mu or of the inputs, the step starts from a new velocity.
+        current = self._evaluated and np.array_equal(
+            first, self._loop.history.clocks[0, self._steps % ring, 1:]
+        )
         offset = self._steps - len(self._recent)
         phase = offset and 1 + (offset - 1) % ring
-        plan = _step_plan(self._scheme, (*self._recent, dt), phase, not self._evaluated)
+        plan = _step_plan(self._scheme, (*self._recent, dt), phase, not current)
         plan = plan._replace(stages=plan.stages.copy())
         plan.stages["time"] += self._time
-        log = self._loop.run(plan, NOTHING_KEPT).log
+        try:
+            forcing = signal.at(plan.stages["time"])
+        except InputError:
+            self._use(earlier_mu)
+            raise
+        log = self._loop.run(plan, NOTHING_KEPT, forcing).log
         if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
             self._use(earlier_mu)
             raise failure
         times = np.array([self._time, self._time + dt])
         self._steps, self._time, self._evaluated = self._steps + 1, self._time + dt, True
         self._recent = (*self._recent, dt)[1 - ring :]
-        self._course = self._extended(self._course, times, log[0, -1:])
+        earlier, self._signal = self._course if self._steps > 1 else None, signal
+        self._course = self._extended(earlier, times, forcing, log[0, -1:])
         found = self.warnings | unresolved(log[0, -1:], self._steps)
         found.pop("span", None)  # Every run is short at first.
         if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
@@ -173,11 +218,14 @@ class Stepper:
         """
         history, trial, ring = self._loop.history, self._loop.trial, ring_length(self._scheme)
         return {
-            **self._identity.of(self._first_mu, self._options[0].times[0]),
+            **self._identity.of(self._case.mu, self._case.time),
             "time": np.array(self._time),
             "steps": np.array([self._steps, self._evaluated]),
             "recent": np.array(self._recent),
-            "mus": np.array([self._first_mu, self._mu]),
+            "mus": np.array([self._case.mu, self._mu]),
+            "first_inputs": self._case.inputs.copy(),
+            "memory": self._loop.problem.memory[0].copy(),
+            "last_step": trial.step[0].copy(),
             "solver": np.array([trial.members[0][name] for name in SOLVER_MEMORY]),
             "scales": np.array([trial.reach[0], trial.scales[0]]),
             "course": np.empty(0) if self._course is None else self._course.as_array(),
@@ -199,10 +247,11 @@ class Stepper:
         """
         ring = ring_length(self._scheme)
         checked = checked_state(saved, self.save(), ring, self._identity)
-        if not np.array_equal(checked["mus"][0], self._first_mu):  # It fixes the initial state.
-            self._loop = make_loop(self._system, checked["mus"][:1].copy(), *self._options)
-            self._mu = self._first_mu = checked["mus"][0].copy()
-        self._use(checked["mus"][1].copy())
+        case = Case(
+            checked["mus"][0].copy(), float(checked["probed_at"]), checked["first_inputs"].copy()
+        )
+        if not np.array_equal(np.r_[case], np.r_[self._case]):  # It fixes the initial state.
+            self._begin(case)
         trial = self._loop.trial
         for name in SLOTS:
             getattr(self._loop.history, name)[0, :ring] = checked[name]
@@ -213,6 +262,17 @@ class Stepper:
         self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
         if self._course is not None:
             self._course = Course.from_array(checked["course"])
+        self._mu, slot, loop = checked["mus"][1].copy(), self._steps % ring, self._loop
+        loop.locate(slot)
+        loop.problem.memory[0], trial.step[0] = checked["memory"], checked["last_step"]
+        loop.set_parameters(self._mu[None], slot)
+        if self._steps and (self._signal is None or self._signal.is_constant):
+            self._signal = as_signal(
+                checked["clocks"][slot, 1:] if case.inputs.size else None, case.inputs.size
+            )
+
+    def _begin(self, case: Case) -> None:
+        self._loop, self._case = make_loop(self._system, [case], *self._options), case
 
     def _unknown(self) -> np.ndarray:
         return self._loop.history.points[0, self._steps % ring_length(self._scheme)]
@@ -220,12 +280,14 @@ class Stepper:
     def _use(self, mu: np.ndarray) -> None:
         if not np.array_equal(mu, self._mu):
             self._mu, self._evaluated = mu, False
-            self._loop.set_parameters(mu[None])
+            self._loop.set_parameters(mu[None], self._steps % ring_length(self._scheme))
 
-    def _extended(self, course: Course | None, times: np.ndarray, log: np.ndarray) -> Course | None:
+    def _extended(
+        self, course: Course | None, times: np.ndarray, inputs: np.ndarray, log: np.ndarray
+    ) -> Course | None:
         if not isinstance(self._system, ReducedModel):
             return None
-        latest = Course.of(self._system, times, self._unknown()[None], log)
+        latest = Course.of(self._system, times, self._unknown()[None], inputs, log)
         return latest if course is None else course.then(latest)
 
     def _assess(self) -> tuple[float | None, dict[str, str]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastrom._models.fingerprint import agree, fingerprint
+from fastrom._models.sample import Case
 from fastrom._solvers.schemes import Scheme
 from fastrom._support import checks
 from fastrom._support.errors import InputError
@@ -16,8 +17,18 @@ from .reduced_model import ReducedModel
 
 VERSION = 2
 SOLVER_MEMORY = ("scale", "rate", "rate_size")
-SLOTS = ("points", "states", "velocities")
-NEW_IN_VERSION_2 = ("manifold", "behaviour", "probed_at", "scales", "course")
+SLOTS = ("points", "states", "velocities", "clocks")
+NEW_IN_VERSION_2 = (
+    "manifold",
+    "behaviour",
+    "probed_at",
+    "scales",
+    "course",
+    "clocks",
+    "memory",
+    "last_step",
+    "first_inputs",
+)
 Arrays = dict[str, np.ndarray]
 
 
@@ -68,7 +79,12 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
         _require(name != "version" or found[name].tolist() in (1, VERSION), name)
     is_old = found["version"] == 1
     if is_old:
-        found = own | found | {name: np.atleast_1d(found[name])[:ring] for name in SLOTS}
+        found = (
+            own
+            | found
+            | {name: np.atleast_1d(found[name])[:ring] for name in SLOTS if name in found}
+        )
+        found["memory"] = 0 * own["memory"]
     for name, template in own.items():
         _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
     count = min(found["steps"][0], ring - 1)
@@ -88,7 +104,9 @@ def _from_version_1(found: Arrays, ring: int, system: System) -> Arrays:
     if isinstance(system, ReducedModel):
         latent, online = found["points"][steps % ring], system.online
         if steps and system.projection == "lspg":
-            state = system.reconstruct(found["mus"][0], latent[None], online.sample.stencil)[0]
+            state = system.reconstruct(
+                Case(found["mus"][0]), latent[None], online.sample.part.stencil
+            )[0]
             state = state[: online.sample.rows.size] if online.mass is None else online.mass @ state
             gap = np.linalg.norm(state - found["states"][steps % ring])
             _require(bool(gap <= 1e-4 * np.linalg.norm(state)), "states")

@@ -28,14 +28,17 @@ class Course:
     penalised: float  # the number of such steps
     in_other_steps: float  # the time spent in steps of an unchecked length
     other_step: float  # one of those lengths
-    latent_box: np.ndarray  # (2, dim)
+    box: np.ndarray  # (2, dim + input): the lowest and highest of each
 
     @staticmethod
-    def of(rom: ReducedModel, times: np.ndarray, path: np.ndarray, log: np.ndarray) -> "Course":
+    def of(
+        rom: ReducedModel, times: np.ndarray, path: np.ndarray, inputs: np.ndarray, log: np.ndarray
+    ) -> "Course":
         steps = times[1:] - times[:-1] if times.size > 1 else np.empty(0)
         checked = rom.calibration and rom.calibration.grid
         other = steps[checked.is_other_step(steps)] if checked else steps[:0]
         coordinates = np.ascontiguousarray(path.T)
+        box = np.array([coordinates.min(axis=1), coordinates.max(axis=1)])
         return Course(
             float(times[0]),
             float(times[-1]),
@@ -43,11 +46,11 @@ class Course:
             float(np.count_nonzero(log["attempt"] == PENALISED)),
             float(other.sum()),
             float(other.max(initial=0.0)),
-            np.array([coordinates.min(axis=1), coordinates.max(axis=1)]),
+            np.hstack([box, [inputs.min(axis=0), inputs.max(axis=0)]]) if inputs.size else box,
         )
 
     def then(self, later: "Course") -> "Course":
-        (low, high), (next_low, next_high) = self.latent_box, later.latent_box
+        (low, high), (next_low, next_high) = self.box, later.box
         return Course(
             self.start,
             later.end,
@@ -64,7 +67,7 @@ class Course:
 
     @staticmethod
     def from_array(array: np.ndarray) -> "Course":
-        return Course(*array[:6].tolist(), latent_box=array[6:].reshape(2, -1))  # type: ignore[misc]
+        return Course(*array[:6].tolist(), box=array[6:].reshape(2, -1))  # type: ignore[misc]
 
 
 def step_residuals(rom: ReducedModel, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -78,7 +81,13 @@ def assess(
     """The error estimate, and a sentence for each kind of doubt."""
     coverage, calibration = rom.manifold.coverage, rom.calibration
     checked = calibration and calibration.grid
-    found = {} if coverage is None else coverage.departures(mu, course.latent_box)
+    found = (
+        {}
+        if coverage is None
+        else coverage.departures(
+            mu, course.box[:, : rom.manifold.dim], course.box[:, rom.manifold.dim :]
+        )
+    )
     duration, estimate = 0.0, None
     if math.isfinite(course.start):
         duration = course.end - course.start

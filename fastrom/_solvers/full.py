@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from fastrom._models.base import Batch, Model, Operation
-from fastrom._support import checks
+from fastrom._models.base import Model
+from fastrom._models.sample import Batch, Case, Operation
 from fastrom._support.jit import above, bind, inlined, kernel, reduction, set_scaled
-from fastrom._support.memory import require_memory
 
 from .linear.goal import Goal
 from .linear.shifted import ShiftedSolver
-from .scales import Scales
+from .scales import Scales, absolute_tolerances
 from .state import FINE, LAST_DIGITS, NON_FINITE, RANK_DEFICIENT, UNDAMPED, Trial
 from .time_loop import Problem, implied_velocity
 
@@ -32,20 +31,18 @@ class FullProblem(Problem):
     last_attempt = UNDAMPED
     tracks_scales = True
 
-    def __init__(self, model: Model, mu: np.ndarray, t: float) -> None:
-        size = model.n_dofs or 0
-        require_memory(BYTES_PER_UNKNOWN * size, f"solving {model!r}", "use a coarser grid")
-        start = model.initial_rows(mu, None)
+    def __init__(self, model: Model, case: Case, start: np.ndarray | None = None) -> None:
+        start = model.initial_rows(case.mu, None) if start is None else start
         self.model, self.layout, self.start = model, model.layout(start.size), start[None]
         self.n_equations = start.size
         self.state_is_unknown = model.mass is None
         self.cautious = not model.is_benchmark
         self.fastest_rate = 1e-3 if self.cautious else 1e-4
-        self.precision = model.precision(start, t, mu)
-        self.linear_solver = ShiftedSolver(model.mass)
+        self.precision = model.precision(start, case)
+        self.linear_solver = ShiftedSolver(model.mass, direct=model.constraints is not None)
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
-        floor = None if atol is None else checks.absolute_tolerances(atol, self.layout) / tolerance
+        floor = None if atol is None else absolute_tolerances(atol, self.layout) / tolerance
         return [_Newton(self, trial, batch, tolerance, floor).evaluate]
 
 

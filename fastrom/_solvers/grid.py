@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastrom._solvers.schemes import Multistep, resolve
@@ -18,10 +19,15 @@ class TimeGrid:
 
     times: np.ndarray
     scheme: str | Multistep
+    reported: np.ndarray | None = None  # other times, at which the solution is wanted instead
 
     @property
     def steady(self) -> bool:
         return bool(np.isinf(self.times[0]))
+
+    @property
+    def output_times(self) -> np.ndarray:
+        return self.times if self.reported is None else self.reported
 
     def kept_steps(self, every: int, first: int) -> np.ndarray:
         """Every `every`-th step, with all of the `first` ones and the last."""
@@ -35,6 +41,7 @@ def time_grid(
     scheme: str | Multistep = "backward_euler",
     times: ArrayLike | None = None,
     steady: bool = False,
+    t_eval: ArrayLike | None = None,
 ) -> TimeGrid:
     resolve(scheme)
     uniform = dt is not None or n_steps is not None
@@ -44,26 +51,25 @@ def time_grid(
             f"{'no ' * (times is None)}times; pass exactly one of: dt with n_steps, times, "
             "or steady=True"
         )
+    if steady and t_eval is not None:
+        raise InputError("a steady solve has no times; leave out t_eval")
     if steady:
         return TimeGrid(np.array([np.inf]), "backward_euler")
     if uniform:
         count = checks.integer(n_steps, "n_steps", minimum=0)
         require_memory(100 * count, f"n_steps={count:,}", "take fewer, or use a Stepper")
         times = checks.positive(dt, "dt") * np.arange(count + 1)
-    return TimeGrid(increasing(times, "times"), scheme)
-
-
-def increasing(times: Any, name: str) -> np.ndarray:
-    array = checks.vector(times, name)
-    if array.size == 0:
-        raise InputError(f"{name} is empty; it needs at least the starting time")
-    backwards = np.flatnonzero(np.diff(array) <= 0)
-    if backwards.size:
-        i = backwards[0]
+    steps = checks.increasing(times, "times")
+    reported = None if t_eval is None else checks.increasing(t_eval, "t_eval")
+    slack = 1e-9 * (steps[-1] - steps[0])
+    if reported is not None and (
+        reported[0] < steps[0] - slack or reported[-1] > steps[-1] + slack
+    ):
         raise InputError(
-            f"{name} must increase, but entry {i} is {array[i]} and the next is {array[i + 1]}"
+            f"t_eval runs from {reported[0]:g} to {reported[-1]:g}, outside the steps' "
+            f"{steps[0]:g} to {steps[-1]:g}; extend the steps"
         )
-    return array
+    return TimeGrid(steps, scheme, reported)
 
 
 def scheme_to_json(scheme: str | Multistep) -> Any:
@@ -74,3 +80,29 @@ def scheme_from_json(data: Any) -> str | Multistep:
     scheme = data if isinstance(data, str) else Multistep(*data)
     resolve(scheme)
     return scheme
+
+
+def interpolation(times: np.ndarray, at: np.ndarray, order: int) -> sp.csr_matrix:
+    """The weights of the polynomials of degree `order` through the nearest of `times`."""
+    after = np.clip(np.searchsorted(times, at), 1, max(times.size - 1, 1))
+    columns, weights = np.zeros((at.size, order + 1), dtype=int), np.zeros((at.size, order + 1))
+    weights[:, 0] = 1.0
+    for count in range(2, min(order + 1, times.size) + 1):
+        window = np.clip(after - (count + 1) // 2, 0, times.size - count)[:, None] + np.arange(
+            count
+        )
+        found = lagrange_weights(times[window] - at[:, None])
+        # Beside a very short step, a high degree would amplify the errors.
+        posed = np.abs(found).sum(axis=1) <= 10
+        columns[posed, :count], weights[posed, :count] = window[posed], found[posed]
+    indptr = (order + 1) * np.arange(at.size + 1)
+    return sp.csr_matrix((weights.ravel(), columns.ravel(), indptr), (at.size, times.size))
+
+
+def lagrange_weights(nodes: np.ndarray) -> np.ndarray:
+    """For the value at zero, from each row of nodes. They are not finite where nodes coincide."""
+    gaps = nodes[:, None, :] - nodes[:, :, None]
+    with np.errstate(all="ignore"):
+        return np.where(np.eye(nodes.shape[1], dtype=bool), 1.0, nodes[:, None, :] / gaps).prod(
+            axis=2
+        )

@@ -16,6 +16,8 @@ import numpy as np
 from fastrom._solvers.schemes import Multistep, RungeKutta, Scheme, starter
 from fastrom._support.memory import require_memory
 
+from .grid import lagrange_weights
+
 GUESS_POINTS = 4
 # Beyond this ratio between its steps, a multistep formula amplifies the errors of its past.
 LARGEST_STEP_RATIO = 5.0
@@ -33,6 +35,7 @@ STAGE = np.dtype(
         ("slot", "i8"),  # where the result goes
         ("previous", "i8"),  # the slot of the last finished step
         ("given", "?"),  # y is that of `previous`, and only u and v are wanted
+        ("combines", "?"),  # y is a combination of earlier ones, and there is nothing to solve
         ("closes_step", "?"),
     ],
     align=True,
@@ -47,14 +50,14 @@ class Plan(NamedTuple):
 
 
 def ring_length(scheme: Scheme) -> int:
-    return max(_steps_used(scheme), GUESS_POINTS)
+    return max(steps_used(scheme), GUESS_POINTS)
 
 
 def slot_count(scheme: Scheme) -> int:
     return ring_length(scheme) + len(_one_step_method(scheme, restart=True).stages) - 1
 
 
-def _steps_used(scheme: Scheme) -> int:
+def steps_used(scheme: Scheme) -> int:
     return len(scheme.alpha) - 1 if isinstance(scheme, Multistep) else 1
 
 
@@ -63,7 +66,7 @@ def _one_step_method(scheme: Scheme, restart: bool) -> RungeKutta:
     """A start happens once, so it may be one order lower. Restarts can fill a whole grid."""
     if isinstance(scheme, RungeKutta):
         return scheme
-    return starter(scheme, scheme.order - (not restart or _steps_used(scheme) == 1))
+    return starter(scheme, scheme.order - (not restart or steps_used(scheme) == 1))
 
 
 def whole_plan(scheme: Scheme, times: np.ndarray) -> Plan:
@@ -88,7 +91,7 @@ def make_plan(
     unroller = _Unroller(scheme, times, offset)
     parts = [unroller.given(done)] if evaluate_start else []
     if isinstance(scheme, Multistep):
-        starting = steps < _steps_used(scheme)
+        starting = steps < steps_used(scheme)
         later = steps[~starting]
         lengths = np.diff(times)[later[:, None] - np.arange(1, len(scheme.alpha))]
         jumps = lengths.max(axis=1) > LARGEST_STEP_RATIO * lengths.min(axis=1)
@@ -148,11 +151,7 @@ class _Unroller:
         for count in range(1, GUESS_POINTS + 1):
             rows = rows[available[rows] >= count]
             window = steps[rows, None] - np.arange(1, count + 1)
-            nodes = self.times[window] - self.times[steps[rows], None]
-            gaps = nodes[:, None, :] - nodes[:, :, None]
-            with np.errstate(all="ignore"):  # Times may coincide to round-off.
-                ratios = np.where(np.eye(count, dtype=bool), 1.0, nodes[:, None, :] / gaps)
-                weights = ratios.prod(axis=2)
+            weights = lagrange_weights(self.times[window] - self.times[steps[rows], None])
             posed = np.abs(weights).sum(axis=1) <= LARGEST_GUESS_GAIN
             rows, weights, slots = rows[posed], weights[posed], self.slot(window[posed])
             added = weights - plan.weights[rows[:, None], GUESS, slots]
@@ -169,7 +168,10 @@ class _Unroller:
         sources = [self.slot(steps - 1), *range(self.ring, self.ring + len(tableau))]
         for i, stage in enumerate(tableau):
             stages, weights = plan.stages[i :: len(tableau)], plan.weights[i :: len(tableau)]
-            stages["beta"] = stage.implicit * dt
+            stages["beta"], stages["combines"] = (
+                stage.implicit * dt,
+                not (stage.implicit or stage.velocities),
+            )
             if i < len(tableau) - 1:
                 stages["time"] = start + stage.offset * dt
                 stages["slot"], stages["closes_step"] = self.ring + i, False

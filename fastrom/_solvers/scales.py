@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, fill, kernel, unsigned
 from fastrom._support.layout import Layout
 
@@ -37,11 +38,11 @@ class Scales:
         grouped = floor is None and layout.is_declared
         self._by_neighbours = floor is None and not grouped and layout.n_dofs > SMALLEST_MESH
         self._floor = np.empty(0) if floor is None else floor
-        groups = unsigned(layout.channels() if grouped else np.empty(0))
+        groups = unsigned(layout.quantities() if grouped else np.empty(0))
         deepest = DEEPEST_DECAY if floor is None else 0.0
         motion = trial.point[0], trial.origin[0], trial.reach[0]
         self._own = bind(
-            _own_scales, *motion, deepest, groups, np.zeros(layout.n_channels), self.values
+            _own_scales, *motion, deepest, groups, np.zeros(layout.n_quantities), self.values
         )
         self.has_unmoved = True
 
@@ -129,3 +130,10 @@ def _weights(
             if scales[i] == 0 and (floor.size == 0 or floor[i] == 0):
                 weights[i] = 1.0 / largest**2
     return unmoved > 0
+
+
+def absolute_tolerances(atol: Any, layout: Layout) -> np.ndarray:
+    values = layout.per_unknown(atol, "atol")
+    if values.min() < 0:
+        raise InputError(f"atol has the entry {values.min():g}; none may be negative")
+    return values

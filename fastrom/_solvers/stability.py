@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from fastrom._models.base import Model
+from fastrom._models.sample import Case
 
 # All eigenvalues up to the first size, and the few nearest zero up to the second.
 LARGEST_DENSE, LARGEST_CHECKED = 400, 50_000
@@ -20,9 +21,9 @@ LARGEST_DENSE, LARGEST_CHECKED = 400, 50_000
 RESOLUTION = 1e-7
 
 
-def fastest_rate(model: Model, x: np.ndarray, mu: np.ndarray) -> float:
+def fastest_rate(model: Model, x: np.ndarray, case: Case) -> float:
     """About the largest |lambda|, by power iteration."""
-    jacobian = model.jacobian(x, 0.0, mu)
+    jacobian = model.jacobian(x, 0.0, case.mu, case.inputs)
     masses = np.ones(x.size) if model.mass is None else np.abs(model.mass.diagonal())
     per_mass = np.divide(1, masses, out=np.zeros(x.size), where=masses > 0)
     v, growth = np.random.default_rng(0).standard_normal(x.size), []
@@ -35,9 +36,9 @@ def fastest_rate(model: Model, x: np.ndarray, mu: np.ndarray) -> float:
     return float(np.exp(np.mean(np.log(growth[2:]))))
 
 
-def lasting_mode(model: Model, x: np.ndarray, mu: np.ndarray, free: np.ndarray) -> complex | None:
+def lasting_mode(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> complex | None:
     """An eigenvalue on the unknowns `free` that grows, or oscillates without decay."""
-    values = _eigenvalues(model, x, mu, free)
+    values = _eigenvalues(model, x, case, free)
     if values is None or values.size == 0:
         return None
     resolved = np.abs(values) > RESOLUTION * np.abs(values).max()
@@ -45,10 +46,10 @@ def lasting_mode(model: Model, x: np.ndarray, mu: np.ndarray, free: np.ndarray) 
     return complex(lasting[lasting.real.argmax()]) if lasting.size else None
 
 
-def _eigenvalues(model: Model, x: np.ndarray, mu: np.ndarray, free: np.ndarray) -> Any:
+def _eigenvalues(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> Any:
     if not 0 < free.size <= LARGEST_CHECKED:
         return None
-    jacobian = model.jacobian(x, 0.0, mu)
+    jacobian = model.jacobian(x, 0.0, case.mu, case.inputs)
     if callable(jacobian):
         if x.size > LARGEST_DENSE:
             return None
@@ -74,4 +75,4 @@ def _eigenvalues(model: Model, x: np.ndarray, mu: np.ndarray, free: np.ndarray) 
         return None
     values = 1 / found[found != 0]
     # The fastest rate joins in, as the measure of what counts as zero.
-    return np.append(values, -fastest_rate(model, x, mu))
+    return np.append(values, -fastest_rate(model, x, case))

@@ -37,6 +37,7 @@ MEMBER = np.dtype(
         # Set by the time loop.
         ("stage", "i8"),
         ("attempt", "i8"),
+        ("region", "i8"),  # of the manifold, where each has its own sample
         ("failure", "i8"),
         ("first_cause", "i8"),  # why the last attempt with a line search failed
         ("alpha", "f8"),
@@ -92,6 +93,8 @@ class Trial(NamedTuple):
 
 class History(NamedTuple):
     times: np.ndarray
+    inputs: np.ndarray  # (member, input), at `times`
+    clocks: np.ndarray  # (member, slot, 1 + input): the time and inputs of each slot
     base: np.ndarray  # where the line search started
     points: np.ndarray  # (member, slot, unknown)
     states: np.ndarray
@@ -99,13 +102,21 @@ class History(NamedTuple):
 
 
 STEP_LOG = np.dtype(
-    [("residual", "f4"), ("evaluations", "u2"), ("reason", "u1"), ("attempt", "u1")], align=True
+    [
+        ("residual", "f4"),
+        ("evaluations", "u2"),
+        ("reason", "u1"),
+        ("attempt", "u1"),
+        ("region", "u2"),
+    ],
+    align=True,
 )
 
 
 class Record(NamedTuple):
-    kept: np.ndarray  # for each step, its place in `path`, or -1
-    path: np.ndarray  # (member, kept step, unknown)
+    forcing: np.ndarray  # (member, stage, input)
+    kept: np.ndarray  # for each stage, its place in `path`, or -1
+    path: np.ndarray  # (member, kept stage, unknown)
     log: np.ndarray  # (member, step)
 
 

@@ -13,6 +13,8 @@ import math
 
 import numpy as np
 
+from fastrom._models.sample import Case
+
 from .full import FullProblem
 from .plan import make_plan, steady_plan
 from .schemes import SCHEMES
@@ -28,9 +30,9 @@ AT_REST, NEAR_A_REPELLER = 1e-7, 0.3
 FIRST = np.array([0])
 
 
-def find_steady_state(loop: TimeLoop, problem: FullProblem, mu: np.ndarray) -> Record:
+def find_steady_state(loop: TimeLoop, problem: FullProblem, case: Case) -> Record:
     """Leaves the outcome in `loop`."""
-    march = _March(loop, problem, mu)
+    march = _March(loop, problem, case)
     record = march.to_rest(math.inf, None)
     if march.member["failure"] == FINE and (mode := march.instability(record)) is not None:
         # The path may only have passed near this root. Shorter steps show where it goes on to.
@@ -44,16 +46,17 @@ def find_steady_state(loop: TimeLoop, problem: FullProblem, mu: np.ndarray) -> R
 
 
 class _March:
-    def __init__(self, loop: TimeLoop, problem: FullProblem, mu: np.ndarray) -> None:
-        self.loop, self.model, self.mu = loop, problem.model, mu
+    def __init__(self, loop: TimeLoop, problem: FullProblem, case: Case) -> None:
+        self.loop, self.model, self.case = loop, problem.model, case
         self.points, self.member = loop.history.points[0], loop.trial.members[0]
         self.start, self.reach = problem.start[0], loop.trial.reach[0]
         self.allowed = SMALL_SYSTEM_ERROR if self.start.size <= SMALL_SYSTEM else LOCAL_ERROR
-        self.channels = problem.layout.channels() if problem.layout.is_declared else None
+        self.channels = problem.layout.quantities() if problem.layout.is_declared else None
         self.plan = make_plan(SCHEMES["backward_euler"], np.array([-1.0, 0.0]), 0, 0, True)
         self.plan.stages["time"] = 0.0
         self.at_rest = max(AT_REST, 100 * problem.precision)
         self.precision = problem.precision
+        loop.history.inputs[0] = case.inputs
         self.moved = np.zeros(self.start.size)
 
     def to_rest(self, longest: float, repelling: np.ndarray | None) -> Record:
@@ -64,7 +67,7 @@ class _March:
         if member["failure"] == MODEL_ERROR or (member["failure"] and member["stage"] == 0):
             return record
         speed = np.linalg.norm(self.loop.history.velocities[0, 0])
-        rate = fastest_rate(self.model, x, self.mu) or speed / (np.linalg.norm(x) or 1.0) or 1.0
+        rate = fastest_rate(self.model, x, self.case) or speed / (np.linalg.norm(x) or 1.0) or 1.0
         dt = last_dt = shortest = float(0.02 / rate)
         last_change = np.zeros_like(x)
         evaluations = 0
@@ -102,7 +105,7 @@ class _March:
 
     def instability(self, record: Record) -> complex | None:
         # An unknown that never moved cannot carry a disturbance: an absent species stays absent.
-        return lasting_mode(self.model, record.path[0, 0], self.mu, np.flatnonzero(self.moved))
+        return lasting_mode(self.model, record.path[0, 0], self.case, np.flatnonzero(self.moved))
 
     def _step(self, dt: float) -> Record:
         self.plan.stages["beta"][1], self.reach[:] = dt, self.moved
@@ -129,9 +132,12 @@ class _March:
         )
         if gap <= self.at_rest:
             return record
-        jacobian = self.model.jacobian(x, 0.0, self.mu)
+        jacobian = self.model.jacobian(x, 0.0, self.case.mu, self.case.inputs)
         terms = np.abs(jacobian @ x) if callable(jacobian) else abs(jacobian) @ np.abs(x)
-        if (np.abs(self.model.velocity(x, 0.0, self.mu)) > 100 * self.precision * terms).any():
+        if (
+            np.abs(self.model.velocity(x, 0.0, self.case.mu, self.case.inputs))
+            > 100 * self.precision * terms
+        ).any():
             return None
         self.member["failure"], record.path[0, 0] = FINE, x
         return record

@@ -124,15 +124,14 @@ def real_csr(value: Any, name: str) -> sp.csr_matrix:
     return matrix
 
 
-def absolute_tolerances(atol: Any, layout: Any) -> np.ndarray:
-    """One per unknown, from a number, one per channel or one per unknown."""
-    values = vector(atol, "atol")
-    if values.size not in (1, layout.n_channels, layout.n_dofs) or values.min() < 0:
+def increasing(times: Any, name: str) -> np.ndarray:
+    array = vector(times, name)
+    if array.size == 0:
+        raise InputError(f"{name} is empty; it needs at least the starting time")
+    backwards = np.flatnonzero(np.diff(array) <= 0)
+    if backwards.size:
+        i = backwards[0]
         raise InputError(
-            f"atol has {values.size} entries, the least {values.min(initial=0):g}; give a number, "
-            f"one per channel ({layout.n_channels}) or one per unknown ({layout.n_dofs}), none "
-            "negative"
+            f"{name} must increase, but entry {i} is {array[i]} and the next is {array[i + 1]}"
         )
-    if values.size == layout.n_dofs:
-        return values
-    return layout.spread(np.broadcast_to(values, layout.n_channels))
+    return array

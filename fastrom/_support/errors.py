@@ -22,6 +22,10 @@ class StartError(InputError):
     """A model has no usable initial state at one parameter."""
 
 
+class TraceError(InputError):
+    """A function cannot be traced."""
+
+
 class FileFormatError(InputError):
     """A file is damaged, too large, too new, or not what it should be."""
 

@@ -50,6 +50,16 @@ def inlined(function: Callable[..., Any]) -> Any:
     return _compile(function, {"contract"}, inline=True)
 
 
+def exact(function: Callable[..., Any]) -> Any:
+    """Compile without fused operations, so that a - a is zero, as it is in NumPy."""
+    return _compile(function, set(), inline=True)
+
+
+def separate(function: Callable[..., Any]) -> Any:
+    """The same for a kernel that is too long to inline."""
+    return _compile(function, set(), inline=False)
+
+
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a long sum, which may be reordered so that it vectorises."""
     return _compile(function, {"contract", "reassoc"}, inline=True)
@@ -63,12 +73,17 @@ def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
 
     Numba takes longer over the type of a named tuple than a reduced step takes to compute.
     """
+    return partial(entry_point(function, *arguments), *arguments)
+
+
+def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """A kernel's code for arguments of these types. It does not check that later ones match."""
     if not hasattr(function, "compile"):  # NUMBA_DISABLE_JIT is set
-        return partial(function, *arguments)
+        return function
     key = function, _kind(arguments)
     if key not in _entry_points:
         _entry_points[key] = function.compile(tuple(map(numba.typeof, arguments)))
-    return partial(_entry_points[key], *arguments)
+    return _entry_points[key]
 
 
 def _kind(value: Any) -> Any:
@@ -137,3 +152,22 @@ def above(value: float, floor: float) -> float:
     """By how much |value| exceeds `floor`."""
     excess = abs(value) - floor
     return 0.0 if excess < 0 else excess
+
+
+@inlined
+def multiply_dense(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(matrix)):
+        out[i] = dot(matrix[i], x)
+
+
+@inlined
+def add_combination(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Four rows share each pass over `out`."""
+    whole = len(rows) - len(rows) % 4
+    for j in range(0, whole, 4):
+        a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        w, x, y, z = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+        for i in range(out.size):
+            out[i] += a * w[i] + b * x[i] + c * y[i] + d * z[i]
+    for j in range(whole, len(rows)):
+        add_scaled(weights[j], rows[j], out)

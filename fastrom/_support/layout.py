@@ -1,7 +1,9 @@
 """Where each cell and channel sits in a flat state."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,23 @@ import numpy as np
 from . import checks
 from .errors import InputError
 
+# Each field's name, and its unknowns as runs of (start, stop, step).
+Fields = tuple[tuple[str, tuple[tuple[int, int, int], ...]], ...]
+UNNAMED = "other"
+
 
 @dataclass(frozen=True)
 class Layout:
-    """A state is the array (*grid, channel) in C order, or (channel, *grid)."""
+    """A state is the array (*grid, channel) in C order, or (channel, *grid).
+
+    A quantity is what has one unit and one scale: each field if they are named, else each channel.
+    """
 
     n_dofs: int
     n_channels: int = 1
     grid: tuple[int, ...] | None = None
     channels_first: bool = False
+    fields: Fields = ()
 
     def __post_init__(self) -> None:
         store = object.__setattr__
@@ -30,6 +40,7 @@ class Layout:
                 f"a state of {self.n_dofs} unknowns does not fit grid={self.grid} with "
                 f"n_channels={self.n_channels}; correct the grid or the number of channels"
             )
+        store(self, "fields", _checked_fields(self.fields, self.n_dofs))
 
     @property
     def n_cells(self) -> int:
@@ -37,8 +48,8 @@ class Layout:
 
     @property
     def is_declared(self) -> bool:
-        """Whether the unknowns of a channel are known to be one quantity, in one unit."""
-        return self.n_channels > 1 or self.grid is not None
+        """Whether it is known which unknowns are one quantity."""
+        return self.n_channels > 1 or self.grid is not None or bool(self.fields)
 
     def by_cell(self, states: np.ndarray) -> np.ndarray:
         """View (..., n_dofs) as (..., cell, channel)."""
@@ -51,20 +62,83 @@ class Layout:
         ordered = by_cell.swapaxes(-1, -2) if self.channels_first else by_cell
         return ordered.reshape(*by_cell.shape[:-2], self.n_dofs)
 
-    def spread(self, per_channel: np.ndarray) -> np.ndarray:
-        """One value per unknown from one per channel."""
-        return self.flatten(np.tile(per_channel, (self.n_cells, 1)))
+    @property
+    def n_quantities(self) -> int:
+        return len(self.fields) or self.n_channels
 
-    def channels(self) -> np.ndarray:
-        """The channel of each unknown."""
-        return self.channel_of(np.arange(self.n_dofs))
+    def quantities(self) -> np.ndarray:
+        """The quantity of each unknown."""
+        return self.quantity_of(np.arange(self.n_dofs))
 
-    def channel_of(self, rows: np.ndarray) -> np.ndarray:
+    def quantity_of(self, rows: np.ndarray) -> np.ndarray:
+        if self.fields:
+            return self._field_numbers[rows]
         return rows // self.n_cells if self.channels_first else rows % self.n_channels
+
+    def spread(self, per_quantity: np.ndarray) -> np.ndarray:
+        """One value per unknown from one per quantity."""
+        return np.asarray(per_quantity)[self.quantities()]
+
+    def gather(self, per_unknown: np.ndarray, reduce: Any = np.sum) -> np.ndarray:
+        """One value per quantity."""
+        quantities = self.quantities()
+        return np.array([reduce(per_unknown[quantities == q]) for q in range(self.n_quantities)])
+
+    def per_unknown(self, values: Any, name: str) -> np.ndarray:
+        """From one value, one per quantity (by name, for fields) or one per unknown."""
+        if isinstance(values, Mapping):
+            if set(values) != set(self.names):
+                raise InputError(f"{name} names {list(values)}, but the fields are {self.names}")
+            return self.spread(checks.vector([values[each] for each in self.names], name))
+        array = checks.vector(values, name)
+        if array.size not in (1, self.n_quantities, self.n_dofs):
+            raise InputError(
+                f"{name} has {array.size} entries; give one per "
+                f"{'field' if self.fields else 'channel'} ({self.n_quantities}) or one per "
+                f"unknown ({self.n_dofs})"
+            )
+        return (
+            array
+            if array.size == self.n_dofs
+            else self.spread(np.broadcast_to(array, self.n_quantities))
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.fields]
+
+    def select(self, rows: Any, name: str) -> np.ndarray:
+        """Unknowns from indices, a slice or a field's name."""
+        if not isinstance(rows, str):
+            return checks.indices(rows, name, self.n_dofs)
+        if rows not in self.names:
+            raise InputError(f"{name}={rows!r} is not one of the model's fields, {self.names}")
+        return _rows_of_runs(dict(self.fields)[rows])
+
+    @cached_property
+    def _field_numbers(self) -> np.ndarray:
+        numbers = np.zeros(self.n_dofs, dtype=np.int64)
+        for number, (_, runs) in enumerate(self.fields):
+            numbers[_rows_of_runs(runs)] = number
+        return numbers
+
+    def __repr__(self) -> str:
+        fields = f", fields={self.names}" * bool(self.fields)
+        first = ", channels_first=True" * self.channels_first
+        return (
+            f"Layout(n_dofs={self.n_dofs}, n_channels={self.n_channels}, "
+            f"grid={self.grid}{first}{fields})"
+        )
 
     def rows_of(self, cells: np.ndarray) -> np.ndarray:
         """Every channel of `cells`, cell by cell."""
-        return self.by_cell(np.arange(self.n_dofs))[cells].ravel()
+        channels, cells = np.arange(self.n_channels), np.asarray(cells, dtype=np.int64)[:, None]
+        rows = (
+            cells + self.n_cells * channels
+            if self.channels_first
+            else cells * self.n_channels + channels
+        )
+        return rows.ravel()
 
     def conflicts_with(self, other: "Layout") -> bool:
         """Whether the two contradict each other. A layout may leave grid and channels unsaid."""
@@ -72,6 +146,8 @@ class Layout:
             return True
         if Layout(self.n_dofs) in (self, other):
             return False
+        if self.fields and other.fields and self.fields != other.fields:
+            return True
         if (self.n_channels, self.channels_first) != (other.n_channels, other.channels_first):
             return True
         return None not in (self.grid, other.grid) and self.grid != other.grid
@@ -84,3 +160,49 @@ def checked_grid(grid: Any) -> tuple[int, ...] | None:
     if not 1 <= len(sizes) <= 3:
         raise InputError(f"grid must have 1, 2 or 3 sizes, got {grid!r}")
     return sizes
+
+
+def _checked_fields(given: Any, n_dofs: int) -> Fields:
+    """From a user's mapping to slices or indices, or from saved runs."""
+    if not given:
+        return ()
+    if not isinstance(given, Mapping):
+        if any(
+            not 0 <= start <= n_dofs or not -1 <= stop <= 2 * n_dofs
+            for _, runs in given
+            for start, stop, _ in runs
+        ):
+            raise InputError(f"a field reaches outside the {n_dofs} unknowns")
+        given = {name: _rows_of_runs(runs) for name, runs in given}
+    owners, fields = np.full(n_dofs, -1), []
+    for number, (name, rows) in enumerate(given.items()):
+        if not isinstance(name, str) or not name or not name.isprintable():
+            raise InputError(f"a field's name must be printable text, got {name!r}")
+        if isinstance(rows, slice) and (rows.stop or 0) > n_dofs:
+            raise InputError(
+                f"the field {name!r} ends at {rows.stop}, beyond the {n_dofs} unknowns"
+            )
+        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
+        rows = checks.indices(rows, f"the field {name!r}", n_dofs)
+        if rows.size == 0 or (owners[rows] >= 0).any() or np.unique(rows).size < rows.size:
+            raise InputError(
+                f"the field {name!r} is empty, or overlaps another; give each unknown to one field"
+            )
+        owners[rows] = number
+        fields.append((name, _runs_of_rows(rows)))
+    if (owners < 0).any():
+        fields.append(
+            (UNNAMED + "_" * (UNNAMED in given), _runs_of_rows(np.flatnonzero(owners < 0)))
+        )
+    return tuple(fields)
+
+
+def _runs_of_rows(rows: np.ndarray) -> tuple[tuple[int, int, int], ...]:
+    step = int(rows[1] - rows[0]) if rows.size > 1 else 1
+    step = step if (np.diff(rows) == step).all() and step > 0 else 1
+    runs = np.split(rows, 1 + np.flatnonzero(np.diff(rows) != step))
+    return tuple((int(run[0]), int(run[-1]) + 1, step) for run in runs)
+
+
+def _rows_of_runs(runs: Any) -> np.ndarray:
+    return np.concatenate([np.arange(*run) for run in runs])

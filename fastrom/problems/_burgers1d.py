@@ -1,8 +1,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._models.base import Batch, Operation
 from fastrom._models.compiled import CellKernel, Cells, CompiledModel
+from fastrom._models.sample import Batch, Operation
 from fastrom._support import checks
 from fastrom._support.jit import bind, inlined, kernel
 

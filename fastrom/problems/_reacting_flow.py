@@ -1,5 +1,5 @@
 import math
-from functools import cached_property
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +27,8 @@ class ReactingFlow(CompiledModel):
     ----------
     nx, ny : int
         The cells along and across the flow.
+    nz : int, optional
+        With it, the flame is three-dimensional, and as deep as it is high.
 
     Raises
     ------
@@ -38,52 +40,75 @@ class ReactingFlow(CompiledModel):
     n_channels = 4
     _uniform_start = COLD
 
-    def __init__(self, nx: int = 64, ny: int = 32) -> None:
+    def __init__(self, nx: int = 64, ny: int = 32, nz: int | None = None) -> None:
         self.nx = checks.integer(nx, "nx", minimum=2)
         self.ny = checks.integer(ny, "ny", minimum=2)
-        self.grid = (self.ny, self.nx)
-        self.n_dofs = 4 * self.nx * self.ny
+        self.nz = None if nz is None else checks.integer(nz, "nz", minimum=2)
+        self.grid = (self.ny, self.nx) if self.nz is None else (self.nz, self.ny, self.nx)
+        self.n_dofs = 4 * math.prod(self.grid)
 
     def settings(self) -> dict[str, int]:
-        return {"nx": self.nx, "ny": self.ny}
-
-    @cached_property
-    def _transport(self) -> tuple[np.ndarray, np.ndarray]:
-        """Per cell: weights of (south, west, own, east, north), and the left edge's forcing."""
-        dx, dy = WIDTH / self.nx, HEIGHT / self.ny
-        across = DIFFUSIVITY / dy**2
-        upstream = DIFFUSIVITY / dx**2 + FLOW_SPEED / (2 * dx)
-        downstream = DIFFUSIVITY / dx**2 - FLOW_SPEED / (2 * dx)
-        weights = np.empty((self.ny, self.nx, 5))
-        weights[:] = across, upstream, -upstream - downstream - 2 * across, downstream, across
-        # A Neumann ghost repeats the second cell from the wall.
-        weights[0, :, 4] += across
-        weights[-1, :, 0] += across
-        weights[:, -1, 1] += downstream
-        # The Dirichlet ghost is (8/3) g - 2 w0 + (1/3) w1.
-        weights[:, 0, 2] -= 2 * upstream
-        weights[:, 0, 3] += upstream / 3
-        # 0.3 < y <= 0.6 in integers, since a cell centre can lie exactly on either limit.
-        centres = 3 * (2 * np.arange(self.ny) + 1)
-        is_inlet = (centres > 2 * self.ny) & (centres <= 4 * self.ny)
-        forcing = 8 / 3 * upstream * np.where(is_inlet[:, None], INLET, COLD)
-        return weights.reshape(-1, 5), forcing
+        return {"nx": self.nx, "ny": self.ny} | ({} if self.nz is None else {"nz": self.nz})
 
     def _sparsity(self) -> sp.spmatrix:
-        lines = [sp.diags([1.0, 1.0], [-1, 1], shape=(n, n)) for n in (self.nx, self.ny)]
+        assert self.grid is not None
+        lines = [sp.diags([1.0, 1.0], [-1, 1], shape=(n, n)) for n in self.grid[::-1]]
         reaction = [[1, 1, 1, 0]] * 3 + [[1, 1, 1, 1]]
-        return sp.kron(sp.kronsum(*lines), sp.eye(4)) + sp.kron(sp.eye(self.n_dofs // 4), reaction)
+        transport = sp.kron(reduce(sp.kronsum, lines), sp.eye(4), format="csr")
+        return transport + sp.kron(sp.eye(self.n_dofs // 4), sp.csr_matrix(reaction), format="csr")
 
     def _kernel(self, cells: Cells) -> CellKernel:
-        weights, forcing = self._transport
-        rows, columns = (unsigned(part) for part in np.divmod(cells.numbers, self.nx))
-        geometry = self.nx, rows, columns, weights[cells.numbers], forcing, *cells[1:]
-        return lambda batch, *arrays: bind(_evaluate, *geometry, batch.mus, *arrays)
+        places = np.unravel_index(cells.numbers, (self.nz or 1, self.ny, self.nx))
+        layers, rows, columns = map(unsigned, places)
+        geometry = (
+            self.nx,
+            self.ny,
+            self.nz or 1,
+            layers,
+            rows,
+            columns,
+            *self._transport(layers, rows, columns),
+        )
+        return lambda batch, *arrays: bind(_evaluate, *geometry, *cells[1:], batch.mus, *arrays)
+
+    def _transport(
+        self, layers: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's weights of (below, south, west, own, east, north, above), and the inflow."""
+        dx, nz = WIDTH / self.nx, self.nz or 1
+        upstream = DIFFUSIVITY / dx**2 + FLOW_SPEED / (2 * dx)
+        downstream = DIFFUSIVITY / dx**2 - FLOW_SPEED / (2 * dx)
+        across, up = (
+            DIFFUSIVITY * (self.ny / HEIGHT) ** 2,
+            DIFFUSIVITY * ((self.nz or 0) / HEIGHT) ** 2,
+        )
+        own = -upstream - downstream - 2 * across - 2 * up
+        weights = np.tile([up, across, upstream, own, downstream, across, up], (rows.size, 1))
+        # A Neumann ghost repeats the second cell from the wall.
+        weights[layers == 0, 6] += up
+        weights[layers == nz - 1, 0] += up
+        weights[rows == 0, 5] += across
+        weights[rows == self.ny - 1, 1] += across
+        weights[columns == self.nx - 1, 2] += downstream
+        # The Dirichlet ghost is (8/3) g - 2 w0 + (1/3) w1.
+        weights[columns == 0, 3] -= 2 * upstream
+        weights[columns == 0, 4] += upstream / 3
+        is_inlet = _middle_third(nz)[:, None] & _middle_third(self.ny)
+        return weights, 8 / 3 * upstream * np.where(is_inlet[..., None], INLET, COLD)
+
+
+def _middle_third(n: int) -> np.ndarray:
+    """In integers, since a cell centre can lie exactly on either limit."""
+    centres = 3 * (2 * np.arange(n) + 1)
+    return (centres > 2 * n) & (centres <= 4 * n)
 
 
 @kernel
 def _evaluate(
     nx: int,
+    ny: int,
+    nz: int,
+    layers: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     weights: np.ndarray,
@@ -95,7 +120,6 @@ def _evaluate(
     velocities: np.ndarray,
     jacobians: np.ndarray,
 ) -> None:
-    ny = len(forcing)
     for b in range(len(states)):
         x, f, values = states[b], velocities[b], jacobians[b]
         factor = mus[b, 0] * ((DENSITY / W_H2) ** 2 * DENSITY / W_O2)
@@ -107,12 +131,16 @@ def _evaluate(
             by_fuel = 2.0 * arrhenius * fuel * oxygen
             rate = by_oxygen * oxygen
             by_temperature = rate * activation * coldness * coldness
-            south, west, own = weights[i, 0], weights[i, 1], weights[i, 2]
-            east, north = weights[i, 3], weights[i, 4]
-            row, column = rows[i], columns[i]
+            below, south, west, own = weights[i, 0], weights[i, 1], weights[i, 2], weights[i, 3]
+            east, north, above = weights[i, 4], weights[i, 5], weights[i, 6]
+            layer, row, column = layers[i], rows[i], columns[i]
             for c in range(4):
                 k = np.int64(indptr[4 * i + c])
                 total = own * x[4 * i + c] + YIELDS[c] * rate
+                if layer > 0:
+                    total += below * x[indices[k]]
+                    values[k] = below
+                    k += 1
                 if row > 0:
                     total += south * x[indices[k]]
                     values[k] = south
@@ -122,7 +150,7 @@ def _evaluate(
                     values[k] = west
                     k += 1
                 else:
-                    total += forcing[row, c]
+                    total += forcing[layer, row, c]
                 values[k] = YIELDS[c] * by_temperature + (own if c == 0 else 0.0)
                 values[k + 1] = YIELDS[c] * by_fuel + (own if c == 1 else 0.0)
                 values[k + 2] = YIELDS[c] * by_oxygen + (own if c == 2 else 0.0)
@@ -137,4 +165,8 @@ def _evaluate(
                 if row < ny - 1:
                     total += north * x[indices[k]]
                     values[k] = north
+                    k += 1
+                if layer < nz - 1:
+                    total += above * x[indices[k]]
+                    values[k] = above
                 f[4 * i + c] = total

@@ -102,7 +102,7 @@ def test_partial_decoding_matches_the_states(flame, flame_factored):
 def test_what_cannot_be_sampled_says_why(burgers):
     model, snapshots = burgers
     pod = fastrom.pod(snapshots, 4)
-    plain = fastrom.FunctionModel(model.velocity, model.initial_state)
+    plain = fastrom.FunctionModel(lambda x, t, mu: np.sort(x), model.initial_state)
     for rom, data, message in [
         (ReducedModel(model, curved_manifold(48, 2)), snapshots, "fastrom_training.distill"),
         (ReducedModel(model, pod, conserve=2), snapshots, "cannot be combined with sampling"),

@@ -8,7 +8,6 @@ import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model, require_model
-from fastrom._solvers.grid import increasing
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout, checked_grid
@@ -195,7 +194,7 @@ def _arrange(
     clocks: list[np.ndarray | None] = [None] * len(block)
     if source.times is not None:
         rows = np.broadcast_to(times.reshape(-1, block.shape[1]), block.shape[:2])
-        clocks = [increasing(row, f"the times of {source.name}") for row in rows]
+        clocks = [checks.increasing(row, f"the times of {source.name}") for row in rows]
     return block, chosen.grid(hints.n_channels), clocks
 
 

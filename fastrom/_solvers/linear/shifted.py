@@ -19,7 +19,9 @@ class ShiftedSolver:
     If a structured method breaks down, a pivoting sparse LU takes over; `name` says so.
     """
 
-    def __init__(self, mass: sp.csr_matrix | None) -> None:
+    def __init__(self, mass: sp.csr_matrix | None, direct: bool = False) -> None:
+        """`direct` is for algebraic rows, whose residuals would not bound an iteration's error."""
+        self._direct = direct
         self.name: str | None = None
         self._mass = mass
         self._mass_factors: Any = None
@@ -89,9 +91,9 @@ class ShiftedSolver:
             grown = _ones(matrix) + (sp.eye(matrix.shape[0]) if pattern is None else pattern)
             if pattern is None or grown.nnz > pattern.nnz:
                 pattern = self._pattern = _ones(grown.tocsr())
-                methods: list[Any] = [Tridiagonal, PairSweep, Krylov]
-                self._method = next(m for m in methods if m.fits(pattern))(pattern)
-                self.name, self._matrix = self._method.name, None
+                methods: list[Any] = [Tridiagonal, PairSweep] + [Krylov] * (not self._direct)
+                self._method = next((m(pattern) for m in methods if m.fits(pattern)), None)
+                self.name, self._matrix = self._method.name if self._method else "sparse LU", None
         if _same_pattern(matrix, pattern):
             self._matrix = matrix
             return matrix

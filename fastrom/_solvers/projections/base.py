@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._models.base import Operation
+from fastrom._models.sample import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.state import Trial
 
@@ -31,6 +31,8 @@ class Projection(ABC):
 
     # Whether the scheme is applied to the latent state. Its residual is then a velocity.
     steps_latent_state: ClassVar[bool]
+    # Whether it minimises the residual, so that the tangent's errors act only through that.
+    minimises: ClassVar[bool] = False
 
     @staticmethod
     @abstractmethod

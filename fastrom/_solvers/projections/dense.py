@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from fastrom._solvers.state import LAST_DIGITS
 from fastrom._support.jit import (
@@ -28,6 +29,11 @@ class Metric(NamedTuple):
     indptr: np.ndarray
     indices: np.ndarray
     values: np.ndarray
+
+    def matrix(self) -> sp.csr_matrix:
+        if self.values.size == 0:
+            return sp.diags(self.diagonal, format="csr")
+        return sp.csr_matrix((self.values, self.indices, self.indptr), (self.diagonal.size,) * 2)
 
 
 class Gauge(NamedTuple):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrom._models.base import Operation
+from fastrom._models.sample import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.state import FINE, NON_FINITE, RANK_DEFICIENT, Trial
 from fastrom._solvers.time_loop import implied_velocity

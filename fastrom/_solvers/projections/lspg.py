@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrom._models.base import Operation
+from fastrom._models.sample import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import RungeKutta, resolve
 from fastrom._solvers.state import FINE, NON_FINITE, PENALISED, RANK_DEFICIENT, Trial
@@ -51,7 +51,7 @@ WELL_POSED = 1e-8
 
 
 class Lspg(Projection):
-    steps_latent_state = False
+    steps_latent_state, minimises = False, True
 
     @staticmethod
     def check(grid: TimeGrid) -> None:

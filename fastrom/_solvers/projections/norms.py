@@ -1,11 +1,13 @@
 """The norm in which a projection minimises, and the sums that conservative LSPG keeps at zero."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
+from fastrom._manifolds.manifold import Manifold
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.jit import csr_arrays
@@ -16,22 +18,29 @@ from .dense import Metric
 Weights: TypeAlias = np.ndarray | sp.csr_matrix
 
 
-def checked_weights(weights: Any, layout: Layout, channel_scale: np.ndarray | None) -> Weights:
+def checked_weights(weights: Any, layout: Layout, manifold: Manifold) -> Weights:
     """One weight per channel, one per unknown, or a symmetric positive definite matrix."""
     if isinstance(weights, str):
         checks.choice(weights, "weights", ("auto",))
-        if channel_scale is not None and channel_scale.size > 1:
-            return (channel_scale.max() / channel_scale) ** 2
+        if (scale := manifold.channel_scale) is not None and scale.size > 1:
+            by_quantity = (scale.max() / scale) ** 2
+            return (
+                by_quantity
+                if manifold.layout.fields == layout.fields
+                else manifold.layout.spread(by_quantity)
+            )
         weights = None
     if weights is None:
-        return np.ones(layout.n_channels)
+        return np.ones(layout.n_quantities)
+    if isinstance(weights, Mapping):
+        weights = layout.gather(layout.per_unknown(weights, "weights"), np.max)
     if sp.issparse(weights) or np.squeeze(checks.real_array(weights, "weights")).ndim == 2:
         return _positive_definite(checks.sparse_matrix(weights, "weights", (layout.n_dofs,) * 2))
     diagonal = checks.vector(weights, "weights")
-    if diagonal.size not in (layout.n_channels, layout.n_dofs):
+    if diagonal.size not in (layout.n_quantities, layout.n_dofs):
         raise InputError(
-            f"weights has {diagonal.size} entries; give one per channel ({layout.n_channels}), "
-            f"one per unknown ({layout.n_dofs}), or a matrix"
+            f"weights has {diagonal.size} entries; give one per channel or field "
+            f"({layout.n_quantities}), one per unknown ({layout.n_dofs}), or a matrix"
         )
     if diagonal.min() < 0 or diagonal.max() == 0:
         raise InputError(

@@ -18,6 +18,7 @@ SCHEMES: Registry[Scheme] = Registry(
     bdf2="bdf:BDF2",
     bdf3="bdf:BDF3",
     adams_bashforth2="adams:ADAMS_BASHFORTH2",
+    ssprk3="ssprk3:SSPRK3",
     rk4="rk4:RK4",
 )
 

@@ -120,4 +120,4 @@ def starter(method: Multistep, order: int) -> RungeKutta:
         combination += [0.0] * (level - 1) + [float(weight)]
     if len(levels) > 1:
         stages.append(Stage(1.0, tuple(combination)))
-    return RungeKutta(tuple(stages))
+    return RungeKutta(tuple(stages), len(levels))

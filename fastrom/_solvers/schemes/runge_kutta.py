@@ -26,3 +26,4 @@ class RungeKutta:
     """A tableau in Shu-Osher form. The last stage is the new state."""
 
     stages: tuple[Stage, ...]
+    order: int

@@ -1,0 +1,1 @@
+"""Simulators in plain NumPy, which know nothing of fastrom."""

@@ -1,0 +1,168 @@
+"""Some rows of a model, and its initial state on what they depend on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+Operation = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The members that a bound operation works on. The time loop updates it in place."""
+
+    mus: np.ndarray
+    times: np.ndarray
+    inputs: np.ndarray  # (member, input)
+    active: np.ndarray
+    errors: dict[int, Exception]
+
+    @staticmethod
+    def of(mu: np.ndarray, times: Any, inputs: Any = ()) -> "Batch":
+        """One member for each of `times`, all at one parameter."""
+        times = np.array(times, dtype=float, ndmin=1)
+        table = np.array(inputs, dtype=float).reshape(times.size, np.size(inputs) // times.size)
+        return Batch(
+            np.tile(mu, (times.size, 1)), times, table, np.ones(times.size, dtype=bool), {}
+        )
+
+    def run(self, operations: list[Operation]) -> None:
+        for operation in operations:
+            operation()
+        for error in self.errors.values():
+            raise error
+
+
+class Case(NamedTuple):
+    """All that the initial state of a solve can depend on."""
+
+    mu: np.ndarray
+    time: float = 0.0
+    inputs: np.ndarray = np.empty(0)
+
+
+class Part(NamedTuple):
+    """A part of the state: some unknowns, and after them some sums over many."""
+
+    stencil: np.ndarray
+    sums: sp.csr_matrix | None = None
+
+    @property
+    def width(self) -> int:
+        return self.stencil.size + (0 if self.sums is None else self.sums.shape[0])
+
+    def of(self, states: np.ndarray) -> np.ndarray:
+        """From an array with the unknowns on its first axis."""
+        own = states[self.stencil]
+        return (
+            own
+            if self.sums is None
+            else np.concatenate([own, (self.sums @ states).astype(own.dtype)])
+        )
+
+
+@dataclass(frozen=True)
+class Start:
+    """The initial state on a part."""
+
+    value: Callable[[Case], np.ndarray]
+    exact_slopes: Callable[[Case], np.ndarray] | None = None
+
+    def slopes(self, case: Case) -> np.ndarray:
+        """(parameter, unknown)"""
+        if self.exact_slopes is not None:
+            return self.exact_slopes(case)
+        return by_parameters(lambda mu: self.value(case._replace(mu=mu)), case.mu)
+
+
+class Sample(ABC):
+    """Some rows of a function of the state, evaluated from `part` alone.
+
+    For a velocity, the stencil starts with `rows`.
+    """
+
+    rows: np.ndarray
+    part: Part
+
+    @abstractmethod
+    def bind(
+        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> list[Operation]:
+        """Operations that fill `out`, (1 + p, member, row), from `states`, (1 + p, member, part).
+
+        `states[0]` gives the value. The other p are directions, and give the Jacobian's action.
+        `scales` say how far each unknown varies, or are 0; finite differences need them.
+        """
+
+    def bind_transposed(
+        self,
+        batch: Batch,
+        states: np.ndarray,
+        out: np.ndarray,
+        left: np.ndarray,
+        products: np.ndarray,
+    ) -> tuple[Operation, Operation] | None:
+        """If it is cheap: one operation for the values, and one for `products` = J^T `left`."""
+        return None
+
+    def jets_by_mu(
+        self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float
+    ) -> np.ndarray:
+        """What `bind` gives if the last directions also move one parameter each."""
+        out = np.zeros((*states.shape[:2], self.rows.size))
+        batch.run(self.bind(batch, states, out, scales))
+
+        def values(mu: np.ndarray) -> np.ndarray:
+            moved = replace(
+                batch, mus=np.tile(mu, (len(batch.mus), 1)), active=batch.active.copy(), errors={}
+            )
+            found = np.zeros_like(out[:1])
+            moved.run(self.bind(moved, states[:1], found, scales))
+            return found[0]
+
+        if count := batch.mus.shape[1]:
+            out[-count:] += by_parameters(values, batch.mus[0], precision, out[0])
+        return out
+
+
+def by_parameters(
+    function: Callable[[np.ndarray], np.ndarray],
+    mu: np.ndarray,
+    precision: float = 2e-16,
+    value: np.ndarray | None = None,
+) -> np.ndarray:
+    """Central differences, or one-sided ones at the edge of the function's domain."""
+    value = function(mu) if value is None else value
+    slopes = np.zeros((mu.size, *value.shape))
+
+    def at(move: np.ndarray) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                return function(mu + move)
+        except (ArithmeticError, ValueError, AssertionError):
+            return np.full(value.shape, np.nan)
+
+    for i, move in enumerate(np.diag(precision ** (1 / 3) * np.where(mu != 0, np.abs(mu), 1.0))):
+        np.subtract(at(move), at(-move), out=slopes[i])
+        for side in (1, -1):
+            if not np.isfinite(slopes[i]).all():
+                slopes[i] = side * (4 * at(side * move) - at(2 * side * move) - 3 * value)
+        slopes[i] /= 2 * move[i]
+    return slopes
+
+
+def restrict(pattern: sp.csr_matrix, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix]:
+    """The stencil of `rows`, and their part of `pattern` with columns numbered within it.
+
+    Each row keeps its entries in their order, which compiled kernels rely on.
+    """
+    part = pattern[rows]
+    stencil = np.concatenate([rows, np.setdiff1d(part.indices, rows)])
+    position = np.zeros(pattern.shape[1], dtype=np.int64)
+    position[stencil] = np.arange(stencil.size)
+    shape = (rows.size, stencil.size)
+    return stencil, sp.csr_matrix((part.data, position[part.indices], part.indptr), shape=shape)

@@ -1,0 +1,132 @@
+"""Input signals u(t)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastrom._support import checks
+from fastrom._support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A function, samples joined by straight lines, or (without `times`) constant `values`."""
+
+    n_inputs: int
+    function: Callable[[float], Any] | None = None
+    times: np.ndarray | None = None
+    values: np.ndarray | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.function is None and self.times is None
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """(time, input)"""
+        if self.function is not None:
+            distinct, places = np.unique(times, return_inverse=True)
+            return self._called(distinct.tolist())[places]
+        assert self.values is not None
+        if self.times is None:
+            return np.tile(self.values, (times.size, 1))
+        slack = 1e-9 * max(np.ptp(self.times), np.abs(self.times).max())
+        if times.min() < self.times[0] - slack or times.max() > self.times[-1] + slack:
+            raise InputError(
+                f"the inputs are sampled from t = {self.times[0]:g} to {self.times[-1]:g}, which "
+                f"does not cover the solve's {times.min():g} to {times.max():g}; extend the "
+                "samples"
+            )
+        return np.stack([np.interp(times, self.times, column) for column in self.values.T], axis=1)
+
+    def sampled(self, times: np.ndarray) -> "Signal":
+        return Signal(self.n_inputs, None, times, self.at(times))
+
+    def _called(self, times: list[float]) -> np.ndarray:
+        assert self.function is not None
+        table = np.empty((len(times), self.n_inputs))
+        for i, t in enumerate(times):
+            try:
+                value = self.function(t)
+            except Exception as error:
+                raise InputError(
+                    f"inputs({t:g}) raised {error!r}; the signal must cover the whole span"
+                ) from error
+            if not (type(value) is float and self.n_inputs == 1):  # The usual case is quick.
+                value = checks.real_array(value, f"inputs({t:g})")
+                if value.size != self.n_inputs:
+                    raise InputError(
+                        f"inputs({t:g}) has shape {value.shape}, but the model has "
+                        f"{self.n_inputs} inputs"
+                    )
+                value = value.ravel()
+            table[i] = value
+        if not np.isfinite(table).all():
+            first = int(np.argwhere(~np.isfinite(table))[0, 0])
+            raise InputError(
+                f"inputs({times[first]:g}) is {table[first].tolist()}; it must be finite"
+            )
+        return table
+
+
+def as_signal(value: Any, n_inputs: int) -> Signal:
+    if isinstance(value, Signal) and value.n_inputs == n_inputs:
+        return value
+    if n_inputs == 0:
+        if value is not None:
+            raise InputError(
+                "inputs were given, but the model has none; pass n_inputs to FunctionModel, with "
+                "velocity(x, t, mu, u)"
+            )
+        return NO_SIGNAL
+    if value is None:
+        raise InputError(
+            f"the model has {n_inputs} inputs; pass inputs= as a function of t, as (times, "
+            "values), or as constant values"
+        )
+    if isinstance(value, Signal):
+        value = value.times, value.values
+    if callable(value):
+        return Signal(n_inputs, value)
+    if not _is_sampled(value):
+        return Signal(n_inputs, values=checks.vector(value, "inputs", n_inputs))
+    times = checks.increasing(value[0], "the times of inputs")
+    values = checks.finite_array(value[1], "the values of inputs")
+    if values.shape != (times.size, n_inputs) and (n_inputs > 1 or values.shape != times.shape):
+        raise InputError(
+            f"the values of inputs have shape {values.shape}; expected ({times.size}, "
+            f"{n_inputs}), a row for each time"
+        )
+    return Signal(n_inputs, None, times, values.reshape(-1, n_inputs).copy())
+
+
+def as_signals(values: Any, n_inputs: int, count: int) -> list[Signal]:
+    """From one signal for each of `count` solves, or one for them all."""
+    is_one_pair = (
+        isinstance(values, tuple) and _is_sampled(values) and not any(map(_is_sampled, values))
+    )
+    is_one_vector = (
+        n_inputs > 1
+        and isinstance(values, list | tuple | np.ndarray)
+        and all(np.isscalar(v) for v in values)
+    )
+    if not isinstance(values, list | tuple | np.ndarray) or is_one_pair or is_one_vector:
+        return [as_signal(values, n_inputs)] * count
+    if len(values) != count:
+        raise InputError(
+            f"there are {len(values)} input signals for {count} parameters; give one for each, or "
+            "one for all"
+        )
+    return [as_signal(value, n_inputs) for value in values]
+
+
+def _is_sampled(value: Any) -> bool:
+    return (
+        isinstance(value, tuple | list)
+        and len(value) == 2
+        and all(isinstance(part, list | tuple) or np.ndim(part) > 0 for part in value)
+    )
+
+
+NO_SIGNAL = Signal(0, values=np.empty(0))

@@ -1,0 +1,1 @@
+"""Turning plain NumPy code into a program of scalar operations, which is data."""

@@ -1,0 +1,204 @@
+"""Sparse matrices as a traced function sees them: constant, or built from traced values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom._support.errors import TraceError
+
+from . import ufuncs
+from .functions import as_array
+from .standins import holds_trace, plain, wrap
+
+Action = Callable[[Any], Any]
+
+
+class Matrix:
+    """Known by its action, so that (mu[0] * A + B) @ x costs what mu[0] * (A @ x) + B @ x does."""
+
+    __array_ufunc__ = None  # Arrays leave their operators with this class to it.
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        act: Action,
+        transposed: Action,
+        star_is_product: bool,
+        constant: Any = None,
+    ) -> None:
+        self.shape, self.act, self.transposed = shape, act, transposed
+        self.star_is_product, self.constant = star_is_product, constant
+
+    @staticmethod
+    def of(matrix: Any) -> "Matrix":
+        if isinstance(matrix, Matrix):
+            return matrix
+
+        def product(factor: Any, x: Any) -> Any:
+            data = np.asarray(plain(x))
+            return wrap(
+                ufuncs.sparse_product(sp.csr_matrix(factor), data)
+                if holds_trace(data)
+                else factor @ data
+            )
+
+        star = isinstance(matrix, sp.spmatrix)
+        return Matrix(
+            matrix.shape, lambda x: product(matrix, x), lambda x: product(matrix.T, x), star, matrix
+        )
+
+    @staticmethod
+    def of_entries(
+        values: Any, rows: Any, columns: Any, shape: tuple[int, int], star: bool
+    ) -> "Matrix":
+        def product(targets: np.ndarray, sources: np.ndarray, size: int, x: Any) -> Any:
+            gather = sp.csr_matrix(
+                (np.ones(targets.size), (targets, np.arange(targets.size))), (size, targets.size)
+            )
+            return Matrix.of(gather).act((as_array(x)[sources].T * values).T)
+
+        return Matrix(
+            shape,
+            lambda x: product(rows, columns, shape[0], x),
+            lambda x: product(columns, rows, shape[1], x),
+            star,
+        )
+
+    @property
+    def T(self) -> "Matrix":
+        if self.constant is not None:
+            return Matrix.of(self.constant.T)
+        return Matrix(self.shape[::-1], self.transposed, self.act, self.star_is_product)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Matrix):
+            return self.act(other)
+        if self.constant is not None and other.constant is not None:
+            return Matrix.of(self.constant @ other.constant)
+        shape = self.shape[0], other.shape[1]
+        return Matrix(
+            shape,
+            lambda x: self.act(other.act(x)),
+            lambda x: other.transposed(self.transposed(x)),
+            self.star_is_product,
+        )
+
+    dot = __matmul__
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self.transposed(as_array(other).T).T
+
+    def __mul__(self, other: Any) -> Any:
+        if not isinstance(other, Matrix) and np.ndim(other) == 0:
+            if self.constant is not None and not holds_trace(other):
+                return Matrix.of(self.constant * plain(other))
+            return Matrix(
+                self.shape,
+                lambda x: other * self.act(x),
+                lambda x: other * self.transposed(x),
+                self.star_is_product,
+            )
+        return self @ other if self.star_is_product else self.multiply(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.__rmatmul__(other) if self.star_is_product and np.ndim(other) else self * other
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / other)
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Matrix):
+            return self if np.ndim(other) == 0 and other == 0 else self.toarray() + other
+        if self.constant is not None and other.constant is not None:
+            return Matrix.of(self.constant + other.constant)
+        return Matrix(
+            self.shape,
+            lambda x: self.act(x) + other.act(x),
+            lambda x: self.transposed(x) + other.transposed(x),
+            self.star_is_product,
+        )
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.__getattr__("__getitem__")(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.__getattr__("__setitem__")(index, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__array"):
+            raise AttributeError(name)
+        if name in ("tocsr", "tocsc", "tocoo", "copy") and self.constant is None:
+            return lambda *_, **__: self
+        if self.constant is None:
+            raise TraceError(
+                f"a sparse matrix that depends on x, t or mu has no {name} in a trace; only "
+                "multiply vectors by it"
+            )
+        found = getattr(self.constant, name)
+        if not callable(found):
+            return np.array(found) if isinstance(found, np.ndarray) else found
+
+        def method(*arguments: Any, **options: Any) -> Any:
+            if holds_trace(list(arguments)):
+                raise TraceError(
+                    f"a sparse matrix's {name} cannot take traced values; build the matrix with "
+                    "scipy.sparse.diags, or scale the vector"
+                )
+            result = found(
+                *(a.constant if isinstance(a, Matrix) else plain(a) for a in arguments), **options
+            )
+            return Matrix.of(result) if sp.issparse(result) else wrap(result)
+
+        return method
+
+
+def construct(function: Any, first: Any, *arguments: Any, **options: Any) -> Matrix:
+    """A call of scipy.sparse with traced entries. SciPy itself places their numbers."""
+    if isinstance(first, Matrix):
+        return first
+    if (
+        isinstance(first, tuple)
+        and isinstance(function, type)
+        and len(first) == 2
+        and isinstance(first[1], tuple)
+    ):
+        rows, columns = (np.asarray(plain(each)) for each in first[1])
+        shape = function((np.ones(rows.size), (rows, columns)), *plain(arguments), **options).shape
+        return Matrix.of_entries(
+            as_array(first[0]), rows, columns, shape, issubclass(function, sp.spmatrix)
+        )
+    if getattr(function, "__name__", "") not in ("diags", "diags_array", "spdiags"):
+        raise TraceError(
+            f"{function.__name__} cannot take traced values; use scipy.sparse.diags, or (values, "
+            "(rows, columns))"
+        )
+    parts = (
+        [as_array(each, float) for each in first]
+        if isinstance(first, list | tuple)
+        else [as_array(first)]
+    )
+    ends = np.cumsum([part.size for part in parts])
+    numbers = [
+        np.arange(end - p.size + 1.0, end + 1).reshape(p.shape)
+        for p, end in zip(parts, ends, strict=True)
+    ]
+    placed = function(
+        numbers if isinstance(first, list | tuple) else numbers[0], *plain(arguments), **options
+    ).tocoo()
+    values = np.concatenate([part.ravel() for part in parts])[placed.data.astype(int) - 1]
+    return Matrix.of_entries(
+        values, placed.row, placed.col, placed.shape, isinstance(placed, sp.spmatrix)
+    )

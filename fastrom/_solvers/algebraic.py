@@ -1,0 +1,112 @@
+"""A consistent initial state for a singular mass matrix.
+
+    M x = M x0,    P f(x, t, mu, u) = 0,    where P picks out the equations with P M = 0
+
+So what has a derivative keeps its initial value, and the rest of x0 is only a guess.
+
+Source: Hairer and Wanner, "Solving Ordinary Differential Equations II", section VI.1.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from fastrom._models.base import Model
+from fastrom._models.function import FunctionModel
+from fastrom._models.sample import Batch, Case, Part, Start
+from fastrom._support.errors import InputError, StartError
+
+from .full import FullProblem
+from .grid import TimeGrid
+from .plan import slot_count, steady_plan
+from .schemes import SCHEMES, Multistep, resolve
+from .time_loop import Accuracy, TimeLoop
+
+
+def require_suitable(model: Model, grid: TimeGrid) -> None:
+    if model.constraints is None:
+        return
+    scheme = resolve(grid.scheme)
+    if (
+        not isinstance(scheme, Multistep)
+        or not scheme.beta[0]
+        or np.abs(np.roots(scheme.beta)).max() > 1 + 1e-9
+    ):
+        raise InputError(
+            f"the mass matrix is singular, and the scheme {grid.scheme!r} cannot integrate its "
+            "algebraic equations; use an implicit one: 'backward_euler', 'bdf2' or 'bdf3'"
+        )
+
+
+def start_on(model: Model, n_dofs: int, part: Part) -> Start:
+    """As `Model.start_on`, but consistent."""
+    if model.constraints is None:
+        return model.start_on(n_dofs, part)
+    return Start(
+        lambda case: part.of(consistent_state(model, case)),
+        lambda case: part.of(_slopes(model, case).T).T,
+    )
+
+
+def consistent_state(model: Model, case: Case) -> np.ndarray:
+    if model.constraints is None:
+        return model.initial_rows(case.mu, None)
+    # A solve asks once to begin, and again each time that it is decoded.
+    key, known = np.r_[case.mu, case.time, case.inputs].tobytes(), vars(model).get("last_start")
+    if known is None or known[0] != key:
+        known = vars(model)["last_start"] = key, _solved(model, case)
+    return known[1].copy()
+
+
+def _solved(model: Model, case: Case) -> np.ndarray:
+    guess, mass, projector = model.initial_rows(case.mu, None), model.mass, model.constraints
+    assert mass is not None
+    equations = FunctionModel(
+        lambda x, *_: (
+            mass @ (guess - x) + projector @ model.velocity(x, case.time, case.mu, case.inputs)
+        ),
+        lambda _: guess,
+        lambda x, *_: _matrix(model, case, x),
+    )
+    scheme = SCHEMES["backward_euler"]
+    loop = TimeLoop(
+        FullProblem(equations, Case(np.empty(0))), np.empty((1, 0)), scheme, Accuracy(1e-10)
+    )
+    record = loop.run(steady_plan(slot_count(scheme)), np.array([0]))
+    if loop.trial.members[0]["failure"]:
+        raise StartError(
+            f"no consistent initial state was found for mu={case.mu.tolist()}. The algebraic "
+            "equations must determine the unknowns without a derivative (index 1); if they do, "
+            "start closer to their solution"
+        ) from loop.errors.get(0)
+    return record.path[0, 0]
+
+
+def _matrix(model: Model, case: Case, x: np.ndarray) -> Any:
+    jacobian, projector = model.jacobian(x, case.time, case.mu, case.inputs), model.constraints
+    if callable(jacobian):
+        return lambda v: projector @ (jacobian @ v) - model.mass @ v
+    return projector @ jacobian - model.mass
+
+
+def _slopes(model: Model, case: Case) -> np.ndarray:
+    x = consistent_state(model, case)
+    sample, states = (
+        model.sample(model.layout(x.size), None),
+        np.zeros((1 + case.mu.size, 1, x.size)),
+    )
+    states[0] = x
+    by_mu = sample.jets_by_mu(Batch.of(*case), states, np.zeros(x.size), model.precision(x, case))[
+        1:, 0
+    ]
+    given = model.start_on(x.size, Part(np.arange(x.size))).slopes(case)
+    matrix = _matrix(model, case, x)
+    if callable(matrix):
+        matrix = np.array([matrix(column) for column in np.eye(x.size)]).T
+    return (
+        -spla.splu(sp.csc_matrix(matrix))
+        .solve(model.mass @ given.T + model.constraints @ by_mu.T)
+        .T
+    )

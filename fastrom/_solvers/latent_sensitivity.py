@@ -1,0 +1,267 @@
+"""Derivatives of a latent path by mu, from differentiating each stage's projected equation.
+
+    T(z, mu) r(z, past, mu) = 0  gives  (T dr/dz + H_z) S = -T (dr/dmu + dr/dpast S_past) - H_mu
+
+T is the test basis, and H = dT r comes from differences; it is small with the residual. Galerkin
+has T = I on the latent equation. All stages are evaluated as one batch.
+
+Source: the implicit function theorem, on the equations of `projections`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom._models.sample import Batch, Case
+from fastrom._support.errors import NumericalError
+from fastrom._support.jit import add_scaled, kernel
+
+from .online import Online
+from .plan import STATES, VELOCITIES, Plan
+from .projections.base import Jets
+from .projections.lspg import PENALTY
+from .reduced import ReducedProblem
+from .state import PENALISED
+
+VALUES_PER_BATCH = 2**18
+# A single-precision decoder cannot resolve H well, so it is taken at one stage in this many.
+COARSE_STRIDE = 16
+
+
+class Path(NamedTuple):
+    """One entry for each stage."""
+
+    points: np.ndarray
+    times: np.ndarray
+    inputs: np.ndarray
+
+
+def latent_slopes(
+    problem: ReducedProblem,
+    case: Case,
+    plan: Plan,
+    points: np.ndarray,
+    forcing: np.ndarray,
+    log: np.ndarray,
+) -> np.ndarray:
+    """(step, parameter, dim), from the point and the inputs of every stage."""
+    stages, (count, p), k = plan.stages, points.shape, case.mu.size
+    sources, a, b = _sources(plan)
+    # S at a stage is the sum over its sources of `carried` times theirs, plus `added`.
+    carried, added = np.zeros((count, sources.shape[1], p, p)), np.zeros((count, p, k))
+    regions, penalised = log["region"][stages["step"]], log["attempt"][stages["step"]] == PENALISED
+    size = max(8, VALUES_PER_BATCH // ((1 + p + k) * problem.online.sample.part.width))
+    ends = np.union1d(np.arange(size, count, size), 1 + np.flatnonzero(np.diff(regions)))
+    for run in np.split(np.arange(count), ends):
+        direct = stages["given"][run] | stages["combines"][run]
+        carried[run[direct]] = -a[run[direct], :, None, None] * np.eye(p)
+        if (run := run[~direct]).size == 0:
+            continue
+        used, places = np.unique(np.c_[run, sources[run]], return_inverse=True)
+        coefficients = np.c_[stages["alpha"][run], a[run]], np.c_[stages["beta"][run], b[run]]
+        linearised = _Linearised(
+            problem.online_in(regions[run[0]]),
+            case,
+            Path(points[used], stages["time"][used], forcing[used]),
+        )
+        try:
+            terms = linearised.solve(places.reshape(run.size, -1), *coefficients, penalised[run])
+        except np.linalg.LinAlgError as error:
+            raise NumericalError(
+                "a step's reduced Jacobian is singular, so the solution has no derivative by mu"
+            ) from error
+        carried[run], added[run] = terms[:, 1:, :, :p], terms[..., p:].sum(axis=1)
+    _carry(sources, carried, added)
+    return added[stages["closes_step"]].swapaxes(1, 2)
+
+
+def _sources(plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The earlier stages that each one reads, with the weights of their states and velocities."""
+    a, b = plan.weights[:, STATES], plan.weights[:, VELOCITIES]
+    order = np.arange(len(a))[:, None]
+    written = np.maximum.accumulate(
+        np.where(plan.stages["slot"][:, None] == np.arange(a.shape[1]), order, 0)
+    )
+    used = (a != 0) | (b != 0)
+    slots = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    sources = np.where(used, np.vstack([written[:1], written[:-1]]), order)
+    return sources[order, slots], a[order, slots], b[order, slots]
+
+
+@kernel
+def _carry(sources: np.ndarray, carried: np.ndarray, slopes: np.ndarray) -> None:
+    for stage in range(len(sources)):
+        for place in range(sources.shape[1]):
+            if sources[stage, place] < stage:
+                for i in range(slopes.shape[1]):
+                    for j in range(slopes.shape[1]):
+                        add_scaled(
+                            carried[stage, place, i, j],
+                            slopes[sources[stage, place], j],
+                            slopes[stage, i],
+                        )
+
+
+class _Linearised:
+    """Arrays are (stage, value | p latent directions | k parameters, row)."""
+
+    def __init__(self, online: Online, case: Case, path: Path) -> None:
+        self.online, self.case, self.path = online, case, path
+        self.p, self.metric = path.points.shape[1], online.projection.metric
+        self.reference = online.references([case])[0]
+        self.start_slopes = (
+            np.zeros((case.mu.size, self.reference.size))
+            if online.start is None
+            else online.start.slopes(case)
+        )
+
+    def solve(
+        self, places: np.ndarray, a: np.ndarray, b: np.ndarray, penalised: np.ndarray
+    ) -> np.ndarray:
+        """(stage, itself and then its sources, p, p + k): the terms of each stage's S."""
+        p, jets, own = self.p, self._jets(self.path, by_mu=True), places[:, 0]
+        if self.online.projection.steps_latent_state:
+            rates = self._latent_rates(jets)
+            terms = (
+                a[..., None, None] * np.eye(*rates.shape[1:]) - b[..., None, None] * rates[places]
+            )
+            return -np.linalg.inv(terms[:, :1, :, :p]) @ terms
+        tests = self._tests(Jets(*(jet[own] for jet in jets)), a[:, 0], b[:, 0])
+        residual = _summed(jets, slice(0, 1), places, a, b).sum(axis=1)[:, 0]
+        derivatives = _summed(jets, slice(1, None), places, a, b)
+        weighted, sums = self._weighted(residual), self.online.projection.constraints
+        terms = self._weighted(tests)[:, None] @ derivatives.swapaxes(2, 3)
+        q = sums.shape[0]
+        if q:  # The multipliers join the unknowns, and the constraints the equations.
+            violations = derivatives @ sums.T.toarray()
+            gradients = violations[:, 0, :p]
+            multipliers = -(np.linalg.pinv(gradients) @ (tests @ weighted[..., None]))[..., 0]
+            multipliers = np.where(penalised[:, None], PENALTY * (sums @ residual.T).T, multipliers)
+            weighted = weighted + multipliers @ sums
+        terms[:, 0] += self._bending(own, a[:, 0], b[:, 0], weighted)
+        matrix = terms[:, 0, :, :p]
+        if q:
+            slack = -penalised[:, None, None].astype(float) / PENALTY * np.eye(q)
+            matrix = np.block([[matrix, gradients], [gradients.swapaxes(1, 2), slack]])
+            terms = np.concatenate([terms, violations.swapaxes(2, 3)], axis=2)
+        return -(np.linalg.inv(matrix)[:, None, :p] @ terms)
+
+    def _jets(self, path: Path, by_mu: bool, move: np.ndarray | float = 0.0) -> Jets:
+        online, mu = self.online, self.case.mu + move
+        decoded = self._decoded(path.points)
+        states = np.empty((len(decoded) + mu.size * by_mu, *decoded.shape[1:]))
+        states[: len(decoded)] = decoded
+        states[0] += self.reference + (move + 0 * mu) @ self.start_slopes
+        batch = Batch.of(mu, path.times, path.inputs)
+        if by_mu:
+            states[len(decoded) :] = self.start_slopes[:, None]
+            velocities = online.sample.jets_by_mu(
+                batch, states, online.scales, online.model_precision
+            )
+        else:
+            velocities = np.zeros((*states.shape[:2], online.sample.rows.size))
+            batch.run(online.sample.bind(batch, states, velocities, online.scales))
+        on_rows = states[..., : velocities.shape[2]]
+        masses = on_rows if online.mass is None else _times(online.mass, states)
+        return Jets(*(jet.swapaxes(0, 1) for jet in (on_rows, masses, velocities)))
+
+    def _decoded(self, points: np.ndarray) -> np.ndarray:
+        return self.online.session(points.astype(self.online.decoder.dtype))
+
+    def _weighted(self, rows: np.ndarray) -> np.ndarray:
+        return (
+            _times(self.metric.matrix(), rows)
+            if self.metric.values.size
+            else rows * self.metric.diagonal
+        )
+
+    def _tests(self, jets: Jets, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        latent = slice(1, 1 + self.p)
+        if not self.online.projection.minimises:
+            return jets.states[:, latent]
+        return (
+            alpha[:, None, None] * jets.mass_states[:, latent]
+            - beta[:, None, None] * jets.velocities[:, latent]
+        )
+
+    def _bending(
+        self, own: np.ndarray, alpha: np.ndarray, beta: np.ndarray, weighted: np.ndarray
+    ) -> np.ndarray:
+        """H, (stage, p, p + k)."""
+        online, p, mu = self.online, self.p, self.case.mu
+        is_coarse = online.precision > 1e-10
+        stride = COARSE_STRIDE if is_coarse else 1
+        chosen = (
+            np.arange(own.size)[stride // 2 :: stride]
+            if own.size >= stride
+            else np.arange(own.size)
+        )
+        path = Path(*(array[own[chosen]] for array in self.path))
+        sizes = (3e-3 if is_coarse else 1e-4) * np.r_[
+            online.latent_widths, np.where(mu != 0, np.abs(mu), 1.0)
+        ]
+
+        def projected(moves: np.ndarray, change: np.ndarray | float) -> np.ndarray:
+            count = len(moves)
+            moved = Path(
+                (path.points + moves[:, None]).reshape(-1, p),
+                np.tile(path.times, count),
+                np.tile(path.inputs, (count, 1)),
+            )
+            tests = self._tests(
+                self._jets(moved, False, change),
+                *(np.tile(c[chosen], count) for c in (alpha, beta)),
+            )
+            return (tests.reshape(count, chosen.size, p, -1) @ weighted[chosen, :, None])[..., 0]
+
+        def both_ways(sign: float) -> np.ndarray:
+            moves = sign * np.diag(sizes)
+            groups = [moves[:p, :p]] if is_coarse else moves[:p, None, :p]
+            return np.concatenate(
+                [
+                    *(projected(g, 0.0) for g in groups),
+                    *(projected(np.zeros((1, p)), m[p:]) for m in moves[p:]),
+                ]
+            )
+
+        found = ((both_ways(1) - both_ways(-1)) / (2 * sizes[:, None, None])).transpose(1, 2, 0)
+        return (
+            found
+            if chosen.size == own.size
+            else found[np.minimum(np.arange(own.size) // stride, chosen.size - 1)]
+        )
+
+    def _latent_rates(self, jets: Jets) -> np.ndarray:
+        """The derivatives of Galerkin's latent velocity, (stage, p, p + k)."""
+        online, p = self.online, self.p
+        tests, masses = self._weighted(jets.states[:, 1 : 1 + p]), jets.mass_states[:, 1 : 1 + p]
+        inverse, right = (
+            np.linalg.inv(tests @ masses.swapaxes(1, 2)),
+            tests @ jets.velocities.swapaxes(1, 2),
+        )
+        rate = (inverse @ right[..., :1]).swapaxes(1, 2)
+        left_over = self._weighted((rate @ masses)[:, 0] - jets.velocities[:, 0])[..., None]
+        sizes = float(np.finfo(online.decoder.dtype).eps) ** (1 / 3) * online.latent_widths / 2
+        for j, move in enumerate([] if online.is_affine else np.diag(sizes)):
+            ahead, behind = (self._decoded(self.path.points + m)[1:] for m in (move, -move))
+            bend = (ahead.astype(float) - behind).swapaxes(0, 1) / (2 * sizes[j])
+            on_rows = bend[..., : tests.shape[2]]
+            along = rate @ (on_rows if online.mass is None else _times(online.mass, bend))
+            right[..., 1 + j] -= (on_rows @ left_over + tests @ along.swapaxes(1, 2))[..., 0]
+        return inverse @ right[..., 1:]
+
+
+def _summed(
+    jets: Jets, entries: slice, places: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """a M x - b f at each of `places`."""
+    terms = jets.mass_states[:, entries][places]
+    terms *= a[..., None, None]
+    for j in np.flatnonzero(b.any(axis=0)):
+        terms[:, j] -= b[:, j, None, None] * jets.velocities[:, entries][places[:, j]]
+    return terms
+
+
+def _times(matrix: sp.csr_matrix, rows: np.ndarray) -> np.ndarray:
+    return (matrix @ rows.reshape(-1, rows.shape[-1]).T).T.reshape(*rows.shape[:-1], -1)
