@@ -21,6 +21,7 @@ from fastrom._files.model_file import SHIPPED
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
 
+from . import problems
 from .reporting import read_results, write_results
 
 CACHE = Path(__file__).parent / "cache"
@@ -42,6 +43,8 @@ class Spec:
     shipped: bool = True
     weights: str | None = "auto"
     other_schemes: tuple[fastrom.Multistep | str, ...] = ()
+    projection: str = "lspg"
+    faster_model: Any = None  # the same system, to collect with
 
 
 SPECS = {
@@ -81,6 +84,23 @@ SPECS = {
         collecting={"dtype": "float32", "every": 8, "keep_first": 24},
         shipped=False,
     ),
+    "riemann-256": Spec(
+        problems.riemann(256),
+        problems.RIEMANN,
+        FACTORED
+        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 14_000},
+        collecting={"dtype": "float32", "every": 10, "keep_first": 4},
+        shipped=False,
+        faster_model=problems.riemann(256, in_numba=True),
+    ),
+    "sod": Spec(
+        problems.sod(),
+        problems.SOD,
+        FACTORED
+        | {"dim": 3, "activation": "silu", "modes": 140, "hidden": (48, 128), "steps": 30_000},
+        collecting={"every": 3, "keep_first": 24},
+        shipped=False,
+    ),
     "burgers2d-factored": Spec(
         Burgers2D(64, 64),
         BURGERS_2D,
@@ -112,7 +132,15 @@ def snapshots_of(name: str) -> fastrom.Snapshots:
     CACHE.mkdir(exist_ok=True)
     mus = spec.benchmark.training_points(spec.grid)
     span = spec.benchmark.time
-    sets = [fastrom.collect(spec.model, mus, **span, **spec.collecting, path=CACHE / f"{name}.h5")]
+    sets = [
+        fastrom.collect(
+            spec.faster_model or spec.model,
+            mus,
+            **span,
+            **spec.collecting,
+            path=CACHE / f"{name}.h5",
+        )
+    ]
     for scheme in spec.other_schemes:
         sets.append(fastrom.collect(spec.model, mus, **span | {"scheme": scheme}, every=4))
     if len(sets) == 1:
@@ -141,8 +169,10 @@ def make(name: str) -> fastrom.ReducedModel:
     if not trained.exists():
         with offline_cost(name, "training, CPU seconds"):
             manifold = train(snapshots, **spec.training, checkpoint=CACHE / f"{name}.checkpoint")
-        fastrom.ReducedModel(spec.model, manifold, weights=spec.weights).save(trained)
-    rom = fastrom.load(trained, device="cpu")
+        fastrom.ReducedModel(spec.model, manifold, spec.projection, weights=spec.weights).save(
+            trained
+        )
+    rom = fastrom.load(trained, spec.model, device="cpu")
     if spec.sampling is not None:
         with offline_cost(name, "sampling, CPU seconds"):
             rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling)

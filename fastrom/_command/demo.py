@@ -8,7 +8,7 @@ from fastrom._support import checks
 from fastrom.problems import Burgers1D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, FLAME, Benchmark
 
-from .stages import require_folder
+from .arguments import require_folder
 
 Results = dict[str, fastrom.Solution]
 FULL = "full model"

@@ -1,7 +1,6 @@
 """The offline and online stages as commands."""
 
 import sys
-import zipfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -9,38 +8,92 @@ from typing import Any
 import numpy as np
 
 import fastrom
-from fastrom._files import model_file
-from fastrom._files.archive import read_archive
-from fastrom._files.manifold_members import unpack
-from fastrom._support.errors import FileAccessError, InputError
-from fastrom._support.paths import reading, replacing
+from fastrom._files.readers.side_tables import read_parameters, read_signal
+from fastrom._manifolds.pod import leading_modes
+from fastrom._support.errors import InputError
+from fastrom._support.paths import replacing
 
+from . import arguments as given
+from .arguments import require_folder, signals, time_arguments
+from .describe import describe_snapshots
 from .model_spec import find_model
+
+DEFAULT_MODES = 100
+
+
+def reduce(arguments: Namespace) -> None:
+    for output in filter(None, (arguments.output, arguments.report)):
+        require_folder(output)
+    model = find_model(arguments.model)
+    snapshots = arguments.snapshots and fastrom.read_snapshots(arguments.snapshots, model=model)
+    names = "tolerance", "time_budget", "input_bounds", "folder", "seed"
+    rom = fastrom.reduce(
+        model,
+        arguments.bounds or ([] if model.n_inputs and not snapshots else None),
+        **time_arguments(arguments),
+        **{name: getattr(arguments, name) for name in names},
+        inputs=signals(arguments.inputs, arguments),
+        snapshots=snapshots,
+    )
+    rom.save(arguments.output)
+    print(f"wrote {arguments.output}")
+    if arguments.report and rom.report is not None:
+        rom.report.save(arguments.report)
+        print(f"wrote {arguments.report}")
+
+
+def convert(arguments: Namespace) -> None:
+    require_folder(arguments.output)
+    snapshots = given.snapshots(arguments.snapshots, arguments)
+    snapshots.save(arguments.output)
+    print(f"wrote {arguments.output}")
+    describe_snapshots(snapshots)
+
+
+def interpolate(arguments: Namespace) -> None:
+    require_folder(arguments.output)
+    snapshots = given.snapshots(arguments.snapshots, arguments)
+    describe_snapshots(snapshots)
+    dim = arguments.dim
+    if dim is None:
+        snapshots.known_modes = leading_modes(
+            snapshots, DEFAULT_MODES, snapshots.statistics.scale, "auto", 0
+        )
+        dim = snapshots.known_modes[1].size
+    guess = fastrom.interpolate(fastrom.pod(snapshots, dim, scale_channels=True), snapshots)
+    guess.save(arguments.output)
+    print(f"wrote {arguments.output}: {guess!r}")
 
 
 def collect(arguments: Namespace) -> None:
-    mus = list(arguments.mu or [])
+    mus, model = list(arguments.mu or []), find_model(arguments.model)
     if arguments.mu_file:
-        mus += fastrom.read_snapshots(arguments.mu_file, snapshots_in="rows").states.tolist()
-    if not mus:
+        mus += read_parameters(
+            arguments.mu_file, arguments.decimal, arguments.header, model.n_parameters
+        ).tolist()
+    inputs = signals(arguments.inputs, arguments)
+    if not mus and not inputs:
         raise InputError("there are no parameters to solve; pass --mu or --mu-file")
+    if inputs and len(mus) <= 1:
+        mus = (mus or [[]]) * len(inputs)
     snapshots = fastrom.collect(
-        find_model(arguments.model),
+        model,
         mus,
-        **_time(arguments),
+        inputs=inputs[0] if inputs and len(inputs) == 1 else inputs,
+        **time_arguments(arguments),
         every=arguments.every,
         keep_first=arguments.keep_first,
         path=arguments.output,
         progress=sys.stderr.isatty(),
     )
     print(f"wrote {arguments.output}")
-    _describe_snapshots(snapshots)
+    describe_snapshots(snapshots)
 
 
 def train(arguments: Namespace) -> None:
     require_folder(arguments.output)
     model = find_model(arguments.model)
-    snapshots = _read(arguments.snapshots, arguments, model=model)
+    snapshots = given.snapshots(arguments.snapshots, arguments, model=model)
     if arguments.architecture == "pod":
         manifold = fastrom.pod(snapshots, arguments.dim, seed=arguments.seed)
     else:
@@ -75,12 +128,13 @@ def solve(arguments: Namespace) -> None:
         require_folder(output)
         if Path(output).suffix not in (".npz", ".pvd"):
             raise InputError(f"cannot write {output}; end its name in .npz or .pvd")
-    model = find_model(arguments.model) if arguments.model else None
-    rom = fastrom.load(
-        _locate(arguments.rom), model, device=arguments.device, max_bytes=arguments.max_bytes
-    )
+    rom, time = given.saved_model(arguments, arguments.device), time_arguments(arguments)
+    if isinstance(rom, fastrom.Interpolant) and arguments.compare:
+        raise InputError(f"{arguments.rom} has no equations to compare with; leave out --compare")
+    if arguments.inputs:
+        time["inputs"] = read_signal(arguments.inputs, arguments.decimal, arguments.header)
     try:
-        solution = fastrom.solve(rom, arguments.mu, **_time(arguments))
+        solution = fastrom.solve(rom, arguments.mu, **time)
     except fastrom.SolveError as error:
         if output is not None and error.solution is not None:
             _write(error.solution, output)
@@ -91,59 +145,13 @@ def solve(arguments: Namespace) -> None:
     if output is not None:
         _write(solution, output)
     if arguments.compare:
-        truth = fastrom.solve(rom.model, arguments.mu, **_time(arguments))
-        print(f"relative error: {fastrom.relative_error(solution, truth):.2e}")
-
-
-def info(arguments: Namespace) -> None:
-    path = _locate(arguments.file)
-    if not _is_model_file(path):
-        _describe_snapshots(_read(path, arguments))
-        return
-    header, members = read_archive(path, model_file.FORMAT, model_file.VERSION, arguments.max_bytes)
-    with reading(path, "a saved reduced model"):
-        manifold = unpack(header["manifold"], members, arguments.max_bytes, path)
-        print(f"reduced model, format version {header['version']}")
-        print(f"model: {header['problem'] or 'your own, to be passed in'}")
-        print(f"projection: {header['projection']}")
-        print(f"manifold: {manifold.architecture}, dim {manifold.dim}, {manifold.n_dofs} unknowns")
-        if sampling := header.get("sampling"):
-            print(
-                f"sample: {members['cells'].shape[-1]} cells, checked error {sampling['error']:.2e}"
+        if rom.remembered is not None and arguments.dt is None and not arguments.steady:
+            asked = rom.remembered.asked
+            time |= (
+                {"steady": True} if asked.steady else {"times": asked.times, "scheme": asked.scheme}
             )
-        if manifold.coverage is not None:
-            _describe_ranges(manifold.coverage.parameters, manifold.coverage.time_span)
-        for layer in manifold.flops():
-            print(f"  {layer.layer:16} {layer.outputs:8} outputs {layer.flops:12,} flops")
-
-
-def require_folder(output: str) -> None:
-    if not Path(output).resolve().parent.is_dir():
-        raise FileAccessError(f"the folder of {output} does not exist; create it first")
-
-
-def _time(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("dt", "n_steps", "scheme", "steady")}
-
-
-def _read(path: str | Path, arguments: Namespace, **more: Any) -> fastrom.Snapshots:
-    names = "variable", "n_dofs", "snapshots_in", "decimal", "header", "max_bytes"
-    return fastrom.read_snapshots(
-        path, **{name: getattr(arguments, name) for name in names}, **more
-    )
-
-
-def _locate(name: str) -> Path:
-    shipped = model_file.SHIPPED / f"{name}.fastrom"
-    return shipped if shipped.exists() and not Path(name).exists() else Path(name)
-
-
-def _is_model_file(path: Path) -> bool:
-    with reading(path, "a saved model or snapshots"):
-        if path.suffix == ".fastrom" or not zipfile.is_zipfile(path):
-            return path.suffix == ".fastrom"
-        with zipfile.ZipFile(path) as archive:
-            return "header.json" in archive.namelist()
+        truth = fastrom.solve(rom.model, arguments.mu, **time)
+        print(f"relative error: {fastrom.relative_error(solution, truth):.2e}")
 
 
 def _write(solution: fastrom.Solution, output: str) -> None:
@@ -152,20 +160,8 @@ def _write(solution: fastrom.Solution, output: str) -> None:
     else:
         assert solution.latent is not None
         with replacing(output) as temporary, temporary.open("wb") as file:
-            np.savez(file, times=solution.times, states=solution.states, latent=solution.latent)
+            more: dict[str, Any] = {} if solution.outputs is None else {"outputs": solution.outputs}
+            np.savez(
+                file, times=solution.times, states=solution.states, latent=solution.latent, **more
+            )
     print(f"wrote {output}")
-
-
-def _describe_snapshots(snapshots: fastrom.Snapshots) -> None:
-    print(repr(snapshots).strip("<>"))
-    _describe_ranges(snapshots.parameters, None if snapshots.steady else snapshots.times)
-    for failure in snapshots.failures:
-        print(f"failed: {failure.message}")
-
-
-def _describe_ranges(parameters: np.ndarray | None, times: np.ndarray | None) -> None:
-    if parameters is not None:
-        low, high = parameters.min(axis=0), parameters.max(axis=0)
-        print(f"parameters: from {low.tolist()} to {high.tolist()}")
-    if times is not None:
-        print(f"times: from {times.min():g} to {times.max():g}")

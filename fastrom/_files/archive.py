@@ -22,6 +22,8 @@ from fastrom._support.paths import (
 
 from .foreign import refuse_known
 
+MODEL_FORMAT, MODEL_VERSION = "fastrom-model", 2
+
 
 def write_archive(
     path: PathLike,

@@ -17,13 +17,14 @@ from fastrom._support.paths import check_size
 def pack(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Any]]:
     header = {
         "architecture": manifold.architecture,
-        "layout": asdict(manifold.layout),
+        "layout": manifold.layout.as_json(),
         "steady": manifold.steady,
         "training": manifold.training,
     }
     graphs = {"decoder": manifold.decoder.network, "encoder": manifold.encoder}
     members = {
         **{name: graph.SerializeToString() for name, graph in graphs.items() if graph is not None},
+        **(manifold.layout.mesh.arrays() if manifold.layout.mesh else {}),
         "basis": manifold.decoder.basis,
         "initial_latent": manifold.initial_latent,
         "channel_scale": manifold.channel_scale,
@@ -36,7 +37,7 @@ def unpack(
     header: dict[str, Any], members: dict[str, Any], max_bytes: int, what: object
 ) -> Manifold:
     """Raises plain errors on parts that disagree; the caller names the file."""
-    layout = Layout(**header["layout"])
+    layout = Layout.saved(header["layout"], members)
     check_size(8 * layout.n_dofs, max_bytes, f"a state of {what}")
     network, encoder = (
         loading.parse(members[name], max_bytes, what) if name in members else None
@@ -59,6 +60,7 @@ def unpack(
             parameters,
             latents,
             member(members, "input_box", 2, None),
+            member(members, "bounds", 2, None),
         )
     scale = member(members, "channel_scale", layout.n_quantities)
     return Manifold(

@@ -1,6 +1,6 @@
 """The reduced-model file, described in docs/files.md, and the models that ship in it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,18 @@ from fastrom._models.base import Model
 from fastrom._models.compiled import CompiledModel
 from fastrom._models.tracing.model import TracedModel
 from fastrom._online.indicator import Calibration, CheckedGrid
-from fastrom._online.reduced_model import ReducedModel, Sampling
-from fastrom._solvers.grid import scheme_from_json, scheme_to_json
+from fastrom._online.reduced_model import ReducedModel, Remembered, Sampling
+from fastrom._online.report import Report
+from fastrom._solvers.grid import scheme_from_json, scheme_to_json, time_grid
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, reading
 
-from . import traced_members
-from .archive import read_archive, write_archive
+from . import interpolant_file, traced_members
+from .archive import MODEL_FORMAT, MODEL_VERSION, read_archive, write_archive
 from .manifold_members import member, pack, unpack
 
-FORMAT, VERSION = "fastrom-model", 2
 SHIPPED = Path(__file__).parents[1] / "_shipped"
 # A file can choose among these, and can name nothing else to import or run.
 PROBLEMS = {name: getattr(problems, name) for name in problems.__all__}
@@ -34,7 +34,7 @@ def save(rom: ReducedModel, path: PathLike) -> None:
     model, sampling, calibration = rom.model, rom.sampling, rom.calibration
     header: dict[str, Any] = {
         "problem": None,
-        "layout": asdict(rom.layout),
+        "layout": rom.layout.as_json(),
         "projection": rom.projection,
         "manifold": manifold,
     }
@@ -43,6 +43,7 @@ def save(rom: ReducedModel, path: PathLike) -> None:
     if isinstance(model, TracedModel):
         header["traced"], programs = traced_members.pack(model)
         members |= programs
+    members |= rom.layout.mesh.arrays() if rom.layout.mesh else {}
     members["subdomains"] = rom.subdomains
     if isinstance(rom.weights, np.ndarray):
         members["weights"] = rom.weights
@@ -61,7 +62,17 @@ def save(rom: ReducedModel, path: PathLike) -> None:
         if grid := calibration.grid:
             header["checked"] = {"scheme": grid.scheme, "steps": grid.steps, "span": grid.span}
             members["horizons"] = grid.horizons
-    write_archive(path, FORMAT, VERSION, header, members)
+    if rom.report is not None:
+        header["report"] = asdict(rom.report)
+    if (kept := rom.remembered) is not None:
+        schemes = [scheme_to_json(grid.scheme) for grid in (kept.asked, kept.used)]
+        header["remembered"] = {"schemes": schemes, "tolerance": kept.tolerance}
+        members |= (
+            {}
+            if kept.asked.steady
+            else {"asked_times": kept.asked.times, "used_times": kept.used.times}
+        )
+    write_archive(path, MODEL_FORMAT, MODEL_VERSION, header, members)
 
 
 def load(
@@ -70,7 +81,7 @@ def load(
     *,
     device: str = "auto",
     max_bytes: int = DEFAULT_MAX_BYTES,
-) -> ReducedModel:
+) -> Any:
     """Open a saved reduced model.
 
     Parameters
@@ -86,7 +97,7 @@ def load(
 
     Returns
     -------
-    ReducedModel
+    ReducedModel or Interpolant
         As it was saved.
 
     Raises
@@ -94,10 +105,12 @@ def load(
     FastromError
         If the file is missing, damaged or too new, or does not fit `model`.
     """
-    header, members = read_archive(path, FORMAT, VERSION, max_bytes)
+    header, members = read_archive(path, MODEL_FORMAT, MODEL_VERSION, max_bytes)
     with reading(path, "a saved reduced model"):
         manifold = unpack(header["manifold"], members, max_bytes, path)
-        layout = Layout(**header["layout"])
+        if "interpolant" in header:
+            return interpolant_file.unpack(header["interpolant"], members, manifold)
+        layout = Layout.saved(header["layout"], members)
         if "traced" in header:
             model = traced_members.unpack(header["traced"], members, layout, model, manifold, path)
         if model is None:
@@ -119,6 +132,7 @@ def load(
                 f"the model has {rom.layout}, which does not match the {layout} of {path}; "
                 "pass the model that it was saved with"
             )
+        rom.layout = replace(rom.layout, mesh=layout.mesh or rom.layout.mesh)
         curve, calibration = member(members, "calibration", 2, None), None
         if curve is not None:
             calibration = Calibration(
@@ -128,8 +142,25 @@ def load(
                 _checked_grid(header, members),
             )
         rom = rom.with_sampling(_sampling(header, members, layout, manifold.dim), calibration)
+        rom.report = Report(**header["report"]) if "report" in header else None
+        rom.remembered = (
+            _remembered(header["remembered"], members) if "remembered" in header else None
+        )
         rom.online.origin  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
         return rom
+
+
+def _remembered(header: dict[str, Any], members: dict[str, Any]) -> Remembered:
+    first, second = map(scheme_from_json, header["schemes"])
+    asked = used = time_grid(steady=True)
+    if "asked_times" in members:
+        asked, steps = time_grid(scheme=first, times=members["asked_times"]), members["used_times"]
+        used = time_grid(
+            scheme=second,
+            times=steps,
+            t_eval=None if steps.size == asked.times.size else asked.times,
+        )
+    return Remembered(asked, used, checks.positive(header["tolerance"], "its tolerance"))
 
 
 def _checked_grid(header: dict[str, Any], members: dict[str, Any]) -> CheckedGrid | None:

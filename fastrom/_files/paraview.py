@@ -1,8 +1,10 @@
-"""Export for ParaView: a .pvd index of VTK image files."""
+"""Export for ParaView: a .pvd index of VTK files, on the user's mesh or on a grid."""
 
 import base64
+import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 from fastrom._online.solution import Solution
 from fastrom._support import checks
 from fastrom._support.errors import FileAccessError, InputError
+from fastrom._support.layout import Layout
+from fastrom._support.mesh import Mesh
 from fastrom._support.paths import PathLike, as_path, replacing
 
 
@@ -31,9 +35,9 @@ def export_paraview(
     path : path-like
         A .pvd file. A folder beside it gets one file per step.
     channel_names : sequence of str, optional
-        One per channel.
+        One per channel. By default a model's fields keep their names.
     spacing : array_like, optional
-        The cell size along (x, y, z).
+        The cell size along (x, y, z), where there is no mesh.
     every : int
         Write one step in this many.
 
@@ -50,17 +54,10 @@ def export_paraview(
             f"expected a Solution and a path ending in .pvd, got {solution!r:.80}, {path}"
         )
     layout = solution.layout
-    sizes = (layout.grid or (layout.n_cells,))[::-1]
-    names = list(channel_names or (f"channel_{i}" for i in range(layout.n_channels)))
-    if len(set(names)) != layout.n_channels or not all(str(name).isprintable() for name in names):
-        raise InputError(
-            f"channel_names={names} must be {layout.n_channels} distinct, printable names"
-        )
-    steps = (
-        np.ones(len(sizes)) if spacing is None else checks.vector(spacing, "spacing", len(sizes))
+    rows = _variables(layout, channel_names)
+    frame = (
+        _image(layout, rows, spacing) if layout.mesh is None else _unstructured(layout.mesh, rows)
     )
-    extent = " ".join(f"0 {n}" for n in (*sizes, 0, 0)[:3])
-    geometry = {"Origin": "0 0 0", "Spacing": " ".join(map(str, (*steps.tolist(), 1, 1)[:3]))}
     kept = range(0, solution.times.size, checks.integer(every, "every"))
     folder = index.with_name(f"{index.stem}_steps")
     try:
@@ -73,22 +70,108 @@ def export_paraview(
     root = _root("Collection")
     collection = ElementTree.SubElement(root, "Collection")
     for step in kept:
-        image = _root("ImageData")
-        mesh = ElementTree.SubElement(image, "ImageData", geometry, WholeExtent=extent)
-        cells = ElementTree.SubElement(
-            ElementTree.SubElement(mesh, "Piece", Extent=extent), "CellData"
-        )
-        for name, values in zip(names, layout.by_cell(solution.decode(step)).T, strict=True):
-            raw = values.astype("<f8").tobytes()
-            array = ElementTree.SubElement(
-                cells, "DataArray", type="Float64", Name=str(name), format="binary"
-            )
-            array.text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
-        file = f"{folder.name}/{step:06d}.vti"
-        _write(image, index.parent / file)
+        state = solution.decode(step)
+        for name, array in frame.arrays.items():
+            array.text = _encoded(state[rows[name]], "<f8")
+        file = f"{folder.name}/{step:06d}{frame.suffix}"
+        _write(frame.root, index.parent / file)
         time = float(np.nan_to_num(solution.times[step], posinf=0.0))
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=file)
     _write(root, index)
+
+
+class _Frame(NamedTuple):
+    """One step's file, whose `arrays` are filled anew each time."""
+
+    root: ElementTree.Element
+    arrays: dict[str, ElementTree.Element]
+    suffix: str
+
+
+def _variables(layout: Layout, channel_names: Sequence[str] | None) -> dict[str, np.ndarray]:
+    """The unknowns of each."""
+    if layout.fields and channel_names is None:
+        return {name: layout.select(name, "field") for name in layout.names}
+    names = [
+        str(name) for name in channel_names or (f"channel_{i}" for i in range(layout.n_channels))
+    ]
+    if (
+        len(set(names)) != layout.n_channels
+        or len(names) > len(set(names))
+        or not all(name.isprintable() for name in names)
+    ):
+        raise InputError(
+            f"channel_names={names} must be {layout.n_channels} distinct, printable names"
+        )
+    return dict(zip(names, layout.by_cell(np.arange(layout.n_dofs)).T, strict=True))
+
+
+def _image(layout: Layout, rows: dict[str, np.ndarray], spacing: ArrayLike | None) -> _Frame:
+    counts = [each.size for each in rows.values()]
+    n_cells = math.prod(layout.grid) if layout.grid else min(counts)
+    if any(count % n_cells for count in counts):
+        raise InputError(
+            f"the fields {list(rows)} have {counts} values, and share no grid; give the model a "
+            "mesh, or pass channel_names to write the state as one line"
+        )
+    sizes = (layout.grid or (n_cells,))[::-1]
+    steps = (
+        np.ones(len(sizes)) if spacing is None else checks.vector(spacing, "spacing", len(sizes))
+    )
+    extent = " ".join(f"0 {n}" for n in (*sizes, 0, 0)[:3])
+    geometry = {"Origin": "0 0 0", "Spacing": " ".join(map(str, (*steps.tolist(), 1, 1)[:3]))}
+    root = _root("ImageData")
+    image = ElementTree.SubElement(root, "ImageData", geometry, WholeExtent=extent)
+    cells = ElementTree.SubElement(
+        ElementTree.SubElement(image, "Piece", Extent=extent), "CellData"
+    )
+    return _Frame(
+        root,
+        {name: _array(cells, name, "Float64", each.size // n_cells) for name, each in rows.items()},
+        ".vti",
+    )
+
+
+def _unstructured(mesh: Mesh, rows: dict[str, np.ndarray]) -> _Frame:
+    root = _root("UnstructuredGrid")
+    piece = ElementTree.SubElement(
+        ElementTree.SubElement(root, "UnstructuredGrid"),
+        "Piece",
+        NumberOfPoints=str(len(mesh.points)),
+        NumberOfCells=str(mesh.types.size),
+    )
+    *data, points, cells = (
+        ElementTree.SubElement(piece, tag) for tag in ("PointData", "CellData", "Points", "Cells")
+    )
+    _array(points, "Points", "Float64", 3).text = _encoded(mesh.points, "<f8")
+    _array(cells, "types", "UInt8").text = _encoded(mesh.types, "u1")
+    links = {"connectivity": mesh.connectivity, "offsets": mesh.offsets}
+    for name, values in (
+        links | ({"faces": mesh.faces, "faceoffsets": mesh.face_offsets} if mesh.faces.size else {})
+    ).items():
+        _array(cells, name, "Int64").text = _encoded(values, "<i8")
+    places = {name: mesh.place(name, each.size) for name, each in rows.items()}
+    return _Frame(
+        root,
+        {
+            name: _array(data[on_cells], name, "Float64", width)
+            for name, (on_cells, width) in places.items()
+        },
+        ".vtu",
+    )
+
+
+def _array(
+    parent: ElementTree.Element, name: str, kind: str, width: int = 1
+) -> ElementTree.Element:
+    return ElementTree.SubElement(
+        parent, "DataArray", type=kind, Name=name, NumberOfComponents=str(width), format="binary"
+    )
+
+
+def _encoded(values: np.ndarray, dtype: str) -> str:
+    raw = values.astype(dtype).tobytes()
+    return base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
 
 
 def _root(kind: str) -> ElementTree.Element:

@@ -29,7 +29,7 @@ def write_snapshots(
     """`blocks` of consecutive states may stand in for the snapshots' own."""
     grid, states = snapshots.solved_on, snapshots.store
     header = {
-        "layout": asdict(snapshots.layout),
+        "layout": snapshots.layout.as_json(),
         "steady": snapshots.steady,
         "scheme": None if grid is None else grid.scheme,
         "failures": [asdict(failure) for failure in snapshots.failures],
@@ -41,6 +41,7 @@ def write_snapshots(
         "times": snapshots.times,
         "parameters": snapshots.parameters,
         "solver_times": None if grid is None else grid.times,
+        **(snapshots.layout.mesh.arrays() if snapshots.layout.mesh else {}),
     }
     if snapshots.inputs is not None:
         arrays["inputs"] = np.concatenate(
@@ -58,8 +59,10 @@ def write_snapshots(
         dataset = file.create_dataset(
             "states", shape, states.dtype, chunks=(rows, shape[1]), fletcher32=True
         )
-        written = 0
-        for block in blocks or (states[span] for span in snapshots.spans()):
+        written, batch = 0, rows
+        for block in blocks or (
+            states[first : first + batch] for first in range(0, shape[0], batch)
+        ):
             dataset[written : written + len(block)] = block
             written += len(block)
 
@@ -85,7 +88,8 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
             return local_dataset(file, name, max_bytes)[()] if found else None
 
         header = json.loads(array("header").tobytes())
-        layout, lengths = Layout(**header["layout"]), array("lengths")
+        mesh = {name: array(name) for name in file if name.startswith("mesh_")}
+        layout, lengths = Layout.saved(header["layout"], mesh), array("lengths")
         times, parameters, solver_times = map(array, ("times", "parameters", "solver_times"))
         # States that are really in the file are read in chunks, so their size is no danger.
         dataset = local_dataset(file, "states", max(max_bytes, source.stat().st_size))

@@ -20,11 +20,12 @@ class Coverage:
     parameters: np.ndarray | None
     steady_latents: np.ndarray | None  # one per steady solution
     input_box: np.ndarray | None = None
+    bounds: np.ndarray | None = None  # that the parameters were drawn from
 
     @cached_property
     def parameter_box(self) -> np.ndarray | None:
-        if self.parameters is None:
-            return None
+        if self.parameters is None or self.bounds is not None:
+            return self.bounds
         return np.array([self.parameters.min(axis=0), self.parameters.max(axis=0)])
 
     def steady_guess(self, mu: np.ndarray) -> np.ndarray:

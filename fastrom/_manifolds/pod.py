@@ -89,6 +89,9 @@ def leading_modes(
     channels' `scale`.
     """
     checks.choice(method, "method", ("auto", "exact", "randomized"))
+    if scale is not None and snapshots.known_modes is not None:
+        basis, values, coefficients = snapshots.known_modes
+        return np.ascontiguousarray(basis[:, :count]), values[:count], coefficients[:, :count]
     rows, n = snapshots.n_snapshots, snapshots.n_dofs
     count = min(count, rows, n)
     factors = 1.0 if scale is None else snapshots.layout.spread(scale)

@@ -84,6 +84,9 @@ class Snapshots:
         self.steady = steady
         self.failures = failures
         self.inputs = inputs
+        self.left_out: list[str] = []  # of the files that they were read from
+        # The scaled modes, where several manifolds are to be cut from one decomposition.
+        self.known_modes: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def n_dofs(self) -> int:

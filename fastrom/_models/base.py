@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout, checked_grid
+from fastrom._support.mesh import Mesh
 
 from .mass import algebraic_part
 from .sample import Batch, Case, Operation, Part, Sample, Start
@@ -37,6 +38,7 @@ class Model(ABC):
     n_parameters: int | None = None
     n_inputs: int = 0
     fields: Any = ()
+    mesh: Mesh | None = None
     n_channels: int = 1
     grid: tuple[int, ...] | None = None
     channels_first: bool = False
@@ -142,7 +144,7 @@ class Model(ABC):
         key = n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first
         known = vars(self).setdefault("_layouts", {})
         if key not in known:
-            known[key] = Layout(*key, self.fields)
+            known[key] = Layout(*key, self.fields, self.mesh)
         return known[key]
 
     def start_on(self, n_dofs: int, part: Part) -> Start:

@@ -18,6 +18,7 @@ from fastrom._support.memory import require_memory
 
 from .base import Model
 from .sample import Batch, Operation, Part, Sample, Start, restrict
+from .tracing.program import Program
 
 
 class Cells(NamedTuple):
@@ -28,8 +29,14 @@ class Cells(NamedTuple):
     indices: np.ndarray
 
 
-# Binds the kernel that fills each member's velocity and Jacobian entries from its state.
-CellKernel = Callable[[Batch, np.ndarray, np.ndarray, np.ndarray], Operation]
+class CellKernel(NamedTuple):
+    """`function(*arguments(mus), states, velocities, jacobian_entries)` fills the last two."""
+
+    function: Any
+    arguments: Callable[[np.ndarray], tuple[Any, ...]]
+
+    def __call__(self, batch: Batch, *arrays: np.ndarray) -> Operation:
+        return bind(self.function, *self.arguments(batch.mus), *arrays)
 
 
 class CompiledModel(Model):
@@ -141,6 +148,21 @@ class CellSample(Sample):
     part: Part
     cells: Cells
     kernel: CellKernel
+
+    def traced(self, n_parameters: int) -> Program:
+        """The kernel's own source as a program, for use outside Python."""
+        from .tracing.record import record
+
+        (function, arguments), sizes = self.kernel, (self.rows.size, self.cells.indices.size)
+
+        def velocity(x: np.ndarray, mu: np.ndarray) -> np.ndarray:
+            out, entries = np.zeros((1, sizes[0])), np.zeros((1, sizes[1]))
+            function(*arguments(mu[None]), x[None], out, entries)
+            return out[0]
+
+        return record(
+            velocity, "velocity", lambda x, t, mu, u: (x, mu), (n_parameters, 0, self.part.width)
+        ).regrouped()
 
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from fastrom._support import checks
 from fastrom._support.errors import InputError, StartError
 from fastrom._support.layout import Layout, checked_grid
+from fastrom._support.mesh import as_mesh
 
 from . import differences
 from .base import Model
@@ -66,6 +67,9 @@ class FunctionModel(Model):
     fields : mapping, optional
         Names for parts of the state, each a slice or a list of indices. They may differ in size,
         and each is scaled on its own.
+    mesh : optional
+        What `export_paraview` writes on: a mesh file, a pyvista, meshio or scikit-fem mesh, or
+        (points, cells) with a row for each.
 
     Raises
     ------
@@ -95,6 +99,7 @@ class FunctionModel(Model):
         n_inputs: int = 0,
         outputs: Any = None,
         fields: Mapping[str, Any] | None = None,
+        mesh: Any = None,
     ) -> None:
         required = {"velocity": velocity, "initial_state": initial_state}
         for name, function in (required | {"jacobian": jacobian, "sampled": sampled}).items():
@@ -120,7 +125,7 @@ class FunctionModel(Model):
         self.n_inputs = checks.integer(n_inputs, "n_inputs", minimum=0)
         if not isinstance(fields, Mapping | None):
             raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
-        self.fields = dict(fields or {})
+        self.fields, self.mesh = dict(fields or {}), None if mesh is None else as_mesh(mesh)
         self.functions = Functions(velocity, initial_state, checked_outputs(outputs))
         if self.n_dofs is not None:
             self.outputs(self.layout(self.n_dofs).n_dofs)  # validates both

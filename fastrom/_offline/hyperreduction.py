@@ -86,7 +86,7 @@ def hyperreduce(
     True
     """
     _require_samplable(require_reduced(rom))
-    require_solvable(rom, snapshots)
+    require_solvable(rom.model, rom.layout, snapshots)
     assert snapshots.parameters is not None
     rom, stepping = samplable(rom, snapshots.parameters[0]), Stepping(scheme, dt, times)
     SAMPLERS.choose(method)

@@ -5,23 +5,30 @@ residual's derivatives. These are gathered at training states, normalised, and k
 candidate cells whose size does not grow with the mesh.
 """
 
+import math
+import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.sample import Batch, Case
-from fastrom._online.reduced_model import ReducedModel
+from fastrom._models.tracing.model import TracedModel
+from fastrom._online.reduced_model import ReducedModel, Sampling
 from fastrom._solvers.projections import norms
 from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
 from fastrom._support.errors import NumericalError
+from fastrom._support.layout import Layout
 
 from .validation import Stepping
 
 MOST_CANDIDATES, MOST_SUMS, MOST_STATES = 5000, 8000, 400
-MOST_LOCAL_CANDIDATES = 1500
-DIRECTIONS, SCOUTING_STATES = 3, 16
+MOST_LOCAL_CANDIDATES, COSTLY_NODES = 1500, 1_000_000
+DIRECTIONS, SCOUTING_STATES, FEWEST_STATES = 3, 16, 6
 
 
 @dataclass(frozen=True)
@@ -41,24 +48,46 @@ def gather(
     stepping: Stepping,
     rng: np.random.Generator,
     rows: np.ndarray | None = None,
+    deadline: float = math.inf,
 ) -> Integrands:
     """At the snapshots `rows`, which are those of one region, or else all over the manifold."""
     layout, p = rom.layout, rom.manifold.dim
-    evaluate = _Evaluator(rom, snapshots, stepping, rng)
-    most = MOST_CANDIDATES if rows is None else MOST_LOCAL_CANDIDATES
+    is_hurried = rows is not None or deadline < math.inf
+    most = MOST_LOCAL_CANDIDATES * (1 + (rows is None)) if is_hurried else MOST_CANDIDATES
     if rows is None:
         count = int(np.clip(MOST_SUMS // (p * (1 + min(p, DIRECTIONS))), 20, MOST_STATES))
         rows = training_rows(snapshots, count, rng)
-    cells, share, scouted = np.arange(layout.n_cells), np.ones(layout.n_cells), {}
-    if layout.n_cells > most:
-        scouted = {row: evaluate(row) for row in rng.permutation(rows)[:SCOUTING_STATES]}
-        scores = _mesh_scores(rom, [found[:2] for found in scouted.values()])
+    is_large = layout.n_cells > most
+    # In a random order, any beginning is a fair share.
+    rows = rng.permutation(rows) if is_large or deadline < math.inf else rows
+    cells, share = np.arange(layout.n_cells), np.ones(layout.n_cells)
+    kept: Any = slice(None)
+    if is_large and (is_hurried or _is_costly(rom)) and not sp.issparse(rom.weights):
+        # The decoder alone shows where the solution moves, and the candidates stand for the mesh.
+        jets = rom.manifold.on(None).slopes(
+            latents := rom.manifold.encode(snapshots.centred(np.sort(rows[:SCOUTING_STATES]))),
+            rng.standard_normal((len(latents), 2, p)) * np.ptp(rom.manifold.latent_box, axis=0),
+        )
+        scores = _mesh_scores(rom, [_moving(jet, rom) for jet in jets])
         cells, share = priority_sample(scores, 1 - rng.random(scores.size), most)
+        states = _usable(_Evaluator(rom, snapshots, stepping, rng, cells, share), rows, deadline)
+    else:
+        states = _usable(_Evaluator(rom, snapshots, stepping, rng), rows, deadline)
+        if is_large:
+            scouted = list(islice(states, SCOUTING_STATES))
+            scores = _mesh_scores(
+                rom,
+                [
+                    sum((test**2).sum(axis=(0, 2)) for test, *_ in scouted),
+                    sum((vector[0] ** 2).sum(axis=1) for _, vector, _ in scouted),
+                ],
+            )
+            cells, share = priority_sample(scores, 1 - rng.random(scores.size), most)
+            states, kept = chain(scouted, states), cells
     tests, vectors, sums = [], [], []
-    for row in rows:
-        test, vector, products = scouted.pop(row, None) or evaluate(row)
-        tests.append(layout.by_cell(test)[:, cells].astype(np.float32))
-        vectors.append(layout.by_cell(vector)[:, cells])
+    for test, vector, products in states:
+        tests.append(test[:, kept].astype(np.float32))
+        vectors.append(vector[:, kept])
         sums.append(products)
     # Large residuals do the harm, so all are measured against one typical size.
     stacked = np.array(vectors)
@@ -67,6 +96,23 @@ def gather(
     totals = np.array(sums)
     totals[..., 0] = 0.0  # The residual is orthogonal to the tests.
     return Integrands(cells, share, np.array(tests), stacked.astype(np.float32), totals)
+
+
+def _usable(
+    evaluate: "_Evaluator", rows: np.ndarray, deadline: float
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Passing over the odd state where the model fails."""
+    found, failures = 0, []
+    for row in rows:
+        if found >= FEWEST_STATES and time.perf_counter() > deadline:
+            break
+        try:
+            yield evaluate(row)
+            found += 1
+        except NumericalError as error:
+            failures.append(str(error))  # Its traceback would keep large arrays alive.
+            if len(failures) > max(3 * found, 2 * FEWEST_STATES) or len(failures) == len(rows):
+                raise
 
 
 def priority_sample(
@@ -90,17 +136,30 @@ def training_rows(snapshots: Snapshots, count: int, rng: np.random.Generator) ->
     return np.unique(snapshots.offsets[owners] + positions.astype(int))
 
 
-def _mesh_scores(rom: ReducedModel, scouted: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def _mesh_scores(rom: ReducedModel, parts: list[Any]) -> np.ndarray:
+    """Equal shares of `parts`, of the manifold's leverage and of the same for each cell."""
     layout = rom.layout
-    parts: list[np.ndarray] = [
-        rom.manifold.leverage * rom.online.projection.metric.diagonal,
-        np.sum([(tests**2).sum(axis=0) for tests, _ in scouted], axis=0),
-        np.sum([vectors[0] ** 2 for _, vectors in scouted], axis=0),
-        np.ones(layout.n_dofs),
-    ]
-    return layout.by_cell(np.sum([part / (part.sum() or 1.0) for part in parts], axis=0)).sum(
-        axis=1
+    leverage = layout.by_cell(rom.manifold.leverage * norm_diagonal(rom)).sum(axis=1)
+    return np.sum(
+        [part / (part.sum() or 1.0) for part in (leverage, *parts, np.ones(layout.n_cells))], axis=0
     )
+
+
+def _moving(directions: np.ndarray, rom: ReducedModel) -> np.ndarray:
+    squares = rom.layout.by_cell(directions**2 * norm_diagonal(rom)).sum(axis=2)
+    return (1 / squares.sum(axis=1).clip(1e-300)) @ squares
+
+
+def _is_costly(rom: ReducedModel) -> bool:
+    return (
+        isinstance(rom.model, TracedModel)
+        and rom.model.programs["velocity"].ops.size > COSTLY_NODES
+    )
+
+
+def norm_diagonal(rom: ReducedModel) -> np.ndarray:
+    weights = norms.per_unknown(rom.weights, rom.layout)
+    return weights.diagonal() if sp.issparse(weights) else weights
 
 
 class _Evaluator:
@@ -112,9 +171,22 @@ class _Evaluator:
         snapshots: Snapshots,
         stepping: Stepping,
         rng: np.random.Generator,
+        cells: np.ndarray | None = None,
+        share: np.ndarray | None = None,
     ) -> None:
+        """With `cells`, only those are evaluated, and each stands for its `share` of the mesh."""
+        weights, self.by_cell = norms.per_unknown(rom.weights, rom.layout), rom.layout.by_cell
+        self.shares: Any = 1.0
+        if cells is not None and share is not None:
+            weights, self.shares = (
+                weights[rom.layout.rows_of(cells)],
+                np.repeat(share, rom.layout.n_channels),
+            )
+            rom = rom.with_sampling(
+                Sampling("", cells[None], weights[None], math.inf, None, np.empty((0, 0))), None
+            )
+            self.by_cell = Layout(weights.size, rom.layout.n_channels).by_cell
         self.rom, self.snapshots, self.stepping, self.rng = rom, snapshots, stepping, rng
-        weights = norms.per_unknown(rom.weights, rom.layout)
         self.metric = weights if sp.issparse(weights) else sp.diags(weights)
         self.root = np.sqrt(self.metric.diagonal())
         self.is_diagonal = not sp.issparse(weights)
@@ -130,12 +202,16 @@ class _Evaluator:
         residual = residual - np.linalg.lstsq(coupling, weighted @ residual)[0] @ derivatives
         p = len(tests)
         mixes = np.linalg.qr(self.rng.standard_normal((p, min(p, DIRECTIONS))))[0].T
-        size = np.sqrt(np.sum((derivatives * self.root) ** 2) / p)
+        size = np.sqrt(np.sum((derivatives * self.root) ** 2 * self.shares) / p)
         vectors = np.vstack([residual, mixes @ derivatives / size])
-        return tests * self.root, vectors * self.root, weighted @ vectors.T
+        return (
+            self.by_cell(tests * self.root),
+            self.by_cell(vectors * self.root),
+            weighted @ vectors.T,
+        )
 
     def _weighted(self, rows: np.ndarray) -> np.ndarray:
-        return rows * self.root**2 if self.is_diagonal else (self.metric @ rows.T).T
+        return rows * (self.root**2 * self.shares) if self.is_diagonal else (self.metric @ rows.T).T
 
     def _linearise(self, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Tests, the residual's derivatives, and the residual of a step that ends at `row`."""
@@ -159,12 +235,14 @@ class _Evaluator:
             batch.inputs[:] = signal.at(np.maximum(batch.times, began))
             for operation in operations:
                 operation()
-            if batch.errors or not np.isfinite(f).all():
+            # Beside a shock, a few cells may undershoot into a negative pressure.
+            defined = np.isfinite(f[:, 0]).all(axis=0)
+            if batch.errors or defined.mean() < 0.98:
                 raise NumericalError(
                     f"the model fails on the manifold at snapshot {row} (mu={mus[0].tolist()}); "
                     "train a more accurate manifold"
                 ) from batch.errors.get(0)
-            return [jet[:, 0].copy() for jet in (x, mass_x, f)]
+            return [np.where(defined, jet[:, 0, : defined.size], 0.0) for jet in (x, mass_x, f)]
 
         if snapshots.steady:
             velocity = jets(z, 0.0)[2]

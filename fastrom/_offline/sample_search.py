@@ -1,6 +1,7 @@
 """Growing a sample, or one for each region, until reduced solves are accurate enough."""
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,7 @@ import numpy as np
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._online.reduced_model import ReducedModel, Sampling
 
-from .integrands import Integrands, gather
+from .integrands import Integrands, gather, norm_diagonal
 from .regions import POOL_PER_REGION, divide
 from .samplers import SAMPLERS
 from .validation import Stepping, Trials, run_trials
@@ -37,6 +38,7 @@ class Search:
     stepping: Stepping
     method: str
     rng: np.random.Generator
+    deadline: float = math.inf  # by `time.perf_counter`; fewer states are used in order to meet it
 
     def smallest(
         self, sizes: list[int], tolerance: float | None, n_regions: int
@@ -61,10 +63,18 @@ class Search:
         regions, members = np.empty((0, 0)), [None]
         if n_regions > 1 and not self.snapshots.steady:
             regions, members = divide(self.whole.manifold, self.snapshots, n_regions, self.rng)  # type: ignore[assignment]
-        growing = [
-            self._grown(gather(self.whole, self.snapshots, self.stepping, self.rng, rows), sizes)
-            for rows in members
-        ]
+        growing = []
+        for done, rows in enumerate(members):
+            now = time.perf_counter()
+            seconds = 0.5 * (self.deadline - now) / (len(members) - done)
+            growing.append(
+                self._grown(
+                    gather(
+                        self.whole, self.snapshots, self.stepping, self.rng, rows, now + seconds
+                    ),
+                    sizes,
+                )
+            )
         latest = [next(each) for each in growing]
         while True:
             size = max(cells.size for cells, _ in latest)
@@ -77,7 +87,7 @@ class Search:
 
     def _grown(self, data: Integrands, sizes: list[int]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Cells, and the norm on their rows."""
-        diagonal = self.whole.layout.by_cell(self.whole.online.projection.metric.diagonal)
+        diagonal = self.whole.layout.by_cell(norm_diagonal(self.whole))
         for positions, weights in SAMPLERS[self.method](data, sizes, self.rng):
             cells = data.cells[positions]
             if weights.ndim == 1:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
+from fastrom._models.base import Model
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
 from fastrom._online.job import Job
 from fastrom._online.many import solve_each
@@ -19,6 +20,7 @@ from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.time_loop import Accuracy
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
+from fastrom._support.layout import Layout
 
 USELESS_ERROR, USELESS_VARIATION_ERROR = 0.1, 0.2
 HORIZONS = 48
@@ -138,7 +140,7 @@ def calibrate(
     FastromError
         If the reduced model fails at all of their parameters.
     """
-    require_solvable(require_reduced(rom), snapshots)
+    require_solvable(require_reduced(rom).model, rom.layout, snapshots)
     trials = run_trials(
         rom, snapshots, np.arange(snapshots.lengths.size), Stepping(scheme, dt, times)
     )
@@ -154,19 +156,19 @@ def calibrate(
     return rom.with_sampling(rom.sampling, calibration)
 
 
-def require_solvable(rom: ReducedModel, snapshots: Snapshots) -> None:
-    if require_snapshots(snapshots).layout.conflicts_with(rom.layout):
+def require_solvable(model: Model, layout: Layout, snapshots: Snapshots) -> None:
+    if require_snapshots(snapshots).layout.conflicts_with(layout):
         raise InputError(
             f"the snapshots have {snapshots.layout}, which does not match the reduced model's "
-            f"{rom.layout}; pass snapshots of the same model"
+            f"{layout}; pass snapshots of the same model"
         )
     if snapshots.parameters is None or (snapshots.times is None and not snapshots.steady):
         raise InputError(
             "these snapshots lack their parameters or times, so the model cannot be solved for "
             "them; pass parameters= and times= to read_snapshots"
         )
-    rom.model.checked_mus(snapshots.parameters)
-    if rom.model.n_inputs and snapshots.inputs is None:
+    model.checked_mus(snapshots.parameters)
+    if model.n_inputs and snapshots.inputs is None:
         raise InputError(
             "the model has inputs, but these snapshots lack theirs; pass inputs= to read_snapshots"
         )

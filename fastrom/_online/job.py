@@ -1,11 +1,12 @@
 """Everything about a solve but its parameters and inputs, and running it."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastrom._models.base import Model, require_model
 from fastrom._models.outputs import evaluate_outputs
@@ -13,12 +14,12 @@ from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._solvers.algebraic import consistent_state, require_suitable
 from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
-from fastrom._solvers.grid import TimeGrid, interpolation
+from fastrom._solvers.grid import TimeGrid, interpolation, time_grid
 from fastrom._solvers.latent_sensitivity import latent_slopes
 from fastrom._solvers.plan import Plan, slot_count, steady_plan, whole_plan
 from fastrom._solvers.projections import PROJECTIONS
 from fastrom._solvers.reduced import ReducedProblem
-from fastrom._solvers.schemes import resolve
+from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._solvers.sensitivity import full_slopes
 from fastrom._solvers.state import STEP_LOG, Record
 from fastrom._solvers.steady import find_steady_state
@@ -249,3 +250,35 @@ class Job:
 @lru_cache(maxsize=4)
 def _interpolation(times: bytes, at: bytes, order: int) -> Any:
     return interpolation(np.frombuffer(times), np.frombuffer(at), order)
+
+
+def planned(
+    system: System,
+    dt: float | None,
+    n_steps: int | None,
+    scheme: str | Multistep,
+    times: ArrayLike | None,
+    steady: bool,
+    t_eval: ArrayLike | None,
+    accuracy: Accuracy,
+) -> tuple[TimeGrid, Accuracy]:
+    """The time arguments as given. If they are none, or those given to `reduce`, as it chose."""
+    kept = system.remembered if isinstance(system, ReducedModel) else None
+    if kept is not None and dt is None and n_steps is None and times is None and not steady:
+        if scheme != "backward_euler" and scheme != kept.asked.scheme:
+            raise InputError(f"scheme={scheme!r} needs its steps; pass dt and n_steps, or times")
+    else:
+        grid = time_grid(dt, n_steps, scheme, times, steady, t_eval)
+        is_asked = (
+            kept is not None
+            and grid.scheme == kept.asked.scheme
+            and grid.times.size == kept.asked.times.size
+        )
+        if kept is None or not is_asked or not np.allclose(grid.times, kept.asked.times, 1e-12, 0):
+            return grid, accuracy
+    grid = kept.used
+    if t_eval is not None:
+        grid = time_grid(
+            None, None, grid.scheme, None if grid.steady else grid.times, grid.steady, t_eval
+        )
+    return grid, replace(accuracy, tolerance=accuracy.tolerance or kept.tolerance)

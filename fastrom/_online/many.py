@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._models.signals import Signal, as_signals
-from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
@@ -19,7 +18,8 @@ from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 from fastrom._support.progress import progress_bar
 
-from .job import Job, System, full_model
+from .interpolant import Interpolant, wanted_times
+from .job import Job, System, full_model, planned
 from .outcome import warn_about
 from .reduced_model import ReducedModel
 from .solution import Solution
@@ -32,7 +32,7 @@ THREADED_UNKNOWNS, THREADED_BATCH = 4000, 8
 
 
 def solve_many(
-    model: System,
+    model: System | Interpolant,
     mus: ArrayLike,
     dt: float | None = None,
     n_steps: int | None = None,
@@ -98,9 +98,21 @@ def solve_many(
     >>> runs[1].probes.shape
     (11, 2)
     """
-    grid = time_grid(dt, n_steps, scheme, times, steady, t_eval)
+    if isinstance(model, Interpolant):
+        wanted = wanted_times(dt, n_steps, times, steady, t_eval, inputs, sensitivities)
+        wanted = model.times if wanted is None else wanted
+        rows = None if probes is None else model.manifold.layout.select(probes, "probes")
+        guesses = [
+            model.solve(mu, wanted[-1:] if final_only else wanted)
+            for mu in np.atleast_1d(checks.finite_array(mus, "mus"))
+        ]
+        warn_about([_keep_probes(guess, rows).warnings for guess in guesses])
+        return guesses
+    grid, accuracy = planned(
+        model, dt, n_steps, scheme, times, steady, t_eval, Accuracy(tolerance, max_iterations, atol)
+    )
     kept = np.array([grid.output_times.size - 1]) if final_only else None
-    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), kept, bool(sensitivities))
+    job = Job(model, grid, accuracy, kept, bool(sensitivities))
     table = full_model(model).checked_mus(mus)
     if probes is not None:
         probes = _layout(model, table[0]).select(probes, "probes")
@@ -162,16 +174,20 @@ class _Task:
     def __call__(self, batch: tuple[np.ndarray, list[Signal]]) -> list[Solution]:
         solutions = self.job.run(*batch)
         for solution in solutions:
-            if self.probes is not None:
-                empty = np.empty((0, self.probes.size))
-                solution.probes = (
-                    solution.decode(rows=self.probes) if solution.times.size else empty
-                )
-                solution.observe()
-                solution.full_states = solution.latent = solution.slopes = None
+            _keep_probes(solution, self.probes)
             # The caller has the reduced model already; it need not travel back.
             solution.rom = None
         return solutions
+
+
+def _keep_probes(solution: Solution, rows: np.ndarray | None) -> Solution:
+    if rows is not None:
+        solution.probes = (
+            solution.decode(rows=rows) if solution.times.size else np.empty((0, rows.size))
+        )
+        solution.observe()
+        solution.full_states = solution.latent = solution.slopes = None
+    return solution
 
 
 def _layout(system: System, mu: np.ndarray) -> Layout:

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,7 @@ from fastrom._models.sample import Case, Part, Start
 from fastrom._models.signals import as_signal
 from fastrom._onnx.runtime import resolve_device
 from fastrom._solvers.algebraic import consistent_state, start_on
+from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.online import Online
 from fastrom._solvers.projections import PROJECTIONS, norms
 from fastrom._solvers.projections.algebraic_galerkin import AlgebraicGalerkin
@@ -31,6 +32,7 @@ from fastrom._support.paths import PathLike
 
 from .indicator import Calibration
 from .ode import LatentODE
+from .report import Report
 
 TYPICAL_STEPS = 200
 
@@ -58,6 +60,14 @@ class Sampling:
     def __str__(self) -> str:
         count, size = self.local_cells.shape
         return f"{size} cells" + f" in each of {count} regions" * (count > 1)
+
+
+class Remembered(NamedTuple):
+    """The time arguments that `reduce` was given, and how it chose to meet them."""
+
+    asked: TimeGrid
+    used: TimeGrid
+    tolerance: float | None
 
 
 class ReducedModel:
@@ -89,6 +99,8 @@ class ReducedModel:
         "cpu" or "cuda".
     sampling
         What `hyperreduce` chose, or None.
+    report : Report or None
+        What `reduce` found.
 
     Raises
     ------
@@ -128,6 +140,8 @@ class ReducedModel:
                 "use a manifold trained on this model's snapshots"
             )
         self.layout = layout if layout.is_declared else manifold.layout
+        if self.layout.mesh is None and (mesh := layout.mesh or manifold.layout.mesh):
+            self.layout = replace(self.layout, mesh=mesh)
         coverage = manifold.coverage
         if model.n_dofs is None and coverage is not None and coverage.parameters is not None:
             model.initial_rows(coverage.parameters[0], manifold.n_dofs)
@@ -140,6 +154,8 @@ class ReducedModel:
         self.subdomains = norms.checked_subdomains(conserve, self.layout)
         self._built: dict[Any, Any] = {}
         self.sampling: Sampling | None = None
+        self.remembered: Remembered | None = None
+        self.report: Report | None = None
         self.calibration: Calibration | None = None
 
     def save(self, path: PathLike) -> None:
@@ -197,6 +213,8 @@ class ReducedModel:
     ) -> "ReducedModel":
         changed = copy.copy(self)
         changed.sampling, changed.calibration = sampling, calibration
+        if sampling is not self.sampling:
+            changed.report = changed.remembered = None
         return changed
 
     @property

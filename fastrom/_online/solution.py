@@ -134,7 +134,8 @@ class Solution:
                 self.full_states[at] if where is None else self.full_states[:, where][at]
             )
         else:
-            self.rom.reconstruct(self.case, self._latent(at), where, None, out.reshape(shape))
+            latent = self._latent(at)
+            self.rom.reconstruct(self.case, latent, where, None, out.reshape(shape))
         return out
 
     @property
@@ -178,8 +179,9 @@ class Solution:
                 .swapaxes(1, 2)
                 .squeeze(single)
             )
+        latent = self._latent(at)
         return (
-            self.rom.state_slopes(self.case, self._latent(at), slopes, where)
+            self.rom.state_slopes(self.case, latent, slopes, where)
             .transpose(1, 2, 0)
             .squeeze(single)
         )

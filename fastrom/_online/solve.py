@@ -5,18 +5,18 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastrom._models.signals import as_signal
-from fastrom._solvers.grid import time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support.errors import InputError
 
-from .job import Job, System, full_model
+from .interpolant import Interpolant, wanted_times
+from .job import Job, System, full_model, planned
 from .outcome import warn_about
 from .solution import Solution
 
 
 def solve(
-    model: System,
+    model: System | Interpolant,
     mu: ArrayLike,
     dt: float | None = None,
     n_steps: int | None = None,
@@ -33,11 +33,12 @@ def solve(
 ) -> Solution:
     """Solve a full or a reduced model at one parameter.
 
-    Give `dt` and `n_steps`, or `times`, or `steady=True`.
+    Give `dt` and `n_steps`, or `times`, or `steady=True`. A model from `reduce` or
+    `interpolate` needs none of them.
 
     Parameters
     ----------
-    model : Model or ReducedModel
+    model : Model, ReducedModel or Interpolant
         What to solve.
     mu : array_like
         The parameter vector.
@@ -88,8 +89,15 @@ def solve(
     >>> solve(Burgers1D(n=64), (4.5, 0.02), dt=0.1, n_steps=10).states.shape
     (11, 64)
     """
-    grid, full = time_grid(dt, n_steps, scheme, times, steady, t_eval), full_model(model)
-    job = Job(model, grid, Accuracy(tolerance, max_iterations, atol), None, bool(sensitivities))
+    if isinstance(model, Interpolant):
+        guessed = model.solve(
+            mu, wanted_times(dt, n_steps, times, steady, t_eval, inputs, sensitivities)
+        )
+        warn_about([guessed.warnings])
+        return guessed
+    full, accuracy = full_model(model), Accuracy(tolerance, max_iterations, atol)
+    grid, accuracy = planned(model, dt, n_steps, scheme, times, steady, t_eval, accuracy)
+    job = Job(model, grid, accuracy, None, bool(sensitivities))
     (solution,) = job.run(
         full.checked_mu(mu)[None], job.sampled([as_signal(inputs, full.n_inputs)])
     )

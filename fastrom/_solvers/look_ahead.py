@@ -22,7 +22,7 @@ from .online import Online
 from .projections.dense import Gauge, relative_change
 from .state import Trial
 
-ANCHORS, SHARE_OF_TOLERANCE, FARTHEST = 6, 0.5, 0.02
+ANCHORS, SHARE_OF_TOLERANCE, FARTHEST = 6, 0.3, 0.02
 # Above this many weights, decoding a point costs about as much as the call.
 LARGEST_DECODER = 40_000
 PAUSE = 12  # single calls after predictions have missed

@@ -54,7 +54,7 @@ def ring_length(scheme: Scheme) -> int:
 
 
 def slot_count(scheme: Scheme) -> int:
-    return ring_length(scheme) + len(_one_step_method(scheme, restart=True).stages) - 1
+    return ring_length(scheme) + len(one_step_method(scheme, restart=True).stages) - 1
 
 
 def steps_used(scheme: Scheme) -> int:
@@ -62,7 +62,7 @@ def steps_used(scheme: Scheme) -> int:
 
 
 @lru_cache(maxsize=16)
-def _one_step_method(scheme: Scheme, restart: bool) -> RungeKutta:
+def one_step_method(scheme: Scheme, restart: bool) -> RungeKutta:
     """A start happens once, so it may be one order lower. Restarts can fill a whole grid."""
     if isinstance(scheme, RungeKutta):
         return scheme
@@ -161,7 +161,7 @@ class _Unroller:
                 plan.weights[rows[:, None], term, slots] = added
 
     def one_step(self, steps: np.ndarray, restart: bool = False) -> Plan:
-        tableau = _one_step_method(self.scheme, restart).stages
+        tableau = one_step_method(self.scheme, restart).stages
         plan = self.blank(np.repeat(steps, len(tableau)))
         start, dt = self.times[steps - 1], self.times[steps] - self.times[steps - 1]
         rows = np.arange(steps.size)

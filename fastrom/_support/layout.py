@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from . import checks
 from .errors import InputError
+from .mesh import Mesh
 
 # Each field's name, and its unknowns as runs of (start, stop, step).
 Fields = tuple[tuple[str, tuple[tuple[int, int, int], ...]], ...]
@@ -28,6 +29,7 @@ class Layout:
     grid: tuple[int, ...] | None = None
     channels_first: bool = False
     fields: Fields = ()
+    mesh: Mesh | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         store = object.__setattr__
@@ -41,6 +43,19 @@ class Layout:
                 f"n_channels={self.n_channels}; correct the grid or the number of channels"
             )
         store(self, "fields", _checked_fields(self.fields, self.n_dofs))
+
+    def as_json(self) -> dict[str, Any]:
+        """The mesh's arrays are saved beside it."""
+        keys = "n_dofs", "n_channels", "grid", "channels_first", "fields"
+        return {key: getattr(self, key) for key in keys} | (
+            {"mesh": self.mesh.on_cells} if self.mesh else {}
+        )
+
+    @staticmethod
+    def saved(entry: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
+        return Layout(
+            **{**entry, "mesh": Mesh.saved(entry["mesh"], arrays) if "mesh" in entry else None}
+        )
 
     @property
     def n_cells(self) -> int:
@@ -144,7 +159,7 @@ class Layout:
         """Whether the two contradict each other. A layout may leave grid and channels unsaid."""
         if self.n_dofs != other.n_dofs:
             return True
-        if Layout(self.n_dofs) in (self, other):
+        if not (self.is_declared and other.is_declared):
             return False
         if self.fields and other.fields and self.fields != other.fields:
             return True

@@ -2,9 +2,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._models.compiled import CellKernel, Cells, CompiledModel
-from fastrom._models.sample import Batch, Operation
 from fastrom._support import checks
-from fastrom._support.jit import bind, inlined, kernel
+from fastrom._support.jit import inlined, kernel
 
 LENGTH = 100.0
 
@@ -39,11 +38,10 @@ class Burgers1D(CompiledModel):
         return sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(self.n, self.n))
 
     def _kernel(self, cells: Cells) -> CellKernel:
-        def bound(batch: Batch, *arrays: np.ndarray) -> Operation:
-            sources = source_term(batch.mus, self.n, cells.numbers)
-            return bind(_evaluate, self.n, *cells, batch.mus, sources, *arrays)
-
-        return bound
+        n = self.n
+        return CellKernel(
+            _evaluate, lambda mus: (n, *cells, mus, source_term(mus, n, cells.numbers))
+        )
 
 
 def source_term(mus: np.ndarray, n: int, columns: np.ndarray) -> np.ndarray:
@@ -56,9 +54,9 @@ def source_term(mus: np.ndarray, n: int, columns: np.ndarray) -> np.ndarray:
 def _godunov(left: float, right: float) -> tuple[float, float, float]:
     """The flux, and its derivatives by the left and the right state."""
     forward, backward = max(left, 0.0), min(right, 0.0)
-    if forward >= -backward:
-        return 0.5 * forward * forward, forward, 0.0
-    return 0.5 * backward * backward, 0.0, backward
+    from_left = 1.0 * (forward >= -backward)  # An export cannot follow a branch on the state.
+    forward, backward = from_left * forward, (1.0 - from_left) * backward
+    return 0.5 * (forward * forward + backward * backward), forward, backward
 
 
 @kernel

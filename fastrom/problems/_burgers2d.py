@@ -2,9 +2,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._models.compiled import CellKernel, Cells, CompiledModel
-from fastrom._models.sample import Batch, Operation
 from fastrom._support import checks
-from fastrom._support.jit import bind, kernel
+from fastrom._support.jit import kernel
 
 from ._burgers1d import LENGTH, source_term
 
@@ -50,12 +49,8 @@ class Burgers2D(CompiledModel):
     def _kernel(self, cells: Cells) -> CellKernel:
         rows, columns = np.divmod(cells.numbers, self.nx)
         geometry = self.nx / LENGTH, self.ny / LENGTH, rows > 0, columns > 0, *cells[1:]
-
-        def bound(batch: Batch, *arrays: np.ndarray) -> Operation:
-            sources = source_term(batch.mus, self.nx, columns)
-            return bind(_evaluate, *geometry, batch.mus, sources, *arrays)
-
-        return bound
+        nx = self.nx
+        return CellKernel(_evaluate, lambda mus: (*geometry, mus, source_term(mus, nx, columns)))
 
 
 @kernel

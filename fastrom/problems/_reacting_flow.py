@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from fastrom._models.compiled import CellKernel, Cells, CompiledModel
 from fastrom._support import checks
-from fastrom._support.jit import bind, kernel, unsigned
+from fastrom._support.jit import kernel, unsigned
 
 WIDTH, HEIGHT = 1.8, 0.9
 DIFFUSIVITY, FLOW_SPEED = 2.0, 50.0
@@ -69,7 +69,7 @@ class ReactingFlow(CompiledModel):
             columns,
             *self._transport(layers, rows, columns),
         )
-        return lambda batch, *arrays: bind(_evaluate, *geometry, *cells[1:], batch.mus, *arrays)
+        return CellKernel(_evaluate, lambda mus: (*geometry, *cells[1:], mus))
 
     def _transport(
         self, layers: np.ndarray, rows: np.ndarray, columns: np.ndarray

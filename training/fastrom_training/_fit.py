@@ -21,6 +21,7 @@ from ._recipe import Recipe
 from ._soap import Soap
 
 SECONDS_PER_CHECKPOINT = 30.0
+UNLIMITED = 10**9  # steps, where only the time budget ends a run
 WARM_UP = 0.02
 VALIDATION_BATCH = 256
 
@@ -110,8 +111,14 @@ class Fit:
         began = saved - state.seconds
         # Early stopping counts epochs. Without it, validate seldom enough to cost little.
         interval = self.batches if self.recipe.patience else max(self.batches, self.steps // 100)
+        interval = min(interval, max(self.batches, 500)) if self.steps == UNLIMITED else interval
         state.stopped_by = self._reason_to_stop()
-        bar = progress_bar(self.steps, "step", self.run.progress, initial=state.step)
+        bar = progress_bar(
+            0 if self.steps == UNLIMITED else self.steps,
+            "step",
+            self.run.progress,
+            initial=state.step,
+        )
         with bar, self._saving_on_interrupt():
             while not state.stopped_by:
                 self._step()

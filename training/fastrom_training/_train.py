@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ._architectures import ARCHITECTURES
 from ._architectures.base import Architecture
 from ._architectures.factored import Factored
 from ._export import as_array
-from ._fit import VALIDATION_BATCH, Fit, Run, split, validation_loss
+from ._fit import UNLIMITED, VALIDATION_BATCH, Fit, Run, split, validation_loss
 from ._recipe import Recipe, resolve
 from ._verify import require_agreement, verify_decoder
 
@@ -51,8 +51,9 @@ def train(
     seed : int
         Fixes the weights, the split and the batches.
     time_budget : float, optional
-        Seconds of optimisation. The learning rate decays in time to meet it, so such a run is not
-        exactly repeatable.
+        Seconds of optimisation, all of which are used unless `steps` or `epochs` end the run
+        sooner. The learning rate decays in time to meet it, so such a run is not exactly
+        repeatable.
     checkpoint : path-like, optional
         A file written every 30 seconds. An existing one is resumed.
     device : str
@@ -77,6 +78,7 @@ def train(
     snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
     build = ARCHITECTURES.choose(architecture)
     run = _run(seed, device, time_budget, checkpoint, progress)
+    settings = _filling_the_budget(recipe, run, settings)
     recipe = resolve(recipe, build.defaults, len(snapshots.layout.grid or "x"), settings)
     with torch.random.fork_rng(devices=[]):  # Building layers draws from the global generator.
         learner = build(snapshots, dim, recipe)
@@ -120,6 +122,7 @@ def distill(
     if not isinstance(manifold, Manifold) or manifold.layout.conflicts_with(snapshots.layout):
         raise InputError(f"{manifold!r} is not a manifold of {snapshots!r}; pass its snapshots")
     run = _run(seed, device, time_budget, checkpoint, progress)
+    settings = _filling_the_budget(recipe, run, settings)
     recipe = resolve(recipe, Factored.defaults, 1, settings)
     codes = np.concatenate([manifold.encode(chunk) for _, chunk in snapshots.chunks()])
     codes = (codes - codes.mean(axis=0)) / np.maximum(codes.std(axis=0), 1e-30)
@@ -128,6 +131,13 @@ def distill(
     return _fit_and_export(
         learner, snapshots, manifold.dim, recipe, run, manifold.digest.hex()[:16]
     )
+
+
+def _filling_the_budget(recipe: Recipe | str, run: Run, settings: dict[str, Any]) -> dict[str, Any]:
+    is_open = (
+        recipe == "fast" and run.time_budget is not None and not {"steps", "epochs"} & set(settings)
+    )
+    return settings | {"steps": UNLIMITED} if is_open else settings
 
 
 def _run(
@@ -164,7 +174,7 @@ def _fit_and_export(
     if run.checkpoint is not None:
         identity["all snapshots"] = _digest(
             (snapshots.read(span) for span in snapshots.spans()),
-            repr(astuple(snapshots.layout)[:4]),
+            repr(tuple(snapshots.layout.as_json().values())[:4]),
             snapshots.steady,
         )
         identity["targets"] = targets

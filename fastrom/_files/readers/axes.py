@@ -69,6 +69,26 @@ def interpret(shape: tuple[int, ...], hints: Hints, name: str) -> Reading:
     raise InputError(f"{name} has shape {shape}, so it is ambiguous whether {doubt}; pass {remedy}")
 
 
+def is_one_snapshot(shape: tuple[int, ...], hints: Hints) -> bool:
+    if hints.n_dofs is not None:
+        return math.prod(shape) == hints.n_dofs
+    return sum(n > 1 for n in shape) <= 1 and (len(shape) < 2 or hints.snapshots_in is None)
+
+
+def one_snapshot(shape: tuple[int, ...], hints: Hints, name: str) -> Reading:
+    state = tuple(n for n in shape if n != 1) or (1,)
+    places = list(_channel_places(state, hints))
+    if len(places) != 1:
+        remedy = (
+            "pass channels_first=True or False" if places else "check the variable and the sizes"
+        )
+        raise InputError(
+            f"{name} has shape {shape}, which is not clearly one snapshot of {hints.n_dofs} "
+            f"unknowns in {hints.n_channels} channels; {remedy}"
+        )
+    return Reading(False, "rows", state, places[0])
+
+
 def _readings(shape: tuple[int, ...], hints: Hints) -> list[Reading]:
     axes = tuple(n for n in shape if n != 1)
     if len(axes) > 1:

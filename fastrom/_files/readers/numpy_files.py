@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,22 @@ from typing import Any
 import numpy as np
 
 from fastrom._files.archive import npy_header, read_npy
-from fastrom._support.errors import FileFormatError
+from fastrom._support.errors import FileFormatError, InputError
 from fastrom._support.paths import check_size
 
-from . import Variables
+from .source import Request, Source
+from .variables import Variables, pick
 
 
-def list_variables(path: Path, start: bytes, max_bytes: int) -> Variables | None:
+def read(path: Path, start: bytes, request: Request) -> Iterable[Source] | None:
     if start.startswith(b"\x93NUMPY"):
+        if name := request.times or request.parameters:
+            raise InputError(
+                f"{path} holds one array, and no variable {name!r}; pass that as an array"
+            )
         with path.open("rb") as file:
-            array = read_npy(file, max_bytes, str(path))
-        return {path.stem: (array.shape, lambda: array)}
-    return _npz(path, max_bytes) if start.startswith(b"PK") else None
+            return [Source(str(path), read_npy(file, request.max_bytes, str(path)))]
+    return pick(path, _npz(path, request.max_bytes), request) if start.startswith(b"PK") else None
 
 
 def _npz(path: Path, max_bytes: int) -> Variables:

@@ -1,93 +1,139 @@
-"""Finding the arrays of snapshots, times and parameters in what a user passed."""
+"""Finding the runs and steps in what a user passed: arrays, files, folders, patterns and lists."""
 
+import glob
 import os
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fastrom._support import checks
-from fastrom._support.errors import InputError
-from fastrom._support.paths import PathLike, as_path, check_size, reading
+from fastrom._support.errors import InputError, MissingFileError
+from fastrom._support.paths import PathLike, as_path
 
-from . import list_variables
-from .text_table import TIME_NAME, read_table
-
-
-@dataclass(frozen=True)
-class Source:
-    """One array, with what its file says about it."""
-
-    name: str
-    values: Any
-    times: Any = None
-    parameters: Any = None
-    snapshots_in: str | None = None
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    variable: str | None
-    times: str | None
-    parameters: str | None
-    find_times: bool
-    decimal: str | None
-    header: bool | None
-    max_bytes: int
-
-
-def find_sources(source: Any, options: FileOptions) -> list[Source]:
-    if is_path(source):
-        return _from_file(source, options)
-    entries = source if isinstance(source, list | tuple) else ()
-    if entries and all(map(is_path, entries)):
-        return [found for path in entries for found in _from_file(path, options)]
-    if name := options.variable or options.times or options.parameters:
-        raise InputError(f"{name!r} names a variable, but there is no file; pass its array instead")
-    if entries and all(checks.real_array(entry, "a trajectory").ndim > 1 for entry in entries):
-        return [Source(f"trajectory {i}", entry) for i, entry in enumerate(entries)]
-    return [Source("the array", source)]
+from . import mesh_files, names, objects, read_file
+from .axes import is_one_snapshot
+from .source import Request, Source, listed
 
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _from_file(path: PathLike, options: FileOptions) -> list[Source]:
-    with reading(path, "a file of snapshots") as file:
-        variables = list_variables(file, options.max_bytes)
-        if variables is None:
-            check_size(file.stat().st_size, options.max_bytes, path)
-            if options.parameters or (options.times and not TIME_NAME.fullmatch(options.times)):
-                raise InputError(
-                    f"{path} is a table, without variables; pass arrays instead of names"
-                )
-            table = read_table(file, options.decimal, options.header)
-            return [Source(str(path), table.values, table.times, None, table.snapshots_in)]
-        listing = ", ".join(f"{name} {shape}" for name, (shape, _) in variables.items())
+def find_sources(given: Any, request: Request, name: str = "the array") -> Iterator[Source]:
+    entries = list(given) if isinstance(given, list | tuple) else []
+    if is_path(given):
+        path = as_path(given)
+        if mesh_files.is_openfoam_case(path):
+            yield from mesh_files.openfoam_case(path, request)
+        elif members := members_of(path, request):
+            yield from _from_entries(members, request)
+        else:
+            yield from read_file(given, request)
+    elif objects.library_of(given):
+        yield from objects.sources(given, name, request)
+    elif entries and all(map(is_path, entries)):
+        yield from _from_entries(_ordered(entries, request), request)
+    elif entries and all(map(_is_a_run, entries)):
+        yield from _from_entries(entries, request)
+    elif wanted := next(
+        filter(None, (*request.variables, request.times, request.parameters)), None
+    ):
+        raise InputError(
+            f"{wanted!r} names a variable, but there is no file; pass its array instead"
+        )
+    else:
+        yield Source(name, given)
 
-        def read(name: str | None) -> Any:
-            if name is not None and name.lstrip("/") not in variables:
-                raise InputError(f"{path} has no variable {name!r}; choose from {listing:.500}")
-            return None if name is None else variables[name.lstrip("/")][1]()
 
-        name, time_name = options.variable, options.times
-        if len(variables) == 1 and as_path(path).suffix.lower() == ".npy":
-            name = None
-        if name is None:
-            others = (time_name, options.parameters)
-            tables = [k for k, (shape, _) in variables.items() if sum(n > 1 for n in shape) > 1]
-            choices = [k for k in tables or variables if k not in others]
-            if len(choices) != 1:
-                raise InputError(f"{path} holds {listing:.500}; pick the snapshots with variable=")
-            name = choices[0]
-        if options.find_times:
-            group = name.lstrip("/").rpartition("/")[0]
-            beside = [k for k in variables if k.rpartition("/")[0] == group and k != name]
-            time_name = next((k for k in beside if TIME_NAME.fullmatch(k.rpartition("/")[2])), None)
-        values, times, parameters = read(name), read(time_name), read(options.parameters)
-        if not isinstance(values, list):
-            return [Source(f"{name} in {path}", values, times, parameters)]
-        clocks = times if isinstance(times, list) else [times] * len(values)
-        return [
-            Source(f"cell {i + 1} of {name} in {path}", cell, clock, None if i else parameters)
-            for i, (cell, clock) in enumerate(zip(values, clocks, strict=True))
-        ]
+def members_of(path: Path, request: Request) -> list[PathLike]:
+    """The files or folders that a folder or a pattern stands for, in numeric order."""
+    if path.is_dir():
+        return [*names.in_numeric_order(map(str, _in_folder(path, request)))]
+    if path.exists() or not glob.has_magic(str(path)):
+        return []
+    if not (found := glob.glob(str(path))):
+        raise MissingFileError(f"no file matches {path}; check the pattern")
+    return [*names.in_numeric_order(found)]
+
+
+def _in_folder(folder: Path, request: Request) -> list[Path]:
+    entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+    groups = defaultdict(list)
+    for entry in entries:
+        is_index = entry.suffix.lower() in mesh_files.RUNS and entry.is_file()
+        groups[
+            f"*{entry.suffix}"
+            if is_index
+            else names.template(entry.name).replace("#.#", "#").replace("#", "*")
+        ].append(entry)
+    # An index stands for the files that it lists.
+    keys = [key for key in groups if key[1:].lower() in mesh_files.RUNS] or [
+        key for key in groups if len(groups[key]) > 1
+    ]
+    if not keys and entries and len({entry.suffix * entry.is_file() for entry in entries}) == 1:
+        return entries
+    if len(keys) != 1:
+        raise InputError(
+            f"the folder {folder} holds [{listed(sorted(keys or groups))}], which is not one "
+            f"series; pass a pattern, such as {folder / min(keys, default='run*.npy')}"
+        )
+    request.leave_out("files", sorted(key for key in groups if key != keys[0]))
+    return groups[keys[0]]
+
+
+def _ordered(paths: list[Any], request: Request) -> list[Any]:
+    """Numbered steps go in numeric order. Runs stay as they are, beside their parameters."""
+    ordered = names.in_numeric_order(texts := list(map(str, paths)))
+    is_series = (
+        len({names.template(text) for text in texts}) == 1
+        and not request.steady
+        and request.n_runs != len(paths)
+    )
+    if ordered != texts and is_series and as_path(paths[0]).is_file():
+        first = next(read_file(paths[0], replace(request, is_one_of_many=True)))
+        if first.series is None and is_step(first, replace(request, is_one_of_many=True)):
+            return ordered
+    return paths
+
+
+def is_step(source: Source, request: Request) -> bool:
+    if isinstance(source.values, dict):
+        return True
+    shape = np.shape(checks.real_array(source.values, source.name))
+    if source.snapshots_in is not None or np.size(source.times) > 1:
+        return False
+    return (request.is_one_of_many or source.series is not None) and is_one_snapshot(
+        shape, request.hints
+    )
+
+
+def _is_a_run(entry: Any) -> bool:
+    if (
+        is_path(entry)
+        or objects.library_of(entry)
+        or (isinstance(entry, list | tuple) and entry and is_path(entry[0]))
+    ):
+        return True
+    return checks.real_array(entry, "a trajectory").ndim > 1
+
+
+def _from_entries(entries: list[Any], request: Request) -> Iterator[Source]:
+    together, inner = (
+        object(),
+        replace(request, is_one_of_many=request.is_one_of_many or len(entries) > 1),
+    )
+    for i, entry in enumerate(entries):
+        # With a row of parameters each, they are runs however short.
+        series = (
+            (together, i)
+            if request.n_runs == len(entries) > 1 and not request.is_one_of_many
+            else together
+        )
+        for source in find_sources(entry, inner, f"trajectory {i}"):
+            yield replace(
+                source, series=series if source.series is None else (together, i, source.series)
+            )

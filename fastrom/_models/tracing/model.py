@@ -37,7 +37,11 @@ class TracedModel(Model):
         self._program = programs["velocity"]
         self.n_parameters, self.n_inputs = self._program.n_parameters, self._program.n_inputs
         self.n_dofs, self.n_channels, self.grid = layout.n_dofs, layout.n_channels, layout.grid
-        self.channels_first, self.fields = layout.channels_first, layout.fields
+        self.channels_first, self.fields, self.mesh = (
+            layout.channels_first,
+            layout.fields,
+            layout.mesh,
+        )
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
         if "initial_state" not in self.programs:
@@ -45,11 +49,14 @@ class TracedModel(Model):
             return self.source.initial_state(mu)
         return _started(self.programs["initial_state"], self.checked_mu(mu))
 
+    def start_program(self, part: Part) -> Program:
+        program = self.programs["initial_state"]
+        return program.on_rows(part.stencil) if part.sums is None else program.with_sums(*part)
+
     def start_on(self, n_dofs: int, part: Part) -> Start:
         if "initial_state" not in self.programs:
             return super().start_on(n_dofs, part)
-        program = self.programs["initial_state"]
-        program = program.on_rows(part.stencil) if part.sums is None else program.with_sums(*part)
+        program = self.start_program(part)
 
         def slopes(case: Case) -> np.ndarray:
             out = np.zeros((1 + case.mu.size, 1, part.width))

@@ -1,0 +1,160 @@
+"""`reduce` on simulators written as users write them, with only bounds, tolerance and a budget.
+
+    python -m bench.reduce
+
+Each is then solved at fresh parameters, beside the simulator's own loop on one thread.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from threadpoolctl import threadpool_limits
+
+import fastrom
+from examples.simulators import disc, euler, flame, reactor, shallow_water, waves
+from fastrom._support.executors import cores
+from fastrom.problems._benchmarks import FLAME
+
+from . import user_loops
+from .make_models import CACHE
+from .reporting import alternate, read_results, write_results
+
+FRESH = 5
+
+
+class Case(NamedTuple):
+    simulator: Any
+    bounds: Any
+    time: dict[str, Any]
+    tolerance: float = 1e-3
+    options: Any = None  # of FunctionModel
+    input_bounds: Any = None
+
+
+def steps(dt: float, n_steps: int, scheme: str) -> dict[str, Any]:
+    return {"dt": dt, "n_steps": n_steps, "scheme": scheme}
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    "Sod": lambda: Case(euler.ShockTube(400), [(0.8, 1.2)] * 2, steps(1e-3, 200, "rk4"), 5e-3),
+    "Riemann 128 x 128": lambda: Case(
+        euler.Riemann(128), [(1.2, 1.8), (1.1, 1.3)], steps(1.25e-3, 480, "forward_euler"), 5e-3
+    ),
+    "shallow water": lambda: Case(
+        shallow_water.ShallowWater(64), [(8, 11), (2, 4), (0.08, 0.16)], steps(0.01, 200, "rk4")
+    ),
+    "flame": lambda: Case(flame.Flame(), np.c_[FLAME.low, FLAME.high], FLAME.time),
+    "tubular reactor": lambda: Case(
+        reactor, [], steps(0.01, 400, "bdf2"), options={"n_inputs": 1}, input_bounds=[(0.5, 1.1)]
+    ),
+    "advection": lambda: Case(
+        waves.Advection(), [(0.5, 1.0), (0.05, 0.08)], steps(2.5e-4, 2000, "rk4")
+    ),
+    "FitzHugh-Nagumo": lambda: Case(
+        waves.FitzHughNagumo(), [(0.08, 0.15), (0.005, 0.015)], steps(0.05, 800, "rk4")
+    ),
+    "scikit-fem": lambda: Case(
+        fem := disc.Disc(4000),
+        [(0.02, 0.05), (2, 4)],
+        steps(0.02, 50, "bdf2"),
+        options={"mass": fem.mass},
+    ),
+}
+
+
+def own_loop(case: Case, model: fastrom.Model, mu: np.ndarray, signal: Any) -> Callable[[], Any]:
+    """An explicit loop, the simulator's own, or SciPy's BDF with the Jacobian's pattern."""
+    simulator, start = case.simulator, case.simulator.initial_state(mu)
+
+    def rate(x: np.ndarray, t: float) -> np.ndarray:
+        return simulator.velocity(x, t, mu, *([[signal(t)]] if signal else []))
+
+    if hasattr(simulator, "run"):
+        return lambda: simulator.run(mu, case.time["dt"], case.time["n_steps"])
+    if "bdf" not in case.time["scheme"]:
+        return lambda: user_loops.explicit(rate, start, **case.time)
+    pattern = model.jacobian(start, 0.0, mu, [0.8] * model.n_inputs)
+    pattern.data[:] = 1
+    times = case.time["dt"] * np.arange(case.time["n_steps"] + 1)
+    return lambda: solve_ivp(
+        lambda t, x: rate(x, t),
+        times[[0, -1]],
+        start,
+        "BDF",
+        times,
+        jac_sparsity=pattern,
+        rtol=case.tolerance / 10,
+    )
+
+
+def measure(name: str, budget: float) -> dict[str, Any]:
+    case, rng = CASES[name](), np.random.default_rng(2718)
+    model = fastrom.FunctionModel(
+        case.simulator.velocity, case.simulator.initial_state, **case.options or {}
+    )
+    began = time.perf_counter()
+    rom = fastrom.reduce(
+        model,
+        case.bounds,
+        **case.time,
+        tolerance=case.tolerance,
+        time_budget=budget,
+        input_bounds=case.input_bounds,
+    )
+    seconds, errors = time.perf_counter() - began, []
+    rom.report.save(CACHE / f"report-{name.split()[0]}.html")
+    for _ in range(FRESH):
+        mu, (rate, phase) = rng.uniform(*np.reshape(case.bounds, (-1, 2)).T), rng.uniform(1, 6, 2)
+        signal = (
+            (lambda t, a=rate, b=phase: 0.8 + 0.25 * np.sin(a * t + b) * np.cos(t))
+            if model.n_inputs
+            else None
+        )
+        truth = fastrom.solve(rom.model, mu, **case.time, inputs=signal)
+        errors.append(fastrom.relative_error(fastrom.solve(rom, mu, inputs=signal), truth))
+    with threadpool_limits(1):
+        own, ours, online = np.median(
+            alternate(
+                own_loop(case, rom.model, mu, signal),
+                lambda: fastrom.solve(rom.model, mu, **case.time, inputs=signal),
+                lambda: fastrom.solve(rom, mu, inputs=signal),
+                rounds=1 if truth.stats.seconds > 2 else 3,
+            ),
+            axis=1,
+        )
+    return {
+        "unknowns": rom.manifold.n_dofs,
+        "tolerance": case.tolerance,
+        "budget": budget,
+        "cores": cores(),
+        "seconds": seconds,
+        "choice": rom.report.choice,
+        "met": rom.report.met,
+        "reported error": rom.report.error,
+        "fresh errors": errors,
+        "own loop seconds": own,
+        "full seconds": ours,
+        "online seconds": online,
+        "speed-up over the own loop": own / online,
+        "speed-up over the faster": min(own, ours) / online,
+        "interpolation": rom.report.details["rival"],
+        "advice": rom.report.advice,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--budget", type=float, default=300)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", fastrom.FastromWarning)
+    CACHE.mkdir(exist_ok=True)
+    for chosen in arguments.cases:
+        found = measure(chosen, arguments.budget)
+        write_results("reduce", read_results("reduce") | {chosen: found})
+        print(chosen, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True)

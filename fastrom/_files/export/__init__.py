@@ -1,0 +1,1 @@
+"""A reduced model without Python: C sources, and an FMU around them."""

@@ -1,0 +1,1 @@
+"""`reduce`: making every choice of the offline stage by measuring."""

@@ -1,0 +1,206 @@
+"""Testing the chosen model on solves that played no part, and saying what was found."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastrom._manifolds.pod import pod
+from fastrom._manifolds.snapshots import Snapshots
+from fastrom._offline.interpolation import fitted
+from fastrom._online.job import Job
+from fastrom._online.reduced_model import ReducedModel
+from fastrom._online.report import Report
+from fastrom._solvers.grid import TimeGrid
+from fastrom._support.errors import FastromError
+
+from .candidates import Candidate, Trials
+from .design import TEST
+from .judge import Judge
+from .runs import Runs
+
+LONGEST_LINE, WIDEST_IMAGE, MOST_PICTURED, RIVAL_MODES = 1000, 96, 4, 100
+
+
+class Findings(NamedTuple):
+    trials: Trials
+    best: Candidate
+    runs: Runs
+    training: Snapshots
+    validation: Judge
+    obstacle: str  # why the model was not traced
+    lacks_torch: bool
+    began: float
+    seconds_left: float
+    seconds_each: float  # of a full solve, with all workers busy
+
+
+def make_report(rom: ReducedModel, found: Findings) -> Report:
+    trials, runs, training = found.trials, found.runs, found.training
+    assert training.known_modes is not None and rom.remembered is not None
+    test = runs.joined(TEST, training.layout)
+    judge = Judge(test, training.known_modes[0], trials.grid.times)
+    errors = judge(rom, rom.remembered.used, trials.accuracy).errors
+    assert test.parameters is not None
+    worst = int(errors.argmax())
+    case = test.parameters[[worst]], [test.signal(worst, rom.model.n_inputs)]
+    job = Job(rom, rom.remembered.used, trials.accuracy)
+    solutions = [job.run(*case)[0] for _ in range(1 if rom.sampling is None else 5)]
+    online, full = (
+        float(np.median([s.stats.seconds for s in solutions])),
+        _full_seconds(found, case),
+    )
+    error, rival = float(errors.max()), _rival(training, judge)
+    checked = found.validation.snapshots.parameters
+    assert checked is not None
+    return Report(
+        error=error,
+        tolerance=trials.tolerance,
+        speedup=full / online,
+        choice=str(found.best),
+        advice=_advice(found, error, full / online, rival),
+        online_seconds=online,
+        full_seconds=full,
+        offline_seconds=time.perf_counter() - found.began,
+        failures=runs.failures,
+        details={
+            "name": getattr(rom.model, "name", repr(rom.model)),
+            "rival": rival,
+            "candidates": [
+                [c.rom.manifold.architecture, c.error, c.verdict.seconds]
+                for c in trials.found
+                if math.isfinite(c.error)
+            ],
+            "training": np.asarray(training.parameters).tolist(),
+            "validation": np.c_[checked, found.best.verdict.errors].tolist(),
+            "test": np.c_[test.parameters, errors].tolist(),
+            "pictures": _pictures(rom, test.trajectory(worst)[-1], solutions[0].decode(-1))
+            if solutions[0].success
+            else [],
+        },
+    )
+
+
+def _full_seconds(found: Findings, case: Any) -> float:
+    """Of the faster full model, alone on the machine. A long solve is timed on its first steps."""
+    grid, seconds = found.trials.grid, math.inf
+    share = min(1.0, max(found.seconds_left, 0) / (10 * found.seconds_each))
+    count = (
+        grid.times.size
+        if grid.steady
+        else max(min(6, grid.times.size), int(share * grid.times.size))
+    )
+    for model in {id(each): each for each in (found.runs.model, found.trials.model)}.values():
+        (solution,) = Job(
+            model, TimeGrid(grid.times[:count], grid.scheme), kept_steps=np.array([count - 1])
+        ).run(*case)
+        seconds = min(
+            seconds, solution.stats.seconds * (max(grid.times.size - 1, 1) / max(count - 1, 1))
+        )
+    return seconds
+
+
+def _rival(training: Snapshots, judge: Judge) -> list[float] | None:
+    """The error and seconds of interpolation over mu, on the same training and test solves."""
+    assert training.known_modes is not None and judge.snapshots.parameters is not None
+    try:
+        guess, _ = fitted(
+            pod(training, min(RIVAL_MODES, training.known_modes[1].size), scale_channels=True),
+            training,
+        )
+        solutions = [
+            guess.solve(mu, run[0])
+            for mu, run in zip(judge.snapshots.parameters, judge.runs, strict=True)
+        ]
+    except FastromError:  # It has inputs, or too few runs.
+        return None
+    errors = []
+    for i, solution in enumerate(solutions):  # The initial state is taken as known.
+        errors.append(
+            judge.error(
+                i,
+                guess.manifold.on(None).features(
+                    np.asarray(solution.latent)[:, : guess.manifold.dim]
+                ),
+            )
+        )
+    return [max(errors), float(np.median([s.stats.seconds for s in solutions]))]
+
+
+def _advice(found: Findings, error: float, speedup: float, rival: list[float] | None) -> str:
+    """The one change most likely to help."""
+    trials, tolerance = found.trials, found.trials.tolerance
+    assert found.training.known_modes is not None
+    missed = f"The tolerance of {tolerance:.2g} was missed, at {error:.2g}. " * (
+        not error <= tolerance
+    )
+    if not trials.model.can_sample:
+        return (
+            f"{missed}The model cannot be traced, so every step still evaluates all of it: "
+            f"{found.obstacle}."
+        )
+    interpolates = (
+        rival is not None
+        and rival[0] <= max(tolerance, error)
+        and rival[1] < found.best.verdict.seconds
+    )
+    if missed and rival is not None and rival[0] <= tolerance:
+        return (
+            f"{missed}Interpolation over mu does better, with {rival[0]:.2g}; use "
+            "fastrom.interpolate."
+        )
+    if missed and found.lacks_torch:
+        return (
+            f"{missed}Only linear bases were tried; install the training extra, whose networks "
+            "follow fronts and shocks."
+        )
+    if missed:
+        floor = found.validation.best_possible(found.training.known_modes[1].size).max()
+        if floor > tolerance / 2 or found.best.error <= tolerance:
+            return (
+                f"{missed}The {found.training.lengths.size} training solves do not cover the "
+                "parameters well enough; narrow the bounds, or raise time_budget for more."
+            )
+        if found.best.rom.manifold.architecture != "pod":
+            return f"{missed}The network is the limit; raise time_budget, to train it for longer."
+        return (
+            f"{missed}The basis holds the solutions to {floor:.2g}, but no projection came near "
+            "that; raise the tolerance, or name the model's fields so that each is scaled."
+        )
+    if speedup < 2:
+        return (
+            "Reduction does not pay here: the full model is about as fast. Raise the tolerance, "
+            "or keep the full model."
+        )
+    if interpolates and rival is not None:
+        return (
+            "Interpolation over mu does better here: it is faster, with an error of "
+            f"{rival[0]:.2g}. Use fastrom.interpolate, unless you need other times, a Stepper or "
+            "derivatives."
+        )
+    return ""
+
+
+def _pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[dict[str, Any]]:
+    """Each quantity's last state, thinned to a line or an image, with the sampled places."""
+    layout, pictures = rom.layout, []
+    sampled = np.zeros(layout.n_dofs, dtype=bool)
+    if rom.sampling is not None:
+        sampled[layout.rows_of(rom.sampling.cells)] = True
+    for quantity in range(min(layout.n_quantities, MOST_PICTURED)):
+        rows = np.flatnonzero(layout.quantities() == quantity)
+        if layout.grid and len(layout.grid) > 1 and rows.size == layout.n_cells:
+            rows = rows.reshape(-1, *layout.grid[-2:])
+            marks, rows = np.argwhere(sampled[rows].any(axis=0)), rows[len(rows) // 2]
+        else:
+            marks = np.argwhere(sampled[rows])
+        stride = -(-max(rows.shape) // (WIDEST_IMAGE if rows.ndim == 2 else LONGEST_LINE))
+        thinned = rows[(slice(None, None, stride),) * rows.ndim]
+        name = layout.names[quantity] if layout.fields else f"channel {quantity}"
+        values = {
+            key: np.vectorize(lambda v: float(f"{v:.7g}"))(state[thinned]).tolist()
+            for key, state in (("full", full), ("reduced", reduced))
+        }
+        pictures.append({"name": name, "stride": stride, "sample": marks.tolist(), **values})
+    return pictures

@@ -1,0 +1,39 @@
+"""Longer time steps for a reduced model, short only where the solutions bend."""
+
+import numpy as np
+
+from fastrom._manifolds.snapshots import Snapshots
+
+# Each change of step costs a factorisation, so steps come in runs.
+SHORTEST_RUN = 3
+
+
+def bending(snapshots: Snapshots, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each step of `times`, the steps that a unit of time needs there, up to a factor."""
+    assert snapshots.times is not None
+    middles, total = (times[1:] + times[:-1]) / 2, np.zeros(times.size - 1)
+    for first, end in zip(snapshots.offsets[:-1], snapshots.offsets[1:], strict=True):
+        at, values = snapshots.times[first:end], coefficients[first:end]
+        for _ in range(min(3, end - first - 1)):
+            at, values = (at[1:] + at[:-1]) / 2, np.diff(values, axis=0) / np.diff(at)[:, None]
+        total += np.interp(middles, at, np.linalg.norm(values, axis=1))
+    density = np.cbrt(total)
+    return density + 0.2 * density.mean() + 1e-300
+
+
+def coarsened(times: np.ndarray, density: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of `times`, in strides that at most double from one run to the next."""
+    shares = density * np.diff(times)
+    wanted = np.maximum(shares.sum() / count / shares, 1.0)
+    places, stride, run = [0], 0, 0
+    while (at := places[-1]) < shares.size:
+        allowed = max(1, round(wanted[at : at + max(1, int(wanted[at]))].min()))
+        if stride == 0:  # A multistep method starts with a step of lower order.
+            stride = max(1, allowed // 4)
+        elif allowed < 0.7 * stride:
+            stride, run = max(allowed, stride // 2), 0
+        elif allowed > 1.2 * stride and (run >= SHORTEST_RUN or allowed >= 2 * stride):
+            stride, run = min(allowed, 2 * stride), 0
+        places.append(at + stride if shares.size - at >= 1.5 * stride else shares.size)
+        run += 1
+    return times[places]

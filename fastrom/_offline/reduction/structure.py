@@ -1,0 +1,39 @@
+"""Finding the channels of a model that declares none, since they may be in different units."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom._manifolds.snapshots import Snapshots
+from fastrom._models.base import Model
+from fastrom._support.layout import Layout
+
+MOST_CHANNELS, FEWEST_CELLS, LARGEST_PROBED = 12, 8, 300_000
+
+
+def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
+    layout, n = snapshots.layout, snapshots.n_dofs
+    if layout.n_channels > 1 or layout.fields or layout.grid:
+        return layout
+    states = snapshots.read(np.unique(np.linspace(0, snapshots.n_snapshots - 1, 8).astype(int)))
+    counts = [c for c in range(2, MOST_CHANNELS + 1) if n % c == 0 and n >= FEWEST_CELLS * c]
+
+    def roughness(lag: int) -> float:
+        a, b = states[:, lag:], states[:, :-lag]
+        return float(np.mean(np.abs(a - b) / (np.abs(a) + np.abs(b) + 1e-300)))
+
+    # Interleaved channels are smooth only at their own stride.
+    strides = {c: roughness(c) for c in counts}
+    for c in counts:
+        if strides[c] < 0.5 * roughness(1) and strides[c] <= 1.5 * min(strides.values()):
+            return Layout(n, c, mesh=layout.mesh)
+    if n > LARGEST_PROBED or not model.can_sample or snapshots.parameters is None:
+        return layout
+    # Channels in blocks meet the others of their cell a whole block away.
+    inputs = None if snapshots.inputs is None else snapshots.inputs[0][1][0]
+    jacobian = model.jacobian(states[-1], 0.0, snapshots.parameters[-1], inputs)
+    if not sp.issparse(jacobian) or jacobian.nnz > n * n / 4:
+        return layout
+    entries = jacobian.tocoo()
+    offsets = np.bincount(np.abs(entries.row - entries.col), minlength=n)
+    blocks = [c for c in counts if offsets[n // c] > 0.8 * n // c and n // c > 3 * c]
+    return Layout(n, blocks[-1], None, True, mesh=layout.mesh) if blocks else layout
