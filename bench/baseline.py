@@ -25,28 +25,6 @@ def burgers1d(mu: tuple[float, float], n: int = 256) -> Physics:
     return physics
 
 
-def burgers2d(mu: tuple[float, float], n: int) -> Physics:
-    """On the state (u, v), one channel after the other."""
-    dx = 100 / n
-    upwind = sp.diags([1 / dx, -1 / dx], [0, -1], shape=(n, n))
-    along_x, along_y = sp.kron(sp.eye(n), upwind, "csr"), sp.kron(upwind, sp.eye(n), "csr")
-    source = 0.02 * np.exp(mu[1] * (np.arange(n) + 0.5) * dx)
-    source[0] += mu[0] ** 2 / 2 / dx
-
-    def physics(state: np.ndarray) -> tuple[np.ndarray, Any]:
-        u, v = np.split(state, 2)
-        du = np.tile(source, n) - along_x @ (u * u / 2) - along_y @ (u * v / 2)
-        dv = -along_x @ (u * v / 2) - along_y @ (v * v / 2)
-        us, vs = sp.diags(u), sp.diags(v)
-        blocks = [
-            [along_x @ us + along_y @ vs / 2, along_y @ us / 2],
-            [along_x @ vs / 2, along_x @ us / 2 + along_y @ vs],
-        ]
-        return np.r_[du, dv], -sp.bmat(blocks, "csr")
-
-    return physics
-
-
 def full_solve(
     physics: Physics, x: np.ndarray, dt: float, n_steps: int, theta: float
 ) -> np.ndarray:

@@ -45,6 +45,8 @@ class Spec:
     other_schemes: tuple[fastrom.Multistep | str, ...] = ()
     projection: str = "lspg"
     faster_model: Any = None  # the same system, to collect with
+    online_scheme: str | None = None
+    n_signals: int = 0  # to train on, at the second test point
 
 
 SPECS = {
@@ -65,15 +67,24 @@ SPECS = {
     "flame-factored": Spec(
         ReactingFlow(), FLAME, FLAME_NETWORK, {"n_cells": 16}, collecting={"dtype": "float32"}
     ),
-    "flame-256x128": Spec(
-        ReactingFlow(256, 128),
+    "flame-pod": Spec(
+        ReactingFlow(),
         FLAME,
-        # One hidden layer is less accurate than two, but has fewer operators to call.
-        FLAME_NETWORK | {"hidden": (80,), "steps": 40_000},
-        {"n_cells": 14},
-        grid=(4, 5),
+        {"architecture": "pod", "dim": 30},
+        {"n_cells": 50},
         collecting={"dtype": "float32", "every": 4, "keep_first": 24},
         shipped=False,
+        projection="galerkin",
+    ),
+    "forced-flame": Spec(
+        problems.numpy_flame(forced=True),
+        FLAME,
+        {"architecture": "pod", "dim": 44},
+        {"n_cells": 80},
+        collecting={"dtype": "float32", "every": 3, "keep_first": 24},
+        shipped=False,
+        projection="galerkin",
+        n_signals=24,
     ),
     "flame-3d": Spec(
         ReactingFlow(104, 50, 50),
@@ -88,8 +99,8 @@ SPECS = {
         problems.riemann(256),
         problems.RIEMANN,
         FACTORED
-        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 14_000},
-        collecting={"dtype": "float32", "every": 10, "keep_first": 4},
+        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 20_000},
+        collecting={"dtype": "float32", "every": 12, "keep_first": 14},
         shipped=False,
         faster_model=problems.riemann(256, in_numba=True),
     ),
@@ -113,8 +124,8 @@ SPECS = {
     "burgers2d-250x250": Spec(
         Burgers2D(),
         BURGERS_2D,
-        BURGERS_2D_NETWORK | {"modes": 400, "hidden": (64, 128, 448), "steps": 70_000},
-        {"n_cells": 600},
+        BURGERS_2D_NETWORK | {"modes": 400, "hidden": (64, 128, 448), "steps": 56_000},
+        {"n_cells": 28, "n_regions": 32},
         grid=(14, 5),
         collecting={"dtype": "float32", "every": 4, "keep_first": 4},
         shipped=False,
@@ -131,11 +142,15 @@ def snapshots_of(name: str) -> fastrom.Snapshots:
     spec = SPECS[name]
     CACHE.mkdir(exist_ok=True)
     mus = spec.benchmark.training_points(spec.grid)
-    span = spec.benchmark.time
+    span, model, signals = spec.benchmark.time, spec.faster_model or spec.model, None
+    if spec.n_signals:
+        mus, signals = [problems.FORCED_MU] * spec.n_signals, problems.flame_signals(spec.n_signals)
+        model = fastrom.trace(model, mus[0])
     sets = [
         fastrom.collect(
-            spec.faster_model or spec.model,
+            model,
             mus,
+            inputs=signals,
             **span,
             **spec.collecting,
             path=CACHE / f"{name}.h5",
@@ -162,26 +177,36 @@ def offline_cost(name: str, stage: str) -> Iterator[None]:
     )
 
 
-def make(name: str) -> fastrom.ReducedModel:
+def _manifold(name: str, snapshots: fastrom.Snapshots) -> fastrom.Manifold:
+    settings = SPECS[name].training
+    if settings.get("architecture") == "pod":
+        return fastrom.pod(snapshots, settings["dim"], scale_channels=True)
     from fastrom_training import train
 
+    return train(snapshots, **settings, checkpoint=CACHE / f"{name}.checkpoint", progress=False)
+
+
+def calibrated(rom: fastrom.ReducedModel, spec: Spec) -> fastrom.ReducedModel:
+    mus = spec.benchmark.scaled(qmc.Halton(2, rng=0).random(CALIBRATION_POINTS), CALIBRATION_MARGIN)
+    return fastrom.calibrate(
+        rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5, keep_first=5)
+    )
+
+
+def make(name: str) -> fastrom.ReducedModel:
     spec, snapshots, trained = SPECS[name], snapshots_of(name), CACHE / f"{name}.unsampled"
     if not trained.exists():
         with offline_cost(name, "training, CPU seconds"):
-            manifold = train(snapshots, **spec.training, checkpoint=CACHE / f"{name}.checkpoint")
+            manifold = _manifold(name, snapshots)
         fastrom.ReducedModel(spec.model, manifold, spec.projection, weights=spec.weights).save(
             trained
         )
     rom = fastrom.load(trained, spec.model, device="cpu")
     if spec.sampling is not None:
         with offline_cost(name, "sampling, CPU seconds"):
-            rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling)
+            rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling, scheme=spec.online_scheme)
     if spec.shipped:
-        points = qmc.Halton(2, rng=0).random(CALIBRATION_POINTS)
-        mus = spec.benchmark.scaled(points, CALIBRATION_MARGIN)
-        rom = fastrom.calibrate(
-            rom, fastrom.collect(spec.model, mus, **spec.benchmark.time, every=5, keep_first=5)
-        )
+        rom = calibrated(rom, spec)
     rom.save(path_of(name))
     print(f"{path_of(name).name}: {rom!r}, checked error {getattr(rom.sampling, 'error', None)}")
     return rom

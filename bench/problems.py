@@ -49,6 +49,6 @@ def numpy_flame(forced: bool = False) -> fastrom.FunctionModel:
     return wrapped(flame.Flame(), 4, n_inputs=2 * forced)
 
 
-def flame_signals(count: int, seed: int) -> list:
+def flame_signals(count: int, seed: int = 0) -> list:
     rng = np.random.default_rng(seed)
     return [flame.forcing(rng) for _ in range(count)]

@@ -136,16 +136,13 @@ class _Velocities:
         return np.array([self.model.velocity(x, 0.0, mu) for x, mu in pairs])
 
 
-def bases(model: Any, snapshots: fastrom.Snapshots, modes: int, points: int) -> list[np.ndarray]:
-    """POD modes of the scaled states and velocities. pyMOR's own POD needs them all in memory."""
+def velocity_modes(model: Any, snapshots: fastrom.Snapshots, count: int) -> np.ndarray:
+    """POD modes of the scaled velocities. pyMOR's own POD needs them all in memory."""
     scale, layout = snapshots.statistics.scale, snapshots.layout
     velocities = fastrom.Snapshots(
         _Velocities(model, snapshots), snapshots.lengths, layout, steady=True
     )
-    return [
-        leading_modes(data, count, scale, "auto", 0)[0] / layout.spread(scale)[:, None]
-        for data, count in ((snapshots, modes), (velocities, points))
-    ]
+    return leading_modes(velocities, count, scale, "auto", 0)[0] / layout.spread(scale)[:, None]
 
 
 class PodDeim:

@@ -2,11 +2,14 @@
 
 import argparse
 import json
+import multiprocessing
 import platform
+import re
 import statistics
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -70,3 +73,19 @@ def run_parts(name: str, description: str, functions: list[Callable[[], dict[str
         found = parts[part]()
         write_results(name, read_results(name) | {part: found})
         print(part, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True)
+
+
+def processes(count: int | None) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
+def _with_peak(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
+    seconds = function(argument)
+    # Unlike getrusage, this does not inherit the parent's peak.
+    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
+    return {"seconds": seconds, "peak GB": int(peak) * 1024 / 1e9}
+
+
+def in_a_new_process(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
+    with processes(1) as pool:
+        return pool.submit(_with_peak, function, argument).result()

@@ -1,9 +1,9 @@
-"""Hyper-reduced models beside the full solver, a NumPy one, and POD-DEIM in pyMOR.
+"""The table of docs/performance.md: each reduced model beside the fastest full solve.
 
     python -m bench.speed
 
-Everything runs on one thread. Large models are made first if bench/cache lacks them, which takes
-about 45 minutes. Online times leave out decoding, which is listed separately.
+Models are made first if bench/cache lacks them, which takes over an hour. Everything is timed on
+one thread, without decoding. `--parts errors` needs no idle machine.
 """
 
 import argparse
@@ -13,185 +13,172 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import fastrom
 from fastrom._manifolds.decoder import Decoder
 
-from . import baseline
-from .make_models import CACHE, SPECS, load_or_make, snapshots_of
-from .reporting import FIGURES, alternate, median_seconds, read_results, write_results
+from . import problems, user_loops
+from .make_models import CACHE, SPECS, Spec, load_or_make, snapshots_of
+from .reporting import alternate, median_seconds, read_results, write_results
 
-CASES = ("flame-factored", "flame-256x128", "burgers2d-factored", "burgers2d-250x250")
-# (modes, sampled cells) for our POD, and (modes, interpolation points) for pyMOR's.
-POD_SIZES = {
-    "flame-factored": ((5, 20), (10, 30), (15, 45), (20, 60), (30, 90)),
-    "burgers2d-250x250": ((25, 200), (50, 400)),
-}
-DEIM_SIZES = {
-    "flame-factored": (
-        (5, 10),
-        (10, 20),
-        (15, 30),
-        (20, 30),
-        (20, 40),
-        (30, 45),
-        (30, 60),
-        (40, 80),
-    ),
-    "burgers2d-250x250": ((50, 100), (100, 200), (200, 300)),
-}
-NUMPY_STEPS = 3
+CASES = (
+    "flame-factored",
+    "flame-pod",
+    "forced-flame",
+    "burgers2d-250x250",
+    "riemann-256",
+    "sod",
+    "flame-3d",
+)
+SEED = 31415  # of the random parameters and signals, and used nowhere else
+MOST_VALUES = 10**8  # of a trajectory; a larger one is compared at every k-th step
 
 
-def measure(name: str) -> dict[str, Any]:
-    spec, rom = SPECS[name], load_or_make(name)
-    span, points = spec.benchmark.time, spec.benchmark.test_points
-    rivals = _rivals(name)
-    rows = []
-    for mu in points:
-        solve_full, solve_reduced = (
-            partial(fastrom.solve, m, mu, **span) for m in (spec.model, rom)
-        )
-        truth, solution = solve_full(), solve_reduced()
-        rounds = alternate(solve_full, solve_reduced)
-        full, online = np.median(rounds, axis=1)
-        ratios = np.divide(*rounds)
-        row = {
-            "mu": mu,
-            "error": fastrom.relative_error(solution, truth),
-            "worst channel": fastrom.relative_error(solution, truth, per_channel=True).max(),
-            "full seconds": full,
-            "online seconds": online,
-            "speed-up": np.median(ratios),
-            "speed-up, lowest and highest round": [ratios.min(), ratios.max()],
-            "decoding seconds": median_seconds(solution.decode, 0.5),
-        }
-        if name == "flame-256x128":
-            coarse = partial(fastrom.solve, load_or_make("flame-factored"), mu, **span)
-            coarse()
-            row["online time over that at 64 x 32"] = np.median(
-                np.divide(*alternate(solve_reduced, coarse))
-            )
-        if name == "burgers2d-250x250":
-            row["NumPy seconds, extrapolated"] = _numpy_seconds(spec.model, mu, span)
-        for label, (solve, decode) in rivals.items():
-            try:
-                error = fastrom.relative_error(decode(solve(mu)), truth)
-                theirs, ours = alternate(partial(solve, mu), solve_reduced)
-                row[label] = {
-                    "error": error,
-                    "seconds": np.median(theirs),
-                    "over the factored model's": np.median(theirs / ours),
-                }
-            except (fastrom.FastromError, FloatingPointError, ValueError):
-                row[label] = None
-        rows.append(row)
-    return {"cells": rom.sampling.cells.size, "dim": rom.manifold.dim, "points": rows}
+def cases_of(name: str) -> list[tuple[Any, Any]]:
+    """Parameters and signals: the test points, then the random ones."""
+    spec = SPECS[name]
+    if spec.n_signals:
+        return [(problems.FORCED_MU, signal) for signal in problems.flame_signals(10, SEED)]
+    unit = np.random.default_rng(SEED).random((3 if name == "flame-3d" else 10, 2))
+    return [(mu, None) for mu in (*spec.benchmark.test_points, *spec.benchmark.scaled(unit))]
 
 
-def _numpy_seconds(model: Any, mu: tuple[float, float], span: dict[str, Any]) -> float:
-    """A few steps are timed and scaled up to the whole solve."""
-    physics, start = baseline.burgers2d(mu, model.nx), np.ones(model.n_dofs)
-    found: list[np.ndarray] = []
-    seconds = median_seconds(
-        lambda: found.append(baseline.full_solve(physics, start, span["dt"], NUMPY_STEPS, 0.5)), 0.1
-    )
-    ours = fastrom.solve(model, mu, **span | {"n_steps": NUMPY_STEPS}).states[-1]
-    np.testing.assert_allclose(found[0][-1].reshape(2, -1).T.ravel(), ours, rtol=1e-5)
-    return seconds * span["n_steps"] / NUMPY_STEPS
+def full_time(spec: Spec) -> dict[str, Any]:
+    return problems.FORCED_TIME if spec.n_signals else spec.benchmark.time
 
 
-def _rivals(name: str) -> dict[str, tuple[Callable[..., Any], Callable[..., Any]]]:
-    """Linear models from the same snapshots, each as (solve, decode). Their set-up is cached."""
-    if name not in POD_SIZES:
-        return {}
-    from .pymor_deim import PodDeim, bases
-
-    spec, snapshots, rivals = SPECS[name], snapshots_of(name), {}
-    span, file = spec.benchmark.time, CACHE / f"{name}.bases.npz"
-    if not file.exists():
-        modes, collateral = bases(spec.model, snapshots, *np.max(DEIM_SIZES[name], axis=0))
-        np.savez(
-            file,
-            modes=modes,
-            collateral=collateral,
-            scale=snapshots.layout.spread(snapshots.statistics.scale),
-        )
-    with np.load(file) as stored:
-        modes, collateral, scale = stored["modes"], stored["collateral"], stored["scale"]
-    for dim, points in DEIM_SIZES[name]:
-        deim = PodDeim(spec.model, scale, modes[:, :dim], collateral[:, :points], span)
-        rivals[f"pyMOR POD-DEIM/{dim} modes, {points} points"] = deim.solve, deim.decode
-    for dim, cells in POD_SIZES[name]:
-        file = CACHE / f"{name}.pod{dim}"
-        if not file.exists():
-            manifold = _pod_of(modes[:, :dim] * scale[:, None], snapshots.layout, scale)
-            rom = fastrom.ReducedModel(spec.model, manifold, "galerkin")
-            fastrom.hyperreduce(rom, snapshots, n_cells=cells).save(file)
-        solve = partial(fastrom.solve, fastrom.load(file, device="cpu"), **span)
-        rivals[f"fastrom POD/{dim} modes, {cells} cells"] = solve, lambda solution: solution
-    return rivals
+def reduced_solve(spec: Spec, rom: fastrom.ReducedModel, mu: Any, signal: Any) -> Callable[[], Any]:
+    time = full_time(spec) | {"scheme": spec.online_scheme or spec.benchmark.time["scheme"]}
+    if signal is not None:  # As samples, so that the time is not that of a Python function.
+        times = time["dt"] * np.arange(time["n_steps"] + 1)
+        signal = times, np.array([signal(t) for t in times])
+    return partial(fastrom.solve, rom, mu, **time, inputs=signal)
 
 
-def _pod_of(basis: np.ndarray, layout: Any, scale: np.ndarray) -> fastrom.Manifold:
+def linear_part(manifold: fastrom.Manifold, dim: int | None = None) -> fastrom.Manifold:
     """What `fastrom.pod` would give, without decomposing the snapshots again."""
-    start, channel_scale = np.zeros(basis.shape[1]), layout.by_cell(scale)[0]
-    return fastrom.Manifold("pod", Decoder(None, basis), layout, start, None, channel_scale)
+    basis = manifold.decoder.basis[:, :dim].astype(float)
+    start = np.zeros(basis.shape[1])
+    return fastrom.Manifold(
+        "pod", Decoder(None, basis), manifold.layout, start, None, manifold.channel_scale
+    )
 
 
-def plot(results: dict[str, Any]) -> None:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    titles = {"flame-factored": "Flame, 64 x 32", "burgers2d-250x250": "Burgers2D, 250 x 250"}
-    for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        if name not in results:
-            continue
-        row = results[name]["points"][0]
-        for family in "pyMOR POD-DEIM", "fastrom POD":
-            found = {
-                k.split("/")[1].split()[0]: v for k, v in row.items() if k.startswith(family) and v
-            }
-            axes.loglog(
-                [v["seconds"] for v in found.values()],
-                [v["error"] for v in found.values()],
-                "o-",
-                label=family,
+def interpolant_of(name: str) -> fastrom.Interpolant:
+    """On the same snapshots and modes. A signal counts as the eight numbers that define it."""
+    spec, file = SPECS[name], CACHE / f"{name}.interpolant"
+    if not file.exists():
+        snapshots = snapshots_of(name)
+        if spec.n_signals:
+            snapshots = fastrom.read_snapshots(
+                [snapshots.trajectory(i) for i in range(spec.n_signals)],
+                model=spec.model,
+                times=snapshots.times[: snapshots.lengths[0]],
             )
-            for modes, v in found.items():
-                axes.annotate(
-                    modes, (v["seconds"], v["error"]), (4, 4), textcoords="offset points", size=8
-                )
-        label = "fastrom factored"
-        axes.loglog(
-            row["online seconds"], row["error"], "*", color="C3", markersize=15, label=label
+            snapshots.parameters = np.array(
+                [*map(_numbers, problems.flame_signals(spec.n_signals))]
+            )
+        fastrom.interpolate(linear_part(load_or_make(name).manifold), snapshots).save(file)
+    return fastrom.load(file)
+
+
+def _numbers(signal: Any) -> np.ndarray:
+    return np.ravel(signal.args)
+
+
+def errors(name: str) -> dict[str, Any]:
+    spec, rom, guess = SPECS[name], load_or_make(name), interpolant_of(name)
+    time = full_time(spec)
+    every = -(-time["n_steps"] * rom.manifold.n_dofs // MOST_VALUES)
+    found: dict[str, list[float]] = {"errors": [], "worst channel": [], "interpolation errors": []}
+    for mu, signal in cases_of(name):
+        full = fastrom.collect(
+            spec.faster_model or rom.model, [mu], **time, every=every, inputs=signal
         )
-        axes.axvline(row["full seconds"], color="0.4", linestyle="--", label="full solve")
-        axes.set(
-            title=f"{title} (numbers are POD modes)",
-            xlabel="online time (s)",
-            ylabel="relative error",
+        truth, steps = full.states, np.rint(full.times / time["dt"]).astype(int)
+        states = reduced_solve(spec, rom, mu, signal)().decode(steps)
+        found["errors"].append(fastrom.relative_error(states, truth))
+        found["worst channel"].append(
+            max(fastrom.relative_error(states[:, c::n], truth[:, c::n]) for c, n in _channels(rom))
         )
-        axes.tick_params(which="minor", labelbottom=False)
-        axes.margins(0.08)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    FIGURES.mkdir(exist_ok=True)
-    figure.savefig(FIGURES / "error-against-time.png", dpi=90)
+        known = full.times <= guess.times[-1] * (1 + 1e-9)
+        guessed = fastrom.solve(guess, _numbers(signal) if signal else mu, times=full.times[known])
+        found["interpolation errors"].append(fastrom.relative_error(guessed, truth[known]))
+    return found | {
+        "compared every": every,
+        "unknowns": rom.manifold.n_dofs,
+        "dim": rom.manifold.dim,
+        "sample": str(rom.sampling),
+    }
+
+
+def _channels(rom: fastrom.ReducedModel) -> list[tuple[int, int]]:
+    return [(c, rom.layout.n_channels) for c in range(rom.layout.n_channels)]
+
+
+def full_solves(spec: Spec, online: Any) -> dict[str, Callable[[], Any]]:
+    """Ours, and the explicit loops that a user would write. None keeps every state."""
+    (rom, mu), time = online.args, full_time(spec)
+    loops = {"fastrom": partial(fastrom.collect, rom.model, [mu], **time, every=time["n_steps"])}
+    loops["fastrom"].keywords["inputs"] = online.keywords["inputs"]
+    if rom.manifold.n_dofs < 10**4:  # `collect` has more overhead.
+        loops["fastrom"] = partial(fastrom.solve, rom.model, mu, **online.keywords | time)
+    for label, model in ("NumPy loop", spec.model), ("Numba loop", spec.faster_model):
+        if model is not None and "rk" in time["scheme"]:
+            velocity, start = model.functions.velocity, model.initial_state(mu)
+            velocity(start, 0.0, mu)
+            rate = partial(lambda x, t, f: f(x, t, mu), f=velocity)
+            loops[label] = partial(user_loops.explicit, rate, start, **time, every=time["n_steps"])
+    return loops
+
+
+def times(name: str) -> dict[str, Any]:
+    spec, rom, guess = SPECS[name], load_or_make(name), interpolant_of(name)
+    (mu, signal), time = cases_of(name)[0], spec.benchmark.time
+    online = reduced_solve(spec, rom, mu, signal)
+    guessed = partial(fastrom.solve, guess, _numbers(signal) if signal else mu, **time)
+    loops, solution = full_solves(spec, online), online()
+    fastrom.solve(rom.model, mu, time["dt"], 2, time["scheme"], inputs=signal)
+    guessed()
+    rounds = 5 if rom.manifold.n_dofs < 200_000 else 1
+    *full, ours, theirs = alternate(*loops.values(), online, guessed, rounds=rounds)
+    fastest, costs = np.median(full, axis=1).min(), read_results("offline")
+    runs = snapshots_of(name).lengths.size
+    offline = runs * fastest * time["n_steps"] / full_time(spec)["n_steps"]
+    offline += sum(seconds for key, seconds in costs.items() if key.startswith(f"{name}:"))
+    some = np.empty((60, rom.manifold.n_dofs), np.float32)
+    decoding = median_seconds(lambda: solution.decode(slice(1, 61), out=some), 0.5)
+    return {
+        "full seconds": dict(zip(loops, np.median(full, axis=1), strict=True)),
+        "online seconds": np.median(ours),
+        "speed-up": dict(zip(loops, np.median(full / ours, axis=1), strict=True)),
+        "rounds": rounds,
+        "interpolation seconds": np.median(theirs),
+        "seconds to decode 60 states in float32": decoding,
+        "training runs": runs,
+        "offline seconds": offline,
+        "break-even": offline / (fastest - np.median(ours)),
+    }
 
 
 def main() -> None:
+    parts = {"errors": errors, "times": times}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", fastrom.FastromWarning)
-    results = read_results("speed")
-    for name in parser.parse_args().cases:
+    for name in arguments.cases:
         load_or_make(name)
-        with threadpool_limits(1):
-            results[name] = measure(name)
-        write_results("speed", results)
-        for row in results[name]["points"]:
-            print(name, *(f"  {key}: {value}" for key, value in row.items()), sep="\n", flush=True)
-    plot(results)
+        for part in arguments.parts:
+            with threadpool_limits(1):
+                found = parts[part](name)
+            results = read_results("speed")
+            write_results("speed", results | {name: results.get(name, {}) | found})
+            print(
+                name, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -3,24 +3,18 @@
 python -m bench.throughput
 """
 
-import multiprocessing
-import re
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import fastrom
-from fastrom._online.job import assess
 from fastrom.problems import ReactingFlow
 from fastrom.problems._benchmarks import FLAME
 
 from .make_models import CACHE
-from .reporting import alternate, median_seconds, run_parts
+from .reporting import alternate, in_a_new_process, processes, run_parts
 
 LARGE_SET = CACHE / "flame-6GB.h5"
 
@@ -39,7 +33,7 @@ def batches() -> dict[str, Any]:
     full = partial(fastrom.solve_many, rom.model, mus[:32], **FLAME.time, final_only=True)
     gap = max(map(fastrom.relative_error, together()[:16], one_by_one()[:16]))
     names = "solve_many", "a loop over solve", "full solves on threads", "full solves on processes"
-    with _processes(None) as pool:
+    with processes(None) as pool:
         full(executor=pool)
         seconds = alternate(together, one_by_one, full, partial(full, executor=pool))
     seconds /= [[256], [256], [32], [32]]
@@ -49,15 +43,6 @@ def batches() -> dict[str, Any]:
         "seconds per solve": dict(zip(names, np.median(seconds, axis=1), strict=True)),
         "speed-up of solve_many": dict(zip(names, np.median(ratios, axis=1), strict=True)),
     }
-
-
-def estimate_overhead() -> dict[str, Any]:
-    """The error estimate and range checks, on the fastest model. The residual itself is free."""
-    rom = fastrom.pretrained("flame-factored", device="cpu")
-    solve = partial(fastrom.solve, rom, parameters(1)[0], **FLAME.time)
-    solution = solve()
-    checks = partial(assess, rom, solution, solution.times, solution.latent)
-    return {"share of the online time": median_seconds(checks) / median_seconds(solve)}
 
 
 def _probe_campaigns(counts: tuple[int, ...]) -> dict[int, float]:
@@ -70,7 +55,7 @@ def _probe_campaigns(counts: tuple[int, ...]) -> dict[int, float]:
 
 def campaigns() -> dict[str, Any]:
     """Seconds per solve, by the number of solves."""
-    return _in_a_new_process(_probe_campaigns, (10_000, 1000))
+    return in_a_new_process(_probe_campaigns, (10_000, 1000))
 
 
 def _offline(stage: str) -> float:
@@ -88,27 +73,11 @@ def _offline(stage: str) -> float:
 
 def large_set() -> dict[str, Any]:
     CACHE.mkdir(exist_ok=True)
-    results = {s: _in_a_new_process(_offline, s) for s in ("collect", "pod", "factored training")}
+    results = {s: in_a_new_process(_offline, s) for s in ("collect", "pod", "factored training")}
     results["file GB"] = LARGE_SET.stat().st_size / 1e9
     LARGE_SET.unlink()
     return results
 
 
-def _processes(count: int | None) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
-
-
-def _with_peak(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
-    seconds = function(argument)
-    # Unlike getrusage, this does not inherit the parent's peak.
-    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[0]
-    return {"seconds": seconds, "peak GB": int(peak) * 1024 / 1e9}
-
-
-def _in_a_new_process(function: Callable[[Any], Any], argument: Any) -> dict[str, Any]:
-    with _processes(1) as pool:
-        return pool.submit(_with_peak, function, argument).result()
-
-
 if __name__ == "__main__":
-    run_parts("throughput", __doc__, [batches, estimate_overhead, campaigns, large_set])
+    run_parts("throughput", __doc__, [batches, campaigns, large_set])

@@ -1,46 +1,24 @@
-"""Reduce a scikit-fem problem: u_t = a Laplace(u) + b u (1 - u) on an unstructured disc."""
+"""Reduce a scikit-fem problem with a mass matrix, and write the result on its own mesh."""
 
-import numpy as np
-import scipy.sparse as sp
-import skfem
-from scipy.spatial import Delaunay
-from skfem.models.poisson import laplace, mass
+from matplotlib.figure import Figure
 
 import fastrom
+from simulators.disc import Disc
 
-turns = np.arange(600)
-points = np.sqrt(turns / 600) * np.array([np.cos(2.4 * turns), np.sin(2.4 * turns)])
-mesh = skfem.MeshTri(points, np.ascontiguousarray(Delaunay(points.T).simplices.T))
-basis = skfem.Basis(mesh, skfem.ElementTriP1())
-K, M = laplace.assemble(basis), mass.assemble(basis)
-
-
-def physics(stiffness, mass):
-    """Velocity and Jacobian from all of the two matrices, or from a part of them."""
-    return (
-        lambda u, t, mu: -mu[0] * (stiffness @ u) + mu[1] * (mass @ (u * (1 - u))),
-        lambda u, t, mu: -mu[0] * stiffness + mu[1] * (mass @ sp.diags(1 - 2 * u)),
-    )
-
-
-velocity, jacobian = physics(K, M)
-model = fastrom.FunctionModel(
-    velocity,
-    lambda mu: np.exp(-10 * ((points[0] - 0.3) ** 2 + points[1] ** 2)),
-    jacobian,
-    mass=M,
-    sparsity=M,
-    sampled=lambda rows, stencil: physics(K[rows][:, stencil], M[rows][:, stencil]),
-)
-fastrom.check_model(model, (0.03, 3.0))
-
+disc = Disc(600)
+mesh = disc.points.T, disc.triangles
+model = fastrom.FunctionModel(disc.velocity, disc.initial_state, mass=disc.mass, mesh=mesh)
 time = {"dt": 0.02, "n_steps": 50, "scheme": "bdf2"}
-snapshots = fastrom.collect(model, [(a, b) for a in (0.02, 0.035, 0.05) for b in (2, 3, 4)], **time)
-rom = fastrom.ReducedModel(model, fastrom.pod(snapshots, dim=16), projection="galerkin")
-rom = fastrom.hyperreduce(rom, snapshots, tolerance=5e-4)
+rom = fastrom.reduce(model, [(0.02, 0.05), (2, 4)], **time)
 
-unseen = (0.027, 3.4)
-error = fastrom.relative_error(
-    fastrom.solve(rom, unseen, **time), fastrom.solve(model, unseen, **time)
-)
-print(f"{rom.sampling.cells.size} of 600 nodes sampled, relative error {error:.1e}")
+solution = fastrom.solve(rom, (0.027, 3.4))
+error = fastrom.relative_error(solution, fastrom.solve(model, (0.027, 3.4), **time))
+print(f"relative error {error:.1e}")
+fastrom.export_paraview(solution, "fem_reaction.pvd")
+
+figure = Figure(figsize=(4.4, 3.5), layout="constrained")
+axes = figure.subplots()
+figure.colorbar(axes.tripcolor(*disc.points, disc.triangles, solution.decode(-1)))
+axes.plot(*disc.points[:, rom.sampling.cells], "r.")
+axes.set(title="The last state, and the sampled nodes", aspect=1)
+figure.savefig("fem_reaction.png", dpi=80)

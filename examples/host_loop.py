@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import fastrom
 
@@ -30,3 +31,9 @@ while stepper.time < 0.02:
 expected = fastrom.solve(rom, mu, times=times, scheme="bdf2").decode(rows=thermocouple)
 error = np.abs(readings - expected).max() / expected.max()
 print(f"{len(times) - 1} steps to {readings[-1]:.0f} K, within {error:.1e} of fastrom.solve")
+
+figure = Figure(figsize=(7, 3), layout="constrained")
+axes = figure.subplots()
+axes.plot(times, readings, ".-")
+axes.set(xlabel="t (s)", ylabel="temperature (K)")
+figure.savefig("host_loop.png", dpi=80)

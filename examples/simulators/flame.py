@@ -4,6 +4,8 @@ mu is the Arrhenius factor and the activation energy. Two inputs in [-1, 1] may 
 temperature and fuel.
 """
 
+from functools import partial
+
 import numpy as np
 
 DIFFUSIVITY, SPEED, DENSITY = 2.0, 50.0, 1.39e-3
@@ -45,4 +47,8 @@ class Flame:
 def forcing(rng):
     """Each input is the mean of two sines, of 5 to 60 Hz."""
     rates, phases = 2 * np.pi * rng.uniform(5, 60, (2, 2)), rng.uniform(0, 2 * np.pi, (2, 2))
-    return lambda t: np.sin(rates * t + phases).mean(axis=1)
+    return partial(sines, rates, phases)
+
+
+def sines(rates, phases, t):
+    return np.sin(rates * t + phases).mean(axis=1)

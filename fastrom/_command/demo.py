@@ -8,6 +8,7 @@ from fastrom._support import checks
 from fastrom.problems import Burgers1D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, FLAME, Benchmark
 
+from . import demo_simulator
 from .arguments import require_folder
 
 Results = dict[str, fastrom.Solution]
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> None:
         import fastrom_training  # noqa: F401  (a missing torch should be reported at once)
 
         seconds = checks.positive(arguments.train_seconds, "--train-seconds")
-    chosen = {"burgers": (_burgers, 0.75), "flame": (_flame, 0.25)}
+    chosen = {"numpy": (_numpy, 0.0), "burgers": (_burgers, 0.75), "flame": (_flame, 0.25)}
     if arguments.problem:
         chosen = {arguments.problem: (chosen[arguments.problem][0], 1.0)}
     print("The first run compiles the kernels; later ones start at once.", flush=True)
@@ -31,6 +32,18 @@ def run(arguments: Namespace) -> None:
 
     save_plot(results, FULL, arguments.output)
     print(f"\nSaved the plot to {arguments.output}")
+
+
+def _numpy(seconds: float | None) -> Results:
+    simulator, mu = demo_simulator, (0.014, 0.37)
+    time: dict[str, Any] = {"dt": 1e-3, "n_steps": 1000, "scheme": "rk4"}
+    print(f"\nOne call of fastrom.reduce on plain NumPy, {simulator.__file__}", flush=True)
+    model = fastrom.FunctionModel(
+        simulator.velocity, simulator.initial_state, grid=simulator.x.shape
+    )
+    rom = fastrom.reduce(model, [(0.01, 0.02), (0.2, 0.5)], **time, progress=False)
+    print(rom.report, flush=True)
+    return {FULL: fastrom.solve(model, mu, **time), "reduced": fastrom.solve(rom, mu)}
 
 
 def _burgers(seconds: float | None) -> Results:

@@ -16,7 +16,8 @@ def save_plot(results: dict[str, dict[str, Solution]], full: str, path: str) -> 
     rows = figure.subfigures(len(results), 1, squeeze=False)[:, 0]
     for row, (problem, solutions) in zip(rows, results.items(), strict=True):
         reduced = {name: solution for name, solution in solutions.items() if name != full}
-        (_burgers if problem == "burgers" else _flame)(row, solutions[full], reduced)
+        draw = {"numpy": _plate, "burgers": _burgers, "flame": _flame}[problem]
+        draw(row, solutions[full], reduced)
     with replacing(path) as temporary:
         try:
             figure.savefig(temporary, format=Path(path).suffix[1:] or "png", dpi=110)
@@ -38,15 +39,23 @@ def _burgers(row: Any, truth: Solution, reduced: dict[str, Solution]) -> None:
     errors.set(title="Relative error", xlabel="t")
 
 
+def _plate(row: Any, truth: Solution, reduced: dict[str, Solution]) -> None:
+    ((name, solution),) = reduced.items()
+    exact, found = (each.decode(-1).reshape(64, 64) for each in (truth, solution))
+    _compare(row, {"Final state, NumPy simulator": exact, name: found}, (0, 1, 0, 1), "")
+
+
 def _flame(row: Any, truth: Solution, reduced: dict[str, Solution]) -> None:
     ((name, solution),) = reduced.items()
     exact, found = (each.decode(-1).reshape(32, 64, 4)[..., 0] for each in (truth, solution))
-    panels = {
-        "Final temperature (K), full model": (exact, "inferno"),
-        f"{name}, 3 unknowns": (found, "inferno"),
-        "Absolute error (K)": (np.abs(found - exact), "viridis"),
-    }
-    for axes, (title, (field, colours)) in zip(row.subplots(1, 3), panels.items(), strict=True):
-        image = axes.imshow(field, origin="lower", extent=(0, 1.8, 0, 0.9), cmap=colours)
-        axes.set(title=title, xlabel="x (cm)", ylabel="y (cm)")
+    fields = {"Final temperature (K), full model": exact, f"{name}, 3 unknowns": found}
+    _compare(row, fields, (0, 1.8, 0, 0.9), " (cm)")
+
+
+def _compare(row: Any, fields: dict[str, np.ndarray], extent: tuple[float, ...], unit: str) -> None:
+    panels = fields | {"Absolute error": np.abs(np.subtract(*fields.values()))}
+    colours = "inferno", "inferno", "viridis"
+    for axes, title, colour in zip(row.subplots(1, 3), panels, colours, strict=True):
+        image = axes.imshow(panels[title], origin="lower", extent=extent, cmap=colour)
+        axes.set(title=title, xlabel=f"x{unit}", ylabel=f"y{unit}")
         row.colorbar(image, ax=axes, shrink=0.55)

@@ -62,8 +62,8 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    p = command("demo", demo.run, "compare shipped reduced models with the full ones")
-    p.add_argument("--problem", choices=("burgers", "flame"), help="only this one")
+    p = command("demo", demo.run, "reduce a NumPy simulator, and run the shipped models")
+    p.add_argument("--problem", choices=("numpy", "burgers", "flame"), help="only this one")
     p.add_argument("--train", action="store_true", help="train from scratch (needs torch)")
     p.add_argument("--train-seconds", type=float, default=240.0, help="in all; default 240")
     p.add_argument("--output", default="fastrom-demo.png", help="the plot; default %(default)s")

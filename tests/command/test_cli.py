@@ -1,5 +1,8 @@
 import re
+import runpy
 import sys
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,7 +35,9 @@ def printed_error(text):
 
 
 def test_the_demo_prints_every_model_and_saves_a_plot(run, tmp_path):
-    errors = dict(re.findall(r"^(\w[\w ]+?) +(\d\.\d\de-\d\d)", run("demo"), re.MULTILINE))
+    printed = run("demo")
+    errors = dict(re.findall(r"^(\w[\w ]+?) +(\d\.\d\de-\d\d)", printed, re.MULTILINE))
+    assert "1.0e-03 is met" in printed
     assert len(errors) == 5
     assert float(errors["Deep LSPG"]) < 1e-3 < 5e-2 < float(errors["POD LSPG"]) < 2e-1
     assert (tmp_path / "fastrom-demo.png").read_bytes().startswith(b"\x89PNG")
@@ -74,3 +79,52 @@ def test_errors_are_one_line(run, line, message):
     text = run(line, status=1)
     assert message in text
     assert text.count("\n") == 1
+
+
+DRIVEN_MODEL = """
+import numpy as np
+import fastrom
+
+points = np.linspace(0, 1, 60)
+model = fastrom.FunctionModel(
+    lambda x, t, mu, u: u[0] - mu[0] * points * x**2, lambda mu: np.ones(60), n_inputs=1
+)
+"""
+
+
+def test_reduce_solve_and_export_a_driven_model(run, tmp_path):
+    (tmp_path / "driven.py").write_text(DRIVEN_MODEL)
+    (tmp_path / "u.csv").write_text("feed;t\n0,2;0\n0,8;0,5\n0,4;1\n")
+    run(
+        "reduce --model driven.py:model --bounds 1,2 --input-bounds -0.1,1 --dt 0.02 --n-steps 50 "
+        "--scheme bdf2 --report r.html --output m.fastrom"
+    )
+    (tmp_path / "driven.py").unlink()
+    assert (
+        printed_error(run("solve m.fastrom --mu 1.5 --inputs u.csv --compare --output s.npz"))
+        < 1e-3
+    )
+    with np.load(tmp_path / "s.npz") as saved:  # The first unknown is the signal's integral.
+        assert saved["states"][-1, 0] == pytest.approx(1.55, abs=3e-3)
+    assert "is met" in run("info m.fastrom")
+    run("export m.fastrom --probes 0,5 --output c")
+    run("export m.fastrom --probes 0,5 --output m.fmu")
+    assert (tmp_path / "c" / "rom.h").exists()
+    assert b'"u_0"' in zipfile.ZipFile(tmp_path / "m.fmu").read("modelDescription.xml")
+
+
+def test_from_pvd_runs_to_a_prediction_on_their_mesh(run):
+    pyvista = pytest.importorskip("pyvista")
+    example = Path(__file__).parents[2] / "examples" / "from_pvd"
+    program = runpy.run_path(str(example / "write_runs.py"), run_name="__main__")
+    lines = re.findall(r"(?m)^fastrom (.*)", (example / "predict.sh").read_text())
+    described, *_ = map(run, lines)
+    assert "temperature" in described
+    reader = pyvista.get_reader("prediction.pvd")
+    reader.set_active_time_point(10)
+    found = reader.read()[0]
+    np.testing.assert_array_equal(found.cells, program["plate"].cells)
+    np.testing.assert_allclose(
+        found["temperature"], program["temperature"](1, 0.145, 1.6), atol=0.05
+    )
+    assert "20 trajectories" in run("convert runs --mu-file parameters.csv --output s.h5")

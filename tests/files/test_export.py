@@ -59,7 +59,7 @@ def stepped(rom, mu, steps, scheme, probes, inputs=None):
     stepper, path = fastrom.Stepper(rom, mu, scheme=scheme), []
     for i, dt in enumerate(steps):
         stepper.step(dt, inputs=None if inputs is None else inputs[i])
-        path.append(stepper.outputs if probes is None else stepper.decode(probes))
+        path.append(stepper.outputs if probes is None else stepper.probe(probes))
     return np.array(path)
 
 
@@ -194,7 +194,8 @@ def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
         for op, a, b in cases
     )
     (tmp_path / "a.c").write_text(
-        '#include <stdio.h>\n#include "fastrom_program.c"\nint main(void) { double t[] = {2, 0, 1, 3, 5}; fastrom_program p = {.n_tables = 5, .tables = t}; result r;'
+        '#include <stdio.h>\n#include "fastrom_program.c"\nint main(void) {'
+        "double t[] = {2, 0, 1, 3, 5}; fastrom_program p = {.n_tables = 5, .tables = t}; result r;"
         + calls
         + "}"
     )
@@ -238,7 +239,8 @@ def test_inputs_regions_and_states_are_clean_under_the_sanitisers(tube, shock, t
             int worst = 0;
             for (int i = 0; i < 30; i++) {
                 fastrom_get_state(rom, state);
-                worst |= fastrom_step(rom, i % 7 ? 4e-3 : 1e-4, &u) | fastrom_outputs(rom, y) | fastrom_probes(rom, y);
+                worst |= fastrom_step(rom, i % 7 ? 4e-3 : 1e-4, &u);
+                worst |= fastrom_outputs(rom, y) | fastrom_probes(rom, y);
                 if (i % 5 == 0) worst |= fastrom_set_state(rom, state);
             }
             free(state), fastrom_destroy(rom);

@@ -192,3 +192,23 @@ def test_a_higher_index_is_refused():
     )
     with pytest.raises(fastrom.InputError, match="index 1"):
         solve(model, [], 0.1, 3)
+
+
+def test_a_pymor_models_input_is_a_signal():
+    pytest.importorskip("pymor")
+    from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+    from pymor.models.basic import InstationaryModel
+    from pymor.operators.constructions import LinearInputOperator
+    from pymor.operators.numpy import NumpyMatrixOperator
+
+    operator = NumpyMatrixOperator(np.array([[2.0, -1.0], [0.0, 3.0]]))
+    original = InstationaryModel(
+        1.0,
+        operator.source.ones(),
+        operator,
+        LinearInputOperator(NumpyMatrixOperator(np.array([[1.0], [0.5]]))),
+        time_stepper=ImplicitEulerTimeStepper(20),
+    )
+    model = FunctionModel.from_pymor(original, n_inputs=1)
+    found = solve(model, [], 0.05, 20, inputs=lambda t: np.sin(4 * t)).states
+    np.testing.assert_allclose(found, original.solve(input="[sin(4 * t[0])]").to_numpy().T, 1e-9)

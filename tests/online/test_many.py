@@ -125,6 +125,9 @@ def test_dask_gives_the_serial_results_even_if_a_worker_is_killed(burgers, tmp_p
     ):
         collected = collect(model, mus, **HEAT_TIME, executor=client)
         remote = solve_many(rom, MUS, **SMALL_BURGERS_TIME, batch_size=2, executor=client)
+        traced = fastrom.FunctionModel(lambda x, t, mu: -mu[0] * x**2, lambda mu: [1.0, 2.0])
+        compiled = collect(fastrom.trace(traced, [1.0]), mus, **HEAT_TIME, executor=client)
+    np.testing.assert_allclose(compiled.states, collected.states, rtol=1e-6)
     assert marker.exists()
     np.testing.assert_array_equal(collected.states, collect(model, mus, **HEAT_TIME).states)
     serial = solve_many(rom, MUS, **SMALL_BURGERS_TIME, batch_size=2)

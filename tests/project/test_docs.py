@@ -24,6 +24,8 @@ ROOT = Path(__file__).parents[2]
         ("pymor_heat", "pymor", 1e-3),
         ("host_loop", "fastrom", 1e-5),
         ("uncertainty", "fastrom", 1e-3),
+        ("fit_flame", "fastrom", 1e-2),
+        ("reactor_control", "fastrom", 1e-3),
     ],
 )
 def test_examples(name, needs, limit, tmp_path, monkeypatch):
@@ -31,6 +33,8 @@ def test_examples(name, needs, limit, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, "--samples", "100"])
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["error"] < limit
+    assert (tmp_path / f"{name}.png").exists()
+    assert f"figures/{name}.png" in (ROOT / "docs" / "gallery.md").read_text()
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])

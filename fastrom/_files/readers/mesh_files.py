@@ -122,7 +122,12 @@ def _reader(pyvista: Any, path: Path, suffix: str) -> Any:
 def _checked(pyvista: Any, path: Path, action: Any) -> Any:
     """VTK logs its errors, and carries on with what it has."""
     with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
-        result = action()
+        try:
+            result = action()
+        except RuntimeError as error:  # Newer releases of pyvista raise for themselves.
+            raise FileFormatError(
+                f"VTK cannot read {path}: {error!s:.300}; restore it or write it again"
+            ) from error
     if catcher.error_events:
         raise FileFormatError(
             f"VTK cannot read {path}: {catcher.error_events[0].alert:.300}; restore it or write "

@@ -1,0 +1,41 @@
+"""Reduce a tubular reactor, and run one PI controller around the reduced and the full model."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import fastrom
+from simulators import reactor
+
+outlet = np.eye(1, 2 * reactor.N, 2 * reactor.N - 1)  # its temperature
+model = fastrom.FunctionModel(reactor.velocity, reactor.initial_state, n_inputs=1, outputs=outlet)
+time = {"dt": 0.01, "n_steps": 400, "scheme": "bdf2"}
+rom = fastrom.reduce(model, [], **time, input_bounds=[(0.5, 1.1)], tolerance=3e-4, progress=False)
+
+sawtooth = np.linspace(0, 4, 401), 0.55 + 0.5 * (np.linspace(0, 4, 401) * 0.9 % 1)
+error = fastrom.relative_error(
+    fastrom.solve(rom, [], inputs=sawtooth), fastrom.solve(rom.model, [], **time, inputs=sawtooth)
+)
+
+
+def closed_loop(system, setpoint=1.012):
+    stepper, level, rows = fastrom.Stepper(system, [], "bdf2"), 0.8, []
+    for _ in range(400):
+        gap = setpoint - stepper.outputs[0]
+        level = np.clip(level + 0.01 * 15 * gap, 0.5, 1.1)
+        feed = np.clip(level + 5 * gap, 0.5, 1.1)
+        stepper.step(0.01, inputs=[feed])
+        rows.append([stepper.time, stepper.outputs[0], feed])
+    return np.transpose(rows)
+
+
+full, reduced = closed_loop(rom.model), closed_loop(rom)
+print(rom.report, f"on a sawtooth, the error is {error:.1e}", sep="\n")
+print(f"in closed loop, the outlets differ by {np.abs(full[1] - reduced[1]).max():.1e}")
+
+figure = Figure(figsize=(9, 3.2), layout="constrained")
+for row, axes in enumerate(figure.subplots(1, 2), 1):
+    axes.plot(full[0], full[row], color="0.75", linewidth=4, label="full model")
+    axes.plot(reduced[0], reduced[row], label="reduced")
+    axes.set(xlabel="t", ylabel=["outlet temperature", "feed"][row - 1])
+axes.legend()
+figure.savefig("reactor_control.png", dpi=80)

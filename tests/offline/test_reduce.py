@@ -1,0 +1,167 @@
+"""`reduce` and its report."""
+
+import json
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from scipy.special import j0
+
+import fastrom
+from fastrom import FunctionModel, reduce, relative_error, solve
+from fastrom._offline.reduction.design import ROLES, Design
+from fastrom._offline.reduction.judge import Judge
+from fastrom._support.parameter_box import ParameterBox
+
+POINTS = np.linspace(0, 1, 120)
+BOUNDS, TIME = [(0.002, 0.006), (1, 2)], {"dt": 0.01, "n_steps": 60, "scheme": "bdf2"}
+QUIET = {"progress": False, "time_budget": 600}
+
+
+def velocity(u, t, mu):
+    return mu[0] * 120**2 * np.diff(np.pad(u, 1, mode="edge"), 2) + mu[1] * u * (1 - u)
+
+
+def front(rate=velocity):
+    return FunctionModel(rate, lambda mu: np.exp(-30 * (POINTS - 0.4) ** 2))
+
+
+@pytest.fixture(scope="module")
+def rom():
+    return reduce(front(), BOUNDS, **TIME, **QUIET)
+
+
+def test_the_reported_error_holds_at_fresh_parameters(rom, rng):
+    mus = rng.uniform(*np.transpose(BOUNDS), (6, 2))
+    solutions = fastrom.solve_many(rom, mus)
+    errors = np.array([relative_error(s, solve(rom.model, s.mu, **TIME)) for s in solutions])
+    assert rom.report.met
+    assert rom.report.error / 3 < errors.max() < min(1.5 * rom.report.error, 1e-3)
+    assert np.abs(np.log([s.error_estimate for s in solutions] / errors)).max() < math.log(3)
+    np.testing.assert_allclose(solutions[0].times, 0.01 * np.arange(61))
+    assert rom.sampling.cells.size < 30
+
+
+def test_the_test_solves_play_no_other_part(rom):
+    sets = [{tuple(row[:2]) for row in rom.report.details[role]} for role in ROLES]
+    assert len(set.union(*sets)) == sum(map(len, sets))
+    *mu, error = max(rom.report.details["test"], key=lambda row: row[-1])
+    assert error == rom.report.error
+    assert relative_error(solve(rom, mu), solve(rom.model, mu, **TIME)) == pytest.approx(
+        error, 0.02
+    )
+
+
+def test_the_report_and_the_times_are_saved(rom, tmp_path):
+    rom.save(tmp_path / "rom")
+    loaded = fastrom.load(tmp_path / "rom")
+    assert repr(loaded.report) == repr(rom.report)
+    assert relative_error(solve(loaded, (0.004, 1.5), **TIME), solve(rom, (0.004, 1.5))) < 1e-12
+
+
+def test_the_page_is_self_contained_and_keeps_names_as_text(rom, tmp_path):
+    name, tags, texts = "<script>alert(1)</script> $x_{$ & \u00e9", [], []
+    pictures = [picture | {"name": name} for picture in rom.report.details["pictures"]]
+    details = rom.report.details | {"name": name, "pictures": pictures}
+    replace(rom.report, details=details, failures=[name]).save(tmp_path / "r.html")
+    parser = HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda *tag: tags.append(tag), texts.append
+    parser.feed((tmp_path / "r.html").read_text("utf-8"))
+    links = [value for _, pairs in tags for key, value in pairs if key in ("src", "href")]
+    assert len(links) >= 3
+    assert all(link.startswith("data:") for link in links)
+    assert "script" not in dict(tags)
+    assert name in "".join(texts)
+
+
+def test_it_resumes_from_a_folder_and_repeats_from_its_seed(rom, tmp_path):
+    class Stopping(ThreadPoolExecutor):
+        count, limit = 0, 20
+
+        def submit(self, *arguments):
+            if self.count == self.limit:
+                raise KeyboardInterrupt
+            self.count += 1
+            return super().submit(*arguments)
+
+    with Stopping(1) as first, pytest.raises(KeyboardInterrupt):
+        reduce(front(), BOUNDS, **TIME, **QUIET, folder=tmp_path, executor=first)
+    with Stopping(1) as second:
+        second.limit = None
+        resumed = reduce(front(), BOUNDS, **TIME, **QUIET, folder=tmp_path, executor=second)
+    assert second.count <= sum(len(rom.report.details[role]) for role in ROLES) - 17
+    assert (resumed.report.choice, resumed.report.error) == (rom.report.choice, rom.report.error)
+    assert json.loads((tmp_path / "decisions.json").read_text())
+    with pytest.raises(fastrom.InputError, match="different bounds"):
+        reduce(front(), [(0.002, 0.007), (1, 2)], **TIME, **QUIET, folder=tmp_path)
+    with pytest.raises(fastrom.InputError, match="model"):
+        reduce(front(lambda *a: 2 * velocity(*a)), BOUNDS, **TIME, **QUIET, folder=tmp_path)
+
+
+def test_failed_solves_are_reported_and_do_not_end_the_run():
+    model = front(lambda u, t, mu: velocity(u, t, mu) + 1e-9 * np.sqrt(1.97 - mu[1]))
+    found = reduce(model, BOUNDS, **TIME, **QUIET)
+    assert found.report.met
+    assert "mu=" in found.report.failures[0]
+
+
+def test_an_untraceable_model_is_said_to_gain_nothing():
+    model = FunctionModel(lambda u, t, mu: -mu[0] * POINTS[::6] * j0(u), lambda mu: np.ones(20))
+    with pytest.warns(fastrom.FastromWarning, match="cannot be traced"):
+        found = reduce(model, [(1, 2)], 0.05, 10, "rk4", **QUIET)
+    assert found.sampling is None
+    assert relative_error(solve(found, [1.3]), solve(model, [1.3], 0.05, 10, "rk4")) < 1e-3
+
+
+def test_a_missed_tolerance_is_admitted():
+    with pytest.warns(fastrom.FastromWarning, match="was missed"):
+        found = reduce(front(), BOUNDS, **TIME, tolerance=1e-13, time_budget=8, progress=False)
+    assert not found.report.met
+    assert found.report.error < 1e-3
+
+
+def test_a_steady_problem_over_decades():
+    model = front(lambda u, t, mu: velocity(u, t, [mu[0], 0]) + POINTS - u - u**3)
+    found = reduce(model, [(1e-3, 1.0)], steady=True, tolerance=1e-4, **QUIET)
+    assert np.median(found.report.details["training"]) < 0.1
+    assert relative_error(solve(found, [4e-3]), solve(model, [4e-3], steady=True)) < 1e-4
+
+
+def test_existing_snapshots_give_the_bounds_and_times(rom):
+    mus = [(a, b) for a in np.linspace(*BOUNDS[0], 4) for b in np.linspace(*BOUNDS[1], 4)]
+    found = reduce(front(), snapshots=fastrom.collect(rom.model, mus, **TIME, every=2), **QUIET)
+    assert relative_error(solve(found, (0.003, 1.2)), solve(rom.model, (0.003, 1.2), **TIME)) < 1e-3
+
+
+def test_example_signals_are_not_shared_between_roles():
+    box, times = ParameterBox.of([], "bounds"), np.linspace(0, 1, 5)
+    design = Design(box, times, 1, [lambda t, k=k: k for k in range(6)], None, 0)
+    first = [design.signal(role, 0).at(times)[0, 0] for role in ROLES]
+    assert first == [2, 1, 0]
+
+
+def test_the_judge_agrees_with_decoding(burgers):
+    _, snapshots = burgers
+    manifold = fastrom.pod(snapshots, 6)
+    judge = Judge(snapshots, manifold.decoder.basis, np.unique(snapshots.times))
+    truth = snapshots.trajectory(4)
+    best = truth[0] + manifold.decode(manifold.encode(truth - truth[0]))
+    assert judge.best_possible(6)[4] == pytest.approx(relative_error(best, truth), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": None}, "needs bounds"),
+        ({"bounds": [(2, 1), (1, 2)]}, "bounds"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"n_steps": 0}, "no steps"),
+        ({"input_bounds": [(0, 1)]}, "has 0 inputs"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(fastrom.InputError, match=message):
+        reduce(front(), **{"bounds": BOUNDS, **TIME, **QUIET} | options)
