@@ -64,7 +64,7 @@ def ours():
 error = np.abs(ours() - theirs()).max()
 seconds = np.median([[timeit.timeit(f, number=3) / 3 for f in (ours, theirs)] for _ in range(5)], 0)
 print(
-    f"within {1e3 * error:.2f} mV, in {1e3 * seconds[0]:.1f} ms; PyBaMM takes {1e3 * seconds[1]:.1f}"
+    f"{1e3 * error:.2f} mV off, in {1e3 * seconds[0]:.1f} ms; PyBaMM takes {1e3 * seconds[1]:.1f}"
 )
 
 figure = Figure(figsize=(7, 3.2), layout="constrained")

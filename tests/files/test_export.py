@@ -43,6 +43,7 @@ def tube():
         outputs=lambda x, t, mu: [x[-1] ** 2 + t, x.mean()],
         fields={HOSTILE: slice(0, 5)},
     )
+    model = fastrom.trace(model, [])
     signals = [lambda t, k=k: 0.8 + 0.25 * np.sin(k * t + k) for k in range(1, 5)]
     snapshots = fastrom.collect(
         model, [[]] * 4, dt=0.01, n_steps=150, scheme="bdf2", inputs=signals
@@ -169,9 +170,9 @@ def test_the_burgers_kernels_are_exported_from_their_own_source(tmp_path):
             (fastrom.pretrained("burgers2d-factored"), 0.05, "trapezoidal"),
         ]
     ):
-        found = Instance(library_of(rom, tmp_path / str(i), probes=slice(32)), (4.7, 0.021)).run(
-            [dt] * 30, 32
-        )
+        found = Instance(
+            library_of(rom, tmp_path / str(i), dt=dt, scheme=scheme, probes=slice(32)), (4.7, 0.021)
+        ).run([dt] * 30, 32)
         assert (
             fastrom.relative_error(found, stepped(rom, (4.7, 0.021), [dt] * 30, scheme, slice(32)))
             < 1e-5

@@ -64,7 +64,7 @@ class Design:
     ) -> np.ndarray:
         """Each is the farthest from those `taken`. `errors` at some parameters draw them near."""
         rng = np.random.default_rng([self.seed, ROLES.index(role)])
-        pool = rng.random((POOL if role == TRAINING else 60, self.size))
+        pool = rng.random((POOL if role == TRAINING else 60 + 2 * len(taken), self.size))
         if role == TRAINING:  # The faces and corners are where errors are otherwise worst.
             pool = np.clip(1.2 * pool - 0.1, 0, 1)
             corners = itertools.product(
@@ -92,7 +92,18 @@ class Design:
         )
         if own and (index < len(own) or (held > 1 and self.size)):
             return own[index % len(own)]
-        return self._drawn(np.random.default_rng([self.seed, ROLES.index(role), index]), index)
+        rng, index = np.random.default_rng([self.seed, ROLES.index(role), index]), index - len(own)
+        if index % 3 == 0 and self.times.size > 1:
+            return self._held(rng, index // 3)
+        return self._drawn(rng, index)
+
+    def _held(self, rng: np.random.Generator, index: int) -> Signal:
+        """From one corner of the range to the opposite one. Sines never stay long at an extreme."""
+        assert self.input_box is not None
+        corner = (index >> np.arange(self.n_inputs)) % 2 == 0
+        is_early = self.times < self.times[0] + rng.uniform(0.4, 0.9) * np.ptp(self.times)
+        values = np.where(is_early[:, None] == corner, self.input_box.high, self.input_box.low)
+        return Signal(self.n_inputs, None, self.times, values)
 
     def _drawn(self, rng: np.random.Generator, index: int) -> Signal:
         """Sums of sines that use the whole range. Every other one is squared off into steps."""

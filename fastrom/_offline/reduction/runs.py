@@ -17,7 +17,7 @@ from fastrom._support.errors import FastromWarning, FileAccessError, InputError,
 from fastrom._support.layout import Layout
 from fastrom._support.paths import reading, replacing
 
-from .design import ROLES, Design
+from .design import ROLES, TRAINING, Design
 
 
 class Decisions:
@@ -111,17 +111,33 @@ class Runs:
                 f"every full solve for {role} failed; narrow the bounds, or check the time step. "
                 f"The first: {self.failures[0]}"
             )
-        whole = Snapshots(
-            sets[0].store[:]
-            if len(sets) == 1
-            else np.concatenate([each.store[:] for each in sets]),
-            np.concatenate([each.lengths for each in sets]),
-            layout or sets[0].layout,
-            None if sets[0].times is None else np.concatenate([each.times for each in sets]),
-            np.concatenate([each.parameters for each in sets]),
-            sets[0].steady,
-            sets[-1].solved_on,
-            inputs=[signal for each in sets for signal in each.inputs or []] or None,
-        )
-        self.sets[role] = [whole]
-        return whole
+        self.sets[role] = [_join([(each, slice(None)) for each in sets], layout or sets[0].layout)]
+        return self.sets[role][0]
+
+    def train_on(self, snapshots: Snapshots, chosen: np.ndarray) -> None:
+        if chosen.size:
+            runs = [(snapshots, slice(i, i + 1)) for i in chosen]
+            self.sets[TRAINING].append(_join(runs, snapshots.layout))
+
+
+def _join(parts: list[tuple[Snapshots, slice]], layout: Layout) -> Snapshots:
+    """Each part is some consecutive trajectories of a set."""
+    states, lengths, times, mus, signals = [], [], [], [], []
+    for each, runs in parts:
+        first, end, _ = runs.indices(each.lengths.size)
+        rows = slice(*each.offsets[[first, end]])
+        states.append(each.store[rows])
+        lengths.append(each.lengths[runs])
+        times += [] if each.times is None else [each.times[rows]]
+        mus.append(np.asarray(each.parameters)[runs])
+        signals += (each.inputs or [])[runs]
+    return Snapshots(
+        states[0] if len(states) == 1 else np.concatenate(states),
+        np.concatenate(lengths),
+        layout,
+        np.concatenate(times) if len(times) == len(parts) else None,
+        np.concatenate(mus),
+        each.steady,
+        each.solved_on,
+        inputs=signals or None,
+    )

@@ -1,0 +1,218 @@
+"""The order in which manifolds are tried, and when to go back for more data."""
+
+import math
+import time
+from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
+
+import numpy as np
+
+from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.pod import pod
+from fastrom._offline.sample_search import REGIONS
+from fastrom._offline.validation import Stepping, run_trials
+from fastrom._online.reduced_model import ReducedModel, Remembered
+from fastrom._solvers.grid import TimeGrid
+from fastrom._support.errors import NumericalError
+
+from .candidates import Candidate, Trials
+from .clock import CLOSING, Clock
+from .data import Data
+from .design import TEST, TRAINING
+from .reporting import Findings, make_report
+
+MOST_LINEAR_MODES, MOST_ROUNDS = 120, 5
+# With fewer modes than this, a linear model is faster than a network could be.
+SMALL_BASIS = 40
+
+
+class Search:
+    def __init__(self, data: Data, trials: Trials, clock: Clock) -> None:
+        self.data, self.trials, self.clock, self.lacks_torch = data, trials, clock, False
+
+    def run(self) -> ReducedModel:
+        data, clock = self.data, self.clock
+        data.solve_first()
+        data.decompose()
+        floor = data.judge.best_possible(min(data.rank, SMALL_BASIS)).max()
+        if floor > self.trials.target / 4 and data.solve_more():
+            data.decompose()
+        for turn in range(MOST_ROUNDS):
+            began = time.perf_counter()
+            best = self._search()
+            # Another round takes about as long, with more solves before it.
+            cost = time.perf_counter() - began + data.seconds_to_decompose
+            count = data.affordable_checks()
+            goes_on = turn < MOST_ROUNDS - 1 and clock.left > 2 * (cost + count * data.seconds_each)
+            count = data.decisions.settle(f"checks of round {turn}", count * int(goes_on))
+            if count < 3 or data.most_runs == 1 or not self._finds_gaps(best, count):
+                break
+            data.decompose()
+            self.trials.found.clear()
+        return self._finish(best)
+
+    def _finds_gaps(self, best: Candidate, count: int) -> bool:
+        """Try `best` on new solves, and add training data where the present data falls short."""
+        data, trials = self.data, self.trials
+        floor = data.judge.best_possible(data.rank).max()
+        if not trials.met and floor <= trials.target / 10:  # The data is not the limit.
+            return False
+        self.clock.say(f"trying it at {count} new points")
+        if (judge := data.fresh_judge(count)) is None:
+            return False
+        errors = judge(best.rom, best.grid, trials.accuracy).errors
+        if trials.met and errors.max() <= (trials.target + trials.tolerance) / 2:
+            return False
+        self.clock.say(f"  worst error {errors.max():.1e}; adding training data there")
+        data.runs.train_on(judge.snapshots, np.flatnonzero(errors > 3 * trials.tolerance))
+        data.runs.add(TRAINING, count, (judge.snapshots.parameters, np.minimum(errors, 1.0)))
+        return True
+
+    def _search(self) -> Candidate:
+        data, clock, trials = self.data, self.clock, self.trials
+        dims, model = self._linear_dims(), data.model
+        suits = model.can_sample and data.design.size and not (model.n_inputs or data.grid.steady)
+        self.lacks_torch = bool(suits) and find_spec("torch") is None
+        can_train = suits and not self.lacks_torch
+        wants_network = can_train and (not dims or dims[0] > SMALL_BASIS)
+        if dims or not wants_network:
+            deadline = time.perf_counter() + (0.15 if wants_network else 0.8) * clock.left
+            self._try_linear(dims or [min(data.rank, MOST_LINEAR_MODES)], deadline)
+        if can_train and (wants_network or not trials.met) and clock.left > 0.15 * clock.budget:
+            self._try_network()
+        if trials.best() is None:  # Something must be returned, however poor.
+            self._try_linear([min(data.rank, p) for p in (12, 4, 1)], math.inf, until_solved=True)
+        if (best := trials.best()) is None:
+            raise NumericalError(
+                "no reduced model could be solved at the validation parameters; narrow the "
+                "bounds, or raise time_budget"
+            )
+        return best
+
+    def _linear_dims(self) -> list[int]:
+        """The smallest bases that leave the projection more and more room."""
+        sizes = np.unique(
+            np.geomspace(1, min(self.data.rank, MOST_LINEAR_MODES), 40).round().astype(int)
+        )
+        errors = np.array([self.data.judge.best_possible(p).max() for p in sizes])
+        rooms = [room for room in (1.5, 3, 7, 20, 100) if errors[-1] <= self.trials.target / room]
+        dims = [int(sizes[np.argmax(errors <= self.trials.target / room)]) for room in rooms]
+        return (
+            list(dict.fromkeys([*dims, int(sizes[-1])]))
+            if errors[-1] <= self.trials.tolerance
+            else []
+        )
+
+    def _try_linear(self, dims: list[int], deadline: float, until_solved: bool = False) -> None:
+        trials, met_at = self.trials, math.inf
+        projections = ["lspg"] if self.data.grid.steady else ["galerkin", "lspg"]
+        for turn, dim in enumerate(dims):
+            manifold, began = pod(self.data.training, dim, scale_channels=True), time.perf_counter()
+            for projection in projections:
+                self.clock.say(f"trying POD with {dim} modes, {projection}")
+                if self._explore(manifold, projection, deadline) <= trials.target:
+                    met_at, projections = min(met_at, turn), [projection]
+                if turn >= met_at or time.perf_counter() > deadline:
+                    break
+            # One larger basis is worth a try, since it may take longer steps.
+            if (
+                turn > met_at
+                or 2 * time.perf_counter() - began > deadline
+                or (until_solved and trials.best())
+            ):
+                return
+
+    def _try_network(self) -> None:
+        clock, trials = self.clock, self.trials
+        enough = (
+            p
+            for p in range(8, self.data.rank, 8)
+            if self.data.judge.best_possible(p).max() <= trials.target / 5
+        )
+        modes, dim = next(enough, self.data.rank), min(self.data.design.size + 1, self.data.rank)
+        seconds = self.data.decisions.settle("training seconds", 0.58 * clock.left)
+        clock.say(f"training a network of dim {dim} on {modes} modes")
+        manifold = import_module("fastrom_training").train(
+            self.data.training,
+            dim,
+            "factored",
+            modes=max(modes, dim),
+            hidden=(48, 64, int(np.clip(modes, 64, 160))),
+            activation="silu",
+            time_budget=min(seconds, 0.7 * clock.left),
+            checkpoint=self.data.decisions.path(
+                f"network-{self.data.runs.waves}-{dim}-{modes}.zip"
+            ),
+            seed=self.data.design.seed,
+            progress=False,
+        )
+        local = self.data.training.n_snapshots >= 20 * REGIONS and self.data.layout.n_cells > 200
+        for projection, n_regions in [("lspg", REGIONS)] * local + [("lspg", 1), ("galerkin", 1)]:
+            began = time.perf_counter()
+            clock.say(
+                f"trying the network, {projection}"
+                + f", with {n_regions} local samples" * (n_regions > 1)
+            )
+            error = self._explore(manifold, projection, clock.at(1 - CLOSING), n_regions)
+            if error <= trials.target or time.perf_counter() - began > clock.left:
+                return
+
+    def _explore(
+        self, manifold: Manifold, projection: str, deadline: float, n_regions: int = 1
+    ) -> float:
+        assert manifold.coverage is not None
+        box = np.array([self.data.design.box.low, self.data.design.box.high])
+        manifold = replace(manifold, coverage=replace(manifold.coverage, bounds=box))
+        error = self.trials.explore(
+            manifold,
+            projection,
+            self.data.training,
+            self.data.judge,
+            self.data.density,
+            deadline,
+            n_regions,
+        )
+        self.clock.say(f"  least error {error:.1e}")
+        return error
+
+    def _affordable_tests(self) -> int:
+        spare = max(self.clock.left, 0) / (2 * self.data.seconds_each)
+        return int(min(self.data.affordable_checks() // 2, spare)) * (self.data.most_runs > 1)
+
+    def _finish(self, best: Candidate) -> ReducedModel:
+        self.clock.say(f"checking {best}")
+        accuracy, validation = self.trials.accuracy, self.data.judge.snapshots
+        stepping = Stepping(
+            best.grid.scheme, None, None if self.data.grid.steady else best.grid.times, accuracy
+        )
+        checked = run_trials(best.rom, validation, np.arange(validation.lengths.size), stepping)
+        rom = best.rom.with_sampling(
+            best.rom.sampling
+            and replace(best.rom.sampling, error=best.error, tolerance=self.trials.tolerance),
+            checked.calibration(best.rom),
+        )
+        reported = (
+            None if best.grid.times.size == self.data.grid.times.size else self.data.grid.times
+        )
+        rom.remembered = Remembered(
+            self.data.grid,
+            TimeGrid(best.grid.times, best.grid.scheme, reported),
+            accuracy.tolerance,
+        )
+        if more := self.data.decisions.settle("last tests", self._affordable_tests()):
+            self.data.runs.add(TEST, more)
+        findings = Findings(
+            self.trials,
+            best,
+            self.data.runs,
+            self.data.training,
+            self.data.judge,
+            self.data.obstacle,
+            self.lacks_torch,
+            self.clock.began,
+            self.clock.until(1),
+            self.data.seconds_each,
+        )
+        rom.report = make_report(rom, findings)
+        return rom
