@@ -45,7 +45,7 @@ class Spec:
     other_schemes: tuple[fastrom.Multistep | str, ...] = ()
     projection: str = "lspg"
     faster_model: Any = None  # the same system, to collect with
-    online_scheme: str | None = None
+    online: dict[str, Any] = field(default_factory=dict)  # the reduced model's own dt and scheme
     n_signals: int = 0  # to train on, at the second test point
 
 
@@ -99,10 +99,13 @@ SPECS = {
         problems.riemann(256),
         problems.RIEMANN,
         FACTORED
-        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 20_000},
+        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 45_000},
+        {"n_cells": 130},
         collecting={"dtype": "float32", "every": 12, "keep_first": 14},
         shipped=False,
         faster_model=problems.riemann(256, in_numba=True),
+        projection="galerkin",
+        online={"dt": 1.6e-3, "scheme": "trapezoidal"},
     ),
     "sod": Spec(
         problems.sod(),
@@ -204,7 +207,7 @@ def make(name: str) -> fastrom.ReducedModel:
     rom = fastrom.load(trained, spec.model, device="cpu")
     if spec.sampling is not None:
         with offline_cost(name, "sampling, CPU seconds"):
-            rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling, scheme=spec.online_scheme)
+            rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling, **spec.online)
     if spec.shipped:
         rom = calibrated(rom, spec)
     rom.save(path_of(name))

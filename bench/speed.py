@@ -49,11 +49,13 @@ def full_time(spec: Spec) -> dict[str, Any]:
 
 
 def reduced_solve(spec: Spec, rom: fastrom.ReducedModel, mu: Any, signal: Any) -> Callable[[], Any]:
-    time = full_time(spec) | {"scheme": spec.online_scheme or spec.benchmark.time["scheme"]}
+    time = full_time(spec)
+    times = time["dt"] * np.arange(time["n_steps"] + 1)
+    if "dt" in spec.online:
+        time = {"n_steps": round(times[-1] / spec.online["dt"]), "t_eval": times}
     if signal is not None:  # As samples, so that the time is not that of a Python function.
-        times = time["dt"] * np.arange(time["n_steps"] + 1)
         signal = times, np.array([signal(t) for t in times])
-    return partial(fastrom.solve, rom, mu, **time, inputs=signal)
+    return partial(fastrom.solve, rom, mu, **time | spec.online, inputs=signal)
 
 
 def linear_part(manifold: fastrom.Manifold, dim: int | None = None) -> fastrom.Manifold:
@@ -119,11 +121,10 @@ def _channels(rom: fastrom.ReducedModel) -> list[tuple[int, int]]:
 
 def full_solves(spec: Spec, online: Any) -> dict[str, Callable[[], Any]]:
     """Ours, and the explicit loops that a user would write. None keeps every state."""
-    (rom, mu), time = online.args, full_time(spec)
+    (rom, mu), time, signal = online.args, full_time(spec), online.keywords["inputs"]
     loops = {"fastrom": partial(fastrom.collect, rom.model, [mu], **time, every=time["n_steps"])}
-    loops["fastrom"].keywords["inputs"] = online.keywords["inputs"]
-    if rom.manifold.n_dofs < 10**4:  # `collect` has more overhead.
-        loops["fastrom"] = partial(fastrom.solve, rom.model, mu, **online.keywords | time)
+    if rom.manifold.n_dofs < 10**4:  # Where `collect` is mostly overhead.
+        loops["fastrom"] = partial(fastrom.solve, rom.model, mu, **time, inputs=signal)
     for label, model in ("NumPy loop", spec.model), ("Numba loop", spec.faster_model):
         if model is not None and "rk" in time["scheme"]:
             velocity, start = model.functions.velocity, model.initial_state(mu)

@@ -28,7 +28,7 @@ from .validation import Stepping
 
 MOST_CANDIDATES, MOST_SUMS, MOST_STATES = 5000, 8000, 400
 MOST_LOCAL_CANDIDATES, COSTLY_NODES = 1500, 1_000_000
-DIRECTIONS, SCOUTING_STATES, FEWEST_STATES = 3, 16, 6
+DIRECTIONS, SCOUTING_STATES, FEWEST_STATES, SAFETY = 3, 16, 6, 5.0
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,11 @@ def gather(
         )
         scores = _mesh_scores(rom, [_moving(jet, rom) for jet in jets])
         cells, share = priority_sample(scores, 1 - rng.random(scores.size), most)
-        states = _usable(_Evaluator(rom, snapshots, stepping, rng, cells, share), rows, deadline)
+        evaluator = _Evaluator(rom, snapshots, stepping, rng, cells, share)
+        states = _usable(evaluator, rows, deadline)
     else:
-        states = _usable(_Evaluator(rom, snapshots, stepping, rng), rows, deadline)
+        evaluator = _Evaluator(rom, snapshots, stepping, rng)
+        states = _usable(evaluator, rows, deadline)
         if is_large:
             scouted = list(islice(states, SCOUTING_STATES))
             scores = _mesh_scores(
@@ -89,13 +91,15 @@ def gather(
         tests.append(test[:, kept].astype(np.float32))
         vectors.append(vector[:, kept])
         sums.append(products)
+    safe = ~evaluator.by_cell(evaluator.is_fragile).any(axis=1)[kept]
+    safe = slice(None) if safe.all() or safe.mean() < 0.3 else safe
+    cells, share, stacked = cells[safe], share[safe], np.array(vectors)[:, :, safe]
     # Large residuals do the harm, so all are measured against one typical size.
-    stacked = np.array(vectors)
     sizes = np.einsum("scx,c->s", stacked[:, 0] ** 2, share)
     stacked[:, 0] /= np.sqrt(sizes.mean()) or 1.0
     totals = np.array(sums)
     totals[..., 0] = 0.0  # The residual is orthogonal to the tests.
-    return Integrands(cells, share, np.array(tests), stacked.astype(np.float32), totals)
+    return Integrands(cells, share, np.array(tests)[:, :, safe], stacked.astype(np.float32), totals)
 
 
 def _usable(
@@ -190,6 +194,19 @@ class _Evaluator:
         self.metric = weights if sp.issparse(weights) else sp.diags(weights)
         self.root = np.sqrt(self.metric.diagonal())
         self.is_diagonal = not sp.issparse(weights)
+        self.is_fragile = np.zeros(self.root.size, dtype=bool)
+
+    def _mark_fragile_rows(self, batch: Batch, state: np.ndarray, truth: np.ndarray) -> None:
+        """Those that a few times the manifold's error takes out of the model's domain.
+
+        One such row in a sample ends a solve, and the fit favours them for their large residuals.
+        """
+        online, values = self.rom.online, np.zeros((1, 1, self.root.size))
+        truth = online.sample.part.of(truth)
+        for factor in SAFETY, -SAFETY:
+            moved = truth + factor * (state - truth)
+            batch.run(online.sample.bind(batch, moved[None, None], values, online.scales))
+            self.is_fragile |= ~np.isfinite(values[0, 0])
 
     def __call__(self, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tests, derivatives, residual = self._linearise(row)
@@ -255,6 +272,8 @@ class _Evaluator:
             method = SCHEMES["backward_euler"]
         assert isinstance(method, Multistep)
         state, mass_state, velocity = jets(z, t)
+        if isinstance(rom.model, TracedModel):
+            self._mark_fragile_rows(batch, x[0, 0], snapshots.read(rows)[0])
         derivatives = mass_state[1:] - dt * method.beta[0] * velocity[1:]
         weighted = self._weighted(state[1:])
         rate = np.linalg.lstsq(weighted @ mass_state[1:].T, weighted @ velocity[0])[0]

@@ -127,7 +127,7 @@ class Trials:
         others = (
             ["bdf3", "bdf2"]
             if is_implicit
-            else ["rk4", "bdf3"]
+            else ["rk4", "bdf3", "trapezoidal"]
             if projection == "galerkin"
             else ["bdf3", "trapezoidal"]
         )

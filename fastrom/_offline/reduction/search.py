@@ -10,7 +10,7 @@ import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.pod import pod
-from fastrom._offline.sample_search import REGIONS
+from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING, REGIONS
 from fastrom._offline.validation import Stepping, run_trials
 from fastrom._online.reduced_model import ReducedModel, Remembered
 from fastrom._solvers.grid import TimeGrid
@@ -128,10 +128,14 @@ class Search:
         enough = (
             p
             for p in range(8, self.data.rank, 8)
-            if self.data.judge.best_possible(p).max() <= trials.target / 5
+            if self.data.judge.best_possible(p).max() <= trials.target / 10
         )
         modes, dim = next(enough, self.data.rank), min(self.data.design.size + 1, self.data.rank)
-        seconds = self.data.decisions.settle("training seconds", 0.58 * clock.left)
+        # Sampling costs a few passes over the data, as the decomposition did.
+        reserve = np.clip(
+            20 + 4 * self.data.seconds_to_decompose, 0.2 * clock.left, 0.42 * clock.left
+        )
+        seconds = self.data.decisions.settle("training seconds", clock.left - reserve)
         clock.say(f"training a network of dim {dim} on {modes} modes")
         manifold = import_module("fastrom_training").train(
             self.data.training,
@@ -140,23 +144,29 @@ class Search:
             modes=max(modes, dim),
             hidden=(48, 64, int(np.clip(modes, 64, 160))),
             activation="silu",
-            time_budget=min(seconds, 0.7 * clock.left),
+            time_budget=min(seconds, 0.8 * clock.left),
             checkpoint=self.data.decisions.path(
                 f"network-{self.data.runs.waves}-{dim}-{modes}.zip"
             ),
             seed=self.data.design.seed,
             progress=False,
         )
-        local = self.data.training.n_snapshots >= 20 * REGIONS and self.data.layout.n_cells > 200
-        for projection, n_regions in [("lspg", REGIONS)] * local + [("lspg", 1), ("galerkin", 1)]:
+        errors, longest = {}, 0.0
+        for projection in "lspg", "galerkin":
             began = time.perf_counter()
-            clock.say(
-                f"trying the network, {projection}"
-                + f", with {n_regions} local samples" * (n_regions > 1)
+            if longest < 1.5 * clock.left:
+                clock.say(f"trying the network, {projection}")
+                deadline = began + (0.55 if projection == "lspg" else 1.0) * clock.left
+                errors[projection] = self._explore(manifold, projection, deadline)
+            longest = max(longest, time.perf_counter() - began)
+        sample = (best := trials.best()) and best.rom.sampling
+        is_small = trials.met and sample and sample.cells.size < FEWEST_WORTH_DIVIDING / 2
+        enough_data = self.data.training.n_snapshots >= 20 * REGIONS
+        if errors and enough_data and not is_small and longest < clock.left:
+            clock.say(f"trying the network with {REGIONS} local samples")
+            self._explore(
+                manifold, min(errors, key=errors.__getitem__), clock.at(1 - CLOSING), REGIONS
             )
-            error = self._explore(manifold, projection, clock.at(1 - CLOSING), n_regions)
-            if error <= trials.target or time.perf_counter() - began > clock.left:
-                return
 
     def _explore(
         self, manifold: Manifold, projection: str, deadline: float, n_regions: int = 1
