@@ -9,7 +9,7 @@ the same command resumes. The flame's networks get half of the steps.
 import argparse
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,10 @@ class Case:
     n_steps: int
     every: int = 1
     settings: dict[str, Any] = field(default_factory=dict)
+    effort: int = 1  # times the common budget
 
     def key(self, steps: int) -> str:
+        steps *= self.effort
         parts = [self.problem, self.dim, self.n_parameters, self.n_steps, self.every, steps]
         return "-".join(map(str, [*parts, *self.settings.values()]))
 
@@ -61,6 +63,9 @@ STUDIES: dict[str, dict[Any, Case]] = {
     "Burgers: snapshots per trajectory": {
         500 // k: _burgers(every=k) for k in (50, 25, 10, 5, 4, 2, 1)
     },
+    "Burgers: p = 30, with 25 linear": {"p = 5": _burgers(), "p = 30": _burgers(30, linear_dim=25)},
+    "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4)},
+    "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4)},
     "Burgers: early stopping": {
         "with": _burgers(30, every=10, **CONSTANT_RATE, patience=2),
         "without": _burgers(30, every=10, **CONSTANT_RATE, patience=10**6),
@@ -80,7 +85,7 @@ def run_case(case: Case, steps: int) -> dict[str, Any]:
     span = benchmark.time | {"n_steps": case.n_steps}
     snapshots = fastrom.collect(model, mus, **span, every=case.every, dtype="float32")
     checkpoint = CACHE / f"study-{case.key(steps)}.checkpoint"
-    budget = steps if case.problem == "burgers" else steps // 2
+    budget = case.effort * (steps if case.problem == "burgers" else steps // 2)
     deep = train(
         snapshots, case.dim, steps=budget, checkpoint=checkpoint, progress=False, **case.settings
     )
@@ -146,9 +151,37 @@ def large_pod() -> dict[str, Any]:
     }
 
 
+def flame_pod_variants() -> dict[str, Any]:
+    """Choices that the paper may have made otherwise, for POD LSPG and Galerkin with p = 3."""
+    model, span, results = ReactingFlow(), FLAME.time, {}
+    snapshots = fastrom.collect(model, FLAME.training_points((4, 4)), **span, every=4)
+    truth, plain = fastrom.solve(model, FLAME.test_points[0], **span), fastrom.pod(snapshots, 3)
+    scaled = fastrom.pod(snapshots, 3, scale_channels=True)
+    variants = {
+        "as in the studies": (plain, None, span),
+        "backward Euler": (plain, None, span | {"scheme": "backward_euler"}),
+        "modes of scaled channels": (scaled, None, span),
+        "scaled modes and norm": (scaled, "auto", span),
+    }
+    for name, (manifold, weights, time_arguments) in variants.items():
+        for projection in "lspg", "galerkin":
+            rom = fastrom.ReducedModel(model, manifold, projection, weights=weights)
+            found, start = fastrom.solve(rom, truth.mu, **time_arguments).states, truth.states[0]
+            results[f"{name}, {projection}"] = {
+                "of the states": fastrom.relative_error(found, truth),
+                "of the states less the initial one": fastrom.relative_error(
+                    found - start, truth.states - start
+                ),
+                "by channel": [
+                    fastrom.relative_error(found[:, c::4], truth.states[:, c::4]) for c in range(4)
+                ],
+            }
+    return results
+
+
 def plot(cases: dict[str, Any], steps: int) -> None:
-    figure = Figure(figsize=(14, 7), layout="constrained")
-    panels = figure.subplots(2, 4).ravel()
+    figure = Figure(figsize=(14, 10), layout="constrained")
+    panels = figure.subplots(3, 4).ravel()
     for axes, (title, study) in zip(panels, STUDIES.items(), strict=False):
         results = [cases[case.key(steps)]["errors"] for case in study.values()]
         for name in results[0]:
@@ -156,7 +189,8 @@ def plot(cases: dict[str, Any], steps: int) -> None:
             style = ":." if "projection" in name else "-o"
             axes.semilogy(list(map(str, study)), worst, style, label=name)
         axes.set(title=title, ylabel="relative error")
-    panels[-1].axis("off")
+    for axes in panels[len(STUDIES) :]:
+        axes.axis("off")
     note = "Worse of the two test points;\na gap is a failed solve"
     panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center", title=note)
     FIGURES.mkdir(exist_ok=True)
@@ -186,7 +220,7 @@ def main() -> None:
             title: {value: case.key(steps) for value, case in study.items()}
             for title, study in STUDIES.items()
         }
-        results = {"studies": index, "POD, p = 85": large_pod()}
+        results = {"studies": index, "POD, p = 85": large_pod(), "flame POD": flame_pod_variants()}
         with np.errstate(over="ignore"):  # It may diverge.
             results["encoder Galerkin"] = encoder_galerkin_errors()
         write_results("studies", results | {"cases": _finished()})

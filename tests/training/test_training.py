@@ -193,3 +193,20 @@ def test_a_checkpoint_knows_its_data_and_task_and_can_be_extended(tmp_path):
     data[1, 4] += 1
     with pytest.raises(fastrom.InputError, match="made with all snapshots"):
         train(fastrom.read_snapshots(data, n_dofs=9), 2, "factored", steps=6, **options)
+
+
+@pytest.mark.parametrize("architecture", ["conv", "factored"])
+def test_a_linear_part_holds_what_the_network_misses(burgers, architecture):
+    _, snapshots = burgers
+    settings = {"steps": 30, "progress": False}
+    core = train(snapshots, 2, architecture, **settings)
+    wide = train(snapshots, 8, architecture, linear_dim=6, **settings)
+    x = snapshots.centred(slice(None))
+    before, after = (x - each.decode(each.encode(x)) for each in (core, wide))
+    tail = np.linalg.norm(np.linalg.svd(before, compute_uv=False)[6:])  # Eckart and Young
+    assert np.linalg.norm(after) == pytest.approx(tail, rel=1e-3)
+    z = wide.encode(x[9])
+    moved = wide.decode(z + np.eye(8)[5]) - wide.decode(z)
+    np.testing.assert_allclose(wide.jacobian(z)[:, 5], moved, atol=1e-5)
+    with pytest.raises(fastrom.InputError, match="linear_dim=8"):
+        train(snapshots, 8, architecture, linear_dim=8)

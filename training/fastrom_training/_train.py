@@ -19,6 +19,7 @@ from ._architectures.base import Architecture
 from ._architectures.factored import Factored
 from ._export import as_array
 from ._fit import UNLIMITED, VALIDATION_BATCH, Fit, Run, split, validation_loss
+from ._linear_part import with_linear_part
 from ._recipe import Recipe, resolve
 from ._verify import require_agreement, verify_decoder
 
@@ -34,6 +35,7 @@ def train(
     checkpoint: PathLike | None = None,
     device: str = "auto",
     progress: bool = True,
+    linear_dim: int = 0,
     **settings: Any,
 ) -> Manifold:
     """Train an autoencoder, and export its decoder to ONNX.
@@ -60,6 +62,9 @@ def train(
         "auto", "cpu" or "cuda".
     progress : bool
         Whether to show a progress bar.
+    linear_dim : int
+        How many of the `dim` coordinates are linear modes of what the network misses. Use it for
+        any beyond the number of parameters plus three.
     **settings
         Changes to the recipe's fields.
 
@@ -76,13 +81,17 @@ def train(
         If the loss stops being finite.
     """
     snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
+    core = dim - checks.integer(linear_dim, "linear_dim", minimum=0)
+    if core < 1:
+        raise InputError(f"linear_dim={linear_dim} leaves the network none of dim={dim}; lower it")
     build = ARCHITECTURES.choose(architecture)
     run = _run(seed, device, time_budget, checkpoint, progress)
     settings = _filling_the_budget(recipe, run, settings)
     recipe = resolve(recipe, build.defaults, len(snapshots.layout.grid or "x"), settings)
     with torch.random.fork_rng(devices=[]):  # Building layers draws from the global generator.
-        learner = build(snapshots, dim, recipe)
-    return _fit_and_export(learner, snapshots, dim, recipe, run)
+        learner = build(snapshots, core, recipe)
+    manifold = _fit_and_export(learner, snapshots, core, recipe, run)
+    return with_linear_part(manifold, snapshots, linear_dim) if linear_dim else manifold
 
 
 def distill(

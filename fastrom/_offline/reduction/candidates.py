@@ -27,7 +27,7 @@ from .steps import coarsened
 # Fresh parameters will be somewhat worse than the few that validate.
 MARGIN = 0.7
 COARSENING, FEWEST_STEPS, MOST_ITERATIONS = 1.5, 6, 30
-CALL_NANOSECONDS = 4000
+CALL_NANOSECONDS, AMPLE_ROWS = 4000, 300
 
 
 class Candidate(NamedTuple):
@@ -111,6 +111,9 @@ class Trials:
                     else 0
                 )
                 least = min(least, error)
+                is_ample = rom.online.sample.rows.size > AMPLE_ROWS + 6 * manifold.dim
+                if is_ample and least > 20 * self.tolerance:  # The sample is not the cause.
+                    break
                 if time.perf_counter() > deadline or stale >= (2 if least <= self.target else 3):
                     break
         except NumericalError:  # The model fails on this manifold.
