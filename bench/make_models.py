@@ -45,7 +45,8 @@ class Spec:
     other_schemes: tuple[fastrom.Multistep | str, ...] = ()
     projection: str = "lspg"
     faster_model: Any = None  # the same system, to collect with
-    online: dict[str, Any] = field(default_factory=dict)  # the reduced model's own dt and scheme
+    online: dict[str, Any] = field(default_factory=dict)  # the reduced model's own times and scheme
+    tolerance: float | None = None  # of the reduced model's steps
     n_signals: int = 0  # to train on, at the second test point
 
 
@@ -105,15 +106,18 @@ SPECS = {
         shipped=False,
         faster_model=problems.riemann(256, in_numba=True),
         projection="galerkin",
-        online={"dt": 1.6e-3, "scheme": "trapezoidal"},
+        online={"times": 8e-4 * np.arange(0, 751, 2), "scheme": "trapezoidal"},
     ),
     "sod": Spec(
         problems.sod(),
         problems.SOD,
         FACTORED
         | {"dim": 3, "activation": "silu", "modes": 140, "hidden": (48, 128), "steps": 30_000},
+        {"n_cells": 18},
         collecting={"every": 3, "keep_first": 24},
         shipped=False,
+        projection="galerkin",
+        online={"times": 1e-3 * np.r_[0:20, 20:50:2, 50:201:3], "scheme": "rk4"},
     ),
     "burgers2d-factored": Spec(
         Burgers2D(64, 64),
@@ -128,11 +132,12 @@ SPECS = {
         Burgers2D(),
         BURGERS_2D,
         BURGERS_2D_NETWORK | {"modes": 400, "hidden": (64, 128, 448), "steps": 56_000},
-        {"n_cells": 28, "n_regions": 32},
+        {"n_cells": 90, "n_regions": 32},
         grid=(14, 5),
         collecting={"dtype": "float32", "every": 4, "keep_first": 4},
         shipped=False,
         weights=None,
+        tolerance=1e-5,
     ),
 }
 
@@ -204,7 +209,8 @@ def make(name: str) -> fastrom.ReducedModel:
         fastrom.ReducedModel(spec.model, manifold, spec.projection, weights=spec.weights).save(
             trained
         )
-    rom = fastrom.load(trained, spec.model, device="cpu")
+    manifold = fastrom.load(trained, spec.model).manifold
+    rom = fastrom.ReducedModel(spec.model, manifold, spec.projection, "cpu", weights=spec.weights)
     if spec.sampling is not None:
         with offline_cost(name, "sampling, CPU seconds"):
             rom = fastrom.hyperreduce(rom, snapshots, **spec.sampling, **spec.online)

@@ -51,11 +51,11 @@ def full_time(spec: Spec) -> dict[str, Any]:
 def reduced_solve(spec: Spec, rom: fastrom.ReducedModel, mu: Any, signal: Any) -> Callable[[], Any]:
     time = full_time(spec)
     times = time["dt"] * np.arange(time["n_steps"] + 1)
-    if "dt" in spec.online:
-        time = {"n_steps": round(times[-1] / spec.online["dt"]), "t_eval": times}
+    if spec.online:
+        time = {"t_eval": times}
     if signal is not None:  # As samples, so that the time is not that of a Python function.
         signal = times, np.array([signal(t) for t in times])
-    return partial(fastrom.solve, rom, mu, **time | spec.online, inputs=signal)
+    return partial(fastrom.solve, rom, mu, **time | spec.online, inputs=signal, tolerance=spec.tolerance)
 
 
 def linear_part(manifold: fastrom.Manifold, dim: int | None = None) -> fastrom.Manifold:

@@ -357,9 +357,10 @@ class ReducedModel:
         is_algebraic = np.ravel(abs(self.model.mass).sum(axis=1)) == 0
         sizes = np.ravel(abs(jacobian.multiply(weights**-0.5)).max(axis=1).toarray())
         step = np.ptp(coverage.time_span) / TYPICAL_STEPS
-        return np.where(
-            is_algebraic & (sizes > 0), 1 / np.maximum(step * sizes, 1e-150) ** 2, weights
-        )
+        factors = 1 / np.maximum(step * sizes * np.sqrt(weights), 1e-150)
+        # A least-squares norm meets the equation twice; Galerkin's test function is the state's.
+        power = 2 if PROJECTIONS[self.projection].minimises else 1
+        return np.where(is_algebraic & (sizes > 0), weights * factors**power, weights)
 
 
 def _slopes(

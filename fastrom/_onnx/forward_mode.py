@@ -63,6 +63,9 @@ def _sum(t: Tangents, node: Node) -> str:
 def _product(t: Tangents, node: Node) -> str:
     t.inherit_compactness(node)
     a, b = node.input
+    if node.op_type == "Mul" and t.is_result(b, "Sigmoid", a):  # SiLU, in two operators fewer.
+        slope = t.op("Add", b, t.op("Mul", node.output[0], t.op("Sub", 1.0, b)))
+        return t.op("Mul", t.of[a], slope)
     contracts = node.op_type == "MatMul"  # A sum over an axis needs all of that axis.
     terms = (
         [t.op(node.op_type, t.aligned(a, node, contracts and a in t.loose), b)]

@@ -27,6 +27,12 @@ class Tangents:
     def varies(self, name: str) -> bool:
         return name in self.of
 
+    def is_result(self, name: str, kind: str, *inputs: str) -> bool:
+        return any(
+            name in node.output and (node.op_type, *node.input) == (kind, *inputs)
+            for node in self._nodes
+        )
+
     def stacked(self, shape: str) -> str:
         return self.op("Concat", self.leading, shape, axis=0)
 

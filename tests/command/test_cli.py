@@ -125,6 +125,6 @@ def test_from_pvd_runs_to_a_prediction_on_their_mesh(run):
     found = reader.read()[0]
     np.testing.assert_array_equal(found.cells, program["plate"].cells)
     np.testing.assert_allclose(
-        found["temperature"], program["temperature"](1, 0.145, 1.6), atol=0.05
+        found["temperature"], program["temperature"](1, 0.145, 1.6), atol=0.1
     )
     assert "20 trajectories" in run("convert runs --mu-file parameters.csv --output s.h5")

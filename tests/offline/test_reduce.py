@@ -92,7 +92,8 @@ def test_it_resumes_from_a_folder_and_repeats_from_its_seed(rom, tmp_path):
     with Stopping(1) as second:
         second.limit = None
         resumed = reduce(front(), BOUNDS, **TIME, **QUIET, folder=tmp_path, executor=second)
-    assert second.count <= sum(len(rom.report.details[role]) for role in ROLES) - 17
+    needed = sum(len(rom.report.details[role]) for role in ROLES) + 16  # and one round of checks
+    assert first.count + second.count <= needed + 2  # Two may have been under way.
     assert (resumed.report.choice, resumed.report.error) == (rom.report.choice, rom.report.error)
     assert json.loads((tmp_path / "decisions.json").read_text())
     with pytest.raises(fastrom.InputError, match="different bounds"):
