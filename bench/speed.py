@@ -55,7 +55,9 @@ def reduced_solve(spec: Spec, rom: fastrom.ReducedModel, mu: Any, signal: Any) -
         time = {"t_eval": times}
     if signal is not None:  # As samples, so that the time is not that of a Python function.
         signal = times, np.array([signal(t) for t in times])
-    return partial(fastrom.solve, rom, mu, **time | spec.online, inputs=signal, tolerance=spec.tolerance)
+    return partial(
+        fastrom.solve, rom, mu, **time | spec.online, inputs=signal, tolerance=spec.tolerance
+    )
 
 
 def linear_part(manifold: fastrom.Manifold, dim: int | None = None) -> fastrom.Manifold:

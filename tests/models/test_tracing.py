@@ -430,3 +430,19 @@ def test_a_large_global_term_gives_the_jacobians_action():
         model.velocity(x + 1e-5 * v, 0, [1e-7]) - model.velocity(x - 1e-5 * v, 0, [1e-7])
     ) / 2e-5
     np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_an_object_that_cannot_be_copied_may_lie_beside_the_velocity():
+    class Frozen(dict):
+        def __setitem__(self, key, value):
+            raise TypeError("frozen")
+
+    class Simulator:
+        def __init__(self):
+            self.notes, self.rate = Frozen(a=np.ones(2)), 2.0
+
+        def velocity(self, x, t, mu):
+            return -self.rate * x
+
+    traced = fastrom.trace(fastrom.FunctionModel(Simulator().velocity, lambda mu: [1.0]), [])
+    assert traced.velocity([3.0], 0.0, []) == -6

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -166,3 +167,9 @@ def test_the_judge_agrees_with_decoding(burgers):
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(fastrom.InputError, match=message):
         reduce(front(), **{"bounds": BOUNDS, **TIME, **QUIET} | options)
+
+
+def test_a_budget_without_room_for_full_solves_is_refused_at_once():
+    model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -j0(u), lambda mu: np.ones(3))
+    with pytest.raises(fastrom.InputError, match="no room for 3 full solves"):
+        reduce(model, [(1, 2)], 1e-4, 10_000, "rk4", time_budget=100, progress=False)

@@ -93,7 +93,10 @@ class Mirror:
         if isinstance(value, IMMUTABLE):
             return value
         if id(value) not in self._seen:
-            self._keep(value, self._copy(value))
+            try:
+                self._keep(value, self._copy(value))
+            except Exception:  # It may only be lying about; if it is used, the guard decides.
+                self._keep(value, Guard(value, self))
         return self._seen[id(value)][1]
 
     def watch(

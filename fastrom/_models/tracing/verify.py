@@ -15,6 +15,8 @@ TIMES = (0.0, 0.0137, 0.731, 2.3e-5, 11.3, 917.0)
 STATE_MOVES = (1e-4, 0.02, 0.2, 0.1, 0.5, 0.05)
 PARAMETER_MOVES = (0.0, 0.1, 0.3, 0.02, 0.6, 0.0)
 FEWEST_COMPARED = 2
+# Constants that cancel are merged in the trace, so no probe of it shows their round-off.
+HIDDEN_ROUND_OFF = 1e-8
 # A probe that leaves the function's domain is drawn back towards the initial state.
 RETREATS = (1.0, 1e-3, 1e-7)
 
@@ -66,29 +68,12 @@ def disagreement(
         defined = np.isfinite(expected)
         with np.errstate(all="ignore"):
             gaps, slack = np.abs(found - expected), max(1e-10, 100 * precision)
-            wrong = defined & ~(gaps <= slack * np.abs(expected))
+            wrong = defined & ~(gaps <= max(slack, HIDDEN_ROUND_OFF) * np.abs(expected))
             if wrong.any():  # Allow for the round-off of terms that cancel.
-                terms = (
-                    sum(
-                        np.abs(
-                            evaluate(
-                                program,
-                                probe.mu,
-                                x * (1 + 1e-7 * np.sin(k * np.arange(x.size) + 1)),
-                                probe.t,
-                                u,
-                            )
-                            - found
-                        )
-                        for k in (1.7, 2.9)
-                    )
-                    / 1e-7
-                )
-                wrong &= ~(
-                    gaps
-                    <= slack * terms
-                    + 1e3 * precision * _nearby(np.where(defined, np.abs(expected), 0))
-                )
+                moved = (evaluate(program, probe.mu, y, probe.t, u) for y in _jittered(x, 1e-7))
+                terms = sum(np.abs(each - found) for each in moved) / 1e-7
+                beside = _nearby(np.where(defined, np.abs(expected), 0))
+                wrong &= ~(gaps <= slack * terms + 1e3 * precision * beside)
         if wrong.any():
             i = int(wrong.argmax())
             return (
@@ -102,6 +87,10 @@ def disagreement(
         if compared >= FEWEST_COMPARED
         else f"it cannot be checked near the initial state, where {failure}"
     )
+
+
+def _jittered(x: np.ndarray, size: float) -> Iterator[np.ndarray]:
+    return (x * (1 + size * np.sin(k * np.arange(x.size) + 1)) for k in (1.7, 2.9))
 
 
 def _nearby(sizes: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import time
 import timeit
+import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,9 +14,10 @@ from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._models.trace import trace
 from fastrom._offline.validation import require_solvable
+from fastrom._online.stepper import Stepper
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import Multistep, resolve
-from fastrom._support.errors import TraceError
+from fastrom._support.errors import FastromError, InputError, TraceError
 from fastrom._support.executors import cores
 
 from .clock import Clock
@@ -27,6 +30,7 @@ from .structure import inferred_layout
 # The share of the budget for full solves, and the most that a check of a finished model takes.
 ALL_SOLVES, ONE_CHECK = 0.33, 0.05
 MOST_CHECKS, MOST_MODES = 8, 200
+PILOT_STEPS, STEPPER_SECONDS = 12, 1e-3
 SNAPSHOTS_PER_RUN, SNAPSHOT_VALUES = (40, 200), 250_000_000
 
 
@@ -105,17 +109,21 @@ class Data:
         runs, clock = self.runs, self.clock
         clock.say("solving the full model")
         has_data = runs.count(TRAINING) > 0
+        if not (self.grid.steady or self.decisions.has("seconds 1")):
+            self._require_affordable(2 if has_data else 3)
         each = runs.add(TEST, 1)
         if each < clock.budget * ONE_CHECK:  # The first may have included compilation.
             each = runs.add(TEST, 2)
         affordable = max(clock.until(ALL_SOLVES), 0.15 * clock.budget) / each
+        at_most = clock.until(0.6) / each  # Where even the usual minimum is too much.
+        is_ample = self.most_runs > 1 and at_most >= 5 + self.design.size
         checks_each = self.decisions.settle(
-            "checks", int(np.clip(affordable / 7, 2, MOST_CHECKS)) if self.most_runs > 1 else 1
+            "checks", int(np.clip(affordable / 7, 2, MOST_CHECKS)) if is_ample else 1
         )
         for role in TEST, VALIDATION:
             if checks_each > len(runs.tried[role]):
                 each = runs.add(role, checks_each - len(runs.tried[role]))
-        fewest = min(self.most_runs, 2 + self.design.size)
+        fewest = min(self.most_runs, 2 + self.design.size, max(at_most - 1, 1))
         count = int(
             np.clip(0.7 * (affordable - 2 * checks_each), fewest, max(fewest, 0.6 * self.most_runs))
         )
@@ -125,6 +133,31 @@ class Data:
                 if runs.count(role) == 0:
                     runs.add(role, 2)
         self.layout = inferred_layout(self.model, runs.joined(TRAINING))
+
+    def _require_affordable(self, count: int) -> None:
+        """Time some steps of a full solve, since one that has begun cannot be cut short."""
+        times, box, seconds = self.grid.times, self.design.box, []
+        mu, signal = (
+            box.from_unit(np.full((1, self.design.size), 0.5))[0],
+            self.design.signal(TRAINING, 0),
+        )
+        with suppress(FastromError), warnings.catch_warnings(action="ignore"):
+            inputs = (times, signal.at(times)) if signal.n_inputs else None
+            stepper = Stepper(self.runs.model, mu, self.grid.scheme, t0=times[0], inputs=inputs)
+            for dt in np.diff(times[: PILOT_STEPS + 1]):
+                began = time.perf_counter()
+                stepper.step(dt)
+                seconds.append(time.perf_counter() - began)
+                if len(seconds) > 2 and sum(seconds[1:]) > 0.01 * self.clock.budget:
+                    break
+        # A Stepper's own overhead would be all that a small model shows.
+        each = (min(seconds[1:], default=0.0) - STEPPER_SECONDS) * (times.size - 1)
+        if count * each > 1.5 * self.clock.budget:
+            why = f". It is slow because it is not traced: {self.obstacle}" * bool(self.obstacle)
+            raise InputError(
+                f"time_budget={self.clock.budget:g} has no room for {count} full solves of about "
+                f"{each:.3g} s each; raise it to {40 * each:.0f}, or take fewer steps{why}"
+            )
 
     def decompose(self) -> None:
         began = time.perf_counter()

@@ -88,7 +88,8 @@ def reduce(
     Raises
     ------
     InputError
-        If an argument cannot be used, or `folder` holds another reduction.
+        If an argument cannot be used, three full solves would overrun the budget, or `folder`
+        holds another reduction.
     FastromError
         If all full solves fail, or no reduced model can be solved.
 

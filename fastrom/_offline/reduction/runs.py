@@ -42,6 +42,9 @@ class Decisions:
                     "another folder"
                 )
 
+    def has(self, key: str) -> bool:
+        return key in self._made
+
     def settle(self, key: str, value: Any) -> Any:
         if key not in self._made:
             self._made[key] = value
