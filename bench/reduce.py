@@ -2,16 +2,18 @@
 
     python -m bench.reduce
 
-Each is then solved at fresh parameters, beside the simulator's own loop on one thread.
+Each is then solved at fresh parameters, and timed beside the simulator's own loop on one thread.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 from threadpoolctl import threadpool_limits
 
@@ -22,7 +24,7 @@ from fastrom.problems._benchmarks import FLAME
 
 from . import user_loops
 from .make_models import CACHE
-from .reporting import alternate, read_results, write_results
+from .reporting import FIGURES, alternate, record
 
 FRESH = 5
 
@@ -92,8 +94,19 @@ def own_loop(case: Case, model: fastrom.Model, mu: np.ndarray, signal: Any) -> C
     )
 
 
-def measure(name: str, budget: float) -> dict[str, Any]:
-    case, rng = CASES[name](), np.random.default_rng(2718)
+def fresh_cases(case: Case) -> Iterator[tuple[np.ndarray, Any]]:
+    rng = np.random.default_rng(2718)
+    for _ in range(FRESH):
+        mu, (rate, phase) = rng.uniform(*np.reshape(case.bounds, (-1, 2)).T), rng.uniform(1, 6, 2)
+        yield mu, case.input_bounds and partial(_feed, rate, phase)
+
+
+def _feed(rate: float, phase: float, t: Any) -> Any:
+    return 0.8 + 0.25 * np.sin(rate * t + phase) * np.cos(t)
+
+
+def build(name: str, budget: float) -> dict[str, Any]:
+    case = CASES[name]()
     model = fastrom.FunctionModel(
         case.simulator.velocity, case.simulator.initial_state, **case.options or {}
     )
@@ -107,26 +120,10 @@ def measure(name: str, budget: float) -> dict[str, Any]:
         input_bounds=case.input_bounds,
     )
     seconds, errors = time.perf_counter() - began, []
-    rom.report.save(CACHE / f"report-{name.split()[0]}.html")
-    for _ in range(FRESH):
-        mu, (rate, phase) = rng.uniform(*np.reshape(case.bounds, (-1, 2)).T), rng.uniform(1, 6, 2)
-        signal = (
-            (lambda t, a=rate, b=phase: 0.8 + 0.25 * np.sin(a * t + b) * np.cos(t))
-            if model.n_inputs
-            else None
-        )
+    rom.save(CACHE / f"reduce-{name}.fastrom")
+    for mu, signal in fresh_cases(case):
         truth = fastrom.solve(rom.model, mu, **case.time, inputs=signal)
         errors.append(fastrom.relative_error(fastrom.solve(rom, mu, inputs=signal), truth))
-    with threadpool_limits(1):
-        own, ours, online = np.median(
-            alternate(
-                own_loop(case, rom.model, mu, signal),
-                lambda: fastrom.solve(rom.model, mu, **case.time, inputs=signal),
-                lambda: fastrom.solve(rom, mu, inputs=signal),
-                rounds=1 if truth.stats.seconds > 2 else 3,
-            ),
-            axis=1,
-        )
     return {
         "unknowns": rom.manifold.n_dofs,
         "tolerance": case.tolerance,
@@ -137,24 +134,63 @@ def measure(name: str, budget: float) -> dict[str, Any]:
         "met": rom.report.met,
         "reported error": rom.report.error,
         "fresh errors": errors,
-        "own loop seconds": own,
-        "full seconds": ours,
-        "online seconds": online,
-        "speed-up over the own loop": own / online,
-        "speed-up over the faster": min(own, ours) / online,
-        "interpolation": rom.report.details["rival"],
+        "interpolation error": (rom.report.details["rival"] or [None])[0],
         "advice": rom.report.advice,
     }
+
+
+def times(name: str) -> dict[str, Any]:
+    case, rom = CASES[name](), fastrom.load(CACHE / f"reduce-{name}.fastrom")
+    mu, signal = next(fresh_cases(case))
+    grid = rom.remembered.asked.times
+    samples = signal and (grid, signal(grid))
+    solves = (
+        own_loop(case, rom.model, mu, signal),
+        partial(fastrom.solve, rom.model, mu, **case.time, inputs=samples),
+        partial(fastrom.solve, rom, mu, inputs=samples),
+    )
+    solves[1](), solves[2]()
+    with threadpool_limits(1):
+        own, ours, online = alternate(*solves, rounds=1 if rom.report.full_seconds > 2 else 3)
+    return {
+        "own loop seconds": np.median(own),
+        "full seconds": np.median(ours),
+        "online seconds": np.median(online),
+        "speed-up over the own loop": np.median(own / online),
+        "speed-up over the faster": np.median(np.minimum(own, ours) / online),
+    }
+
+
+def plot() -> None:
+    """The first channel of each reduced model's last state."""
+    figure = Figure(figsize=(12, 5.4), layout="constrained")
+    for axes, name in zip(figure.subplots(2, 4).ravel(), CASES, strict=True):
+        case, rom = CASES[name](), fastrom.load(CACHE / f"reduce-{name}.fastrom")
+        mu, signal = next(fresh_cases(case))
+        state = rom.layout.by_cell(fastrom.solve(rom, mu, inputs=signal).decode(-1))[:, 0]
+        if len(grid := getattr(case.simulator, "grid", ())) == 2:
+            axes.imshow(state[: np.prod(grid)].reshape(grid), origin="lower")
+        elif name == "scikit-fem":
+            axes.tripcolor(*case.simulator.points, case.simulator.triangles, state)
+        else:
+            axes.plot(state)
+        axes.set(title=name, xticks=[], yticks=[])
+    figure.savefig(FIGURES / "simulators.png", dpi=75)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--budget", type=float, default=300)
+    parser.add_argument(
+        "--parts", nargs="+", choices=("build", "times"), default=("build", "times")
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", fastrom.FastromWarning)
     CACHE.mkdir(exist_ok=True)
     for chosen in arguments.cases:
-        found = measure(chosen, arguments.budget)
-        write_results("reduce", read_results("reduce") | {chosen: found})
-        print(chosen, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True)
+        for part in arguments.parts:
+            found = build(chosen, arguments.budget) if part == "build" else times(chosen)
+            record("reduce", chosen, found)
+    if all((CACHE / f"reduce-{name}.fastrom").exists() for name in CASES):
+        plot()

@@ -70,9 +70,14 @@ def run_parts(name: str, description: str, functions: list[Callable[[], dict[str
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     warnings.simplefilter("ignore", FastromWarning)
     for part in parser.parse_args().parts:
-        found = parts[part]()
-        write_results(name, read_results(name) | {part: found})
-        print(part, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True)
+        record(name, part, parts[part](), merge=False)
+
+
+def record(name: str, key: str, found: dict[str, Any], merge: bool = True) -> None:
+    results = read_results(name)
+    write_results(name, results | {key: (results.get(key, {}) if merge else {}) | found})
+    rounded = read_results(name)[key]
+    print(key, *(f"  {each}: {rounded[each]}" for each in found), sep="\n", flush=True)
 
 
 def processes(count: int | None) -> ProcessPoolExecutor:

@@ -20,7 +20,7 @@ from fastrom._manifolds.decoder import Decoder
 
 from . import problems, user_loops
 from .make_models import CACHE, SPECS, Spec, load_or_make, snapshots_of
-from .reporting import alternate, median_seconds, read_results, write_results
+from .reporting import alternate, median_seconds, read_results, record
 
 CASES = (
     "flame-factored",
@@ -176,12 +176,7 @@ def main() -> None:
         load_or_make(name)
         for part in arguments.parts:
             with threadpool_limits(1):
-                found = parts[part](name)
-            results = read_results("speed")
-            write_results("speed", results | {name: results.get(name, {}) | found})
-            print(
-                name, *(f"  {key}: {value}" for key, value in found.items()), sep="\n", flush=True
-            )
+                record("speed", name, parts[part](name))
 
 
 if __name__ == "__main__":
