@@ -101,12 +101,12 @@ SPECS = {
         problems.RIEMANN,
         FACTORED
         | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 45_000},
-        {"n_cells": 130},
+        {"n_cells": 90},
         collecting={"dtype": "float32", "every": 12, "keep_first": 14},
         shipped=False,
         faster_model=problems.riemann(256, in_numba=True),
-        projection="galerkin",
-        online={"times": 8e-4 * np.arange(0, 751, 2), "scheme": "trapezoidal"},
+        online={"times": 8e-4 * np.arange(0, 751, 3), "scheme": "bdf3"},
+        tolerance=1e-5,
     ),
     "sod": Spec(
         problems.sod(),

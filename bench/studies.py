@@ -63,7 +63,9 @@ STUDIES: dict[str, dict[Any, Case]] = {
     "Burgers: snapshots per trajectory": {
         500 // k: _burgers(every=k) for k in (50, 25, 10, 5, 4, 2, 1)
     },
-    "Burgers: p = 30, with 25 linear": {"p = 5": _burgers(), "p = 30": _burgers(30, linear_dim=25)},
+    "Burgers: p = 30, of which 25 linear": {
+        f"{k}x": replace(_burgers(30, linear_dim=25), effort=k) for k in (1, 4)
+    },
     "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4)},
     "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4)},
     "Burgers: early stopping": {
@@ -84,7 +86,10 @@ def run_case(case: Case, steps: int) -> dict[str, Any]:
         mus = np.vstack([mus, mus.mean(axis=0)])
     span = benchmark.time | {"n_steps": case.n_steps}
     snapshots = fastrom.collect(model, mus, **span, every=case.every, dtype="float32")
-    checkpoint = CACHE / f"study-{case.key(steps)}.checkpoint"
+    network = case  # A linear part is added after training, so the network may exist already.
+    if "linear_dim" in case.settings:
+        network = replace(case, dim=case.dim - case.settings["linear_dim"], settings={})
+    checkpoint = CACHE / f"study-{network.key(steps)}.checkpoint"
     budget = case.effort * (steps if case.problem == "burgers" else steps // 2)
     deep = train(
         snapshots, case.dim, steps=budget, checkpoint=checkpoint, progress=False, **case.settings
