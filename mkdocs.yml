@@ -39,11 +39,16 @@ nav:
   - Overview: index.md
   - concepts.md
   - tutorial.md
+  - gallery.md
+  - reduce.md
+  - tracing.md
+  - control.md
   - your-model.md
   - your-data.md
   - training.md
   - trust.md
   - many-solves.md
+  - export.md
   - performance.md
   - paper.md
   - method.md

@@ -91,3 +91,19 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     whole = train(snapshots, 2, "factored", **settings).training
     assert resumed["step"] == 20
     assert resumed["validation_loss"] == pytest.approx(whole["validation_loss"], rel=0.05)
+
+
+def test_the_version_2_files_open_whole():
+    snapshots = fastrom.read_snapshots(FIXTURES / "snapshots-v2.h5")
+    rom, truth = fastrom.load(FIXTURES / "model-v2.fastrom"), snapshots.trajectory(1)
+    solution = fastrom.solve(rom, [1.5], inputs=snapshots.inputs[1])
+    assert fastrom.relative_error(solution, truth) < rom.report.error < 1e-3
+    np.testing.assert_allclose(solution.outputs[:, 0], solution.decode(rows="heat").mean(axis=1))
+    assert rom.layout.mesh.is_like(snapshots.layout.mesh)
+    guess = fastrom.load(FIXTURES / "interpolant-v2.fastrom")
+    assert fastrom.relative_error(fastrom.solve(guess, [1.5]), truth) < 1e-4
+    stepper = fastrom.Stepper(rom, [1.0], "bdf2", inputs=np.sin)
+    with np.load(FIXTURES / "stepper-v2.npz") as saved:
+        stepper.restore(saved)
+    stepper.step(0.05)
+    np.testing.assert_allclose(stepper.state, solution.states[8], rtol=2e-5)
