@@ -91,7 +91,7 @@ def gather(
         tests.append(test[:, kept].astype(np.float32))
         vectors.append(vector[:, kept])
         sums.append(products)
-    safe = ~evaluator.by_cell(evaluator.is_fragile).any(axis=1)[kept]
+    safe: Any = ~np.ravel(evaluator.by_cell(evaluator.is_fragile).any(axis=1))[kept]
     safe = slice(None) if safe.all() or safe.mean() < 0.3 else safe
     cells, share, stacked = cells[safe], share[safe], np.array(vectors)[:, :, safe]
     # Large residuals do the harm, so all are measured against one typical size.

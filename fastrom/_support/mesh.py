@@ -130,7 +130,8 @@ def of_pyvista(data: Any, on_cells: tuple[str, ...] = ()) -> Mesh:
     grid = data.combine() if hasattr(data, "combine") else data.cast_to_unstructured_grid()
     if grid.n_cells == 0:
         return of_corners(grid.points)
-    types, faces, ends = np.array(grid.celltypes), [], _none()
+    faces: list[int] = []
+    types, ends = np.array(grid.celltypes), _none()
     if (polyhedra := np.flatnonzero(types == POLYHEDRON)).size:
         from vtkmodules.vtkCommonCore import vtkIdList
 

@@ -99,6 +99,7 @@ def test_fortran_number_forms(tmp_path):
         ("1.0 2.0 3.0\n***** 2.0 3.0\n", r"line 2, column 1: '\*+'"),
         ("1.2.3 2 3\n1.2.4 5 6\n", "line 1, column 1"),
         ("1,2,3\n#N/A,5,6\n", "#N/A"),
+        ("speed,load\n1.25,\n1.5,\n", "'load', which has no values"),
         ("1,5\n2,5\n3,5\n", "two numbers or one"),
         ("t,a\n0,1.5\n1,2\n1,3\n", "repeats the time 1"),
         ("t,time,a\n0,1,2\n1,2,3\n", "2 columns named like a time"),

@@ -117,7 +117,11 @@ def read_snapshots(
         times = side_table(times, decimal, None, 1).values.squeeze()
     if _is_file(parameters):
         parameters = read_parameters(
-            parameters, decimal, None, model and model.n_parameters, _runs_in(source, request)
+            parameters,
+            decimal,
+            None,
+            model.n_parameters if model else None,
+            _runs_in(source, request),
         )
     time_name, parameter_name = (v if isinstance(v, str) else None for v in (times, parameters))
     if parameters is not None and parameter_name is None:
@@ -155,8 +159,12 @@ def _runs_in(source: Any, request: Request) -> list[Any]:
     return list(source) if isinstance(source, list | tuple) and all(map(is_path, source)) else []
 
 
+def _is_array(times: Any) -> bool:
+    return bool(np.iterable(times))
+
+
 def _one_each(times: Any) -> bool:
-    return np.iterable(times) and len(times) > 1 and np.size(next(iter(times))) > 1
+    return _is_array(times) and len(times) > 1 and np.size(next(iter(times))) > 1
 
 
 def _assemble(assembly: Assembly, given: Any, request: Request, times: Any) -> list[Any]:
@@ -179,7 +187,7 @@ def _assemble(assembly: Assembly, given: Any, request: Request, times: Any) -> l
         if is_step(source, replace(request, hints=assembly.hints if i else request.hints)):
             assembly.add_step(source)
             continue
-        if np.iterable(times):  # Their number helps to tell the axes apart.
+        if _is_array(times):  # Their number helps to tell the axes apart.
             is_own = request.is_one_of_many and _one_each(times)
             source = replace(source, times=times[min(i, len(times) - 1)] if is_own else times)
         assembly.add_array(source)
@@ -194,7 +202,7 @@ def _clocks(runs: list[Run], times: Any) -> np.ndarray | None:
     clocks = []
     for i, run in enumerate(runs):
         clock = run.times
-        if times is not None and not np.iterable(times):
+        if times is not None and not _is_array(times):
             clock = (
                 [times]
                 if run.length == 1

@@ -226,6 +226,13 @@ def _separate_header(
                 f"{path}, line {line} names {len(cells)} columns, but the lines below have "
                 f"{width} values; complete the values or the names"
             )
+    if first and dialect.delimiter != " " and len(rows[first - 1][1]) > width:
+        line, cells = rows[first - 1]
+        if lines[rows[first][0] - 1].count(dialect.delimiter) == len(cells) - 1:
+            raise FileFormatError(
+                f"{path}, line {line} names the column {cells[-1]!r}, which has no values; fill "
+                "it in, or remove it"
+            )
     return names, rows[first:]
 
 
