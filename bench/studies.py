@@ -37,11 +37,14 @@ class Case:
     every: int = 1
     settings: dict[str, Any] = field(default_factory=dict)
     effort: int = 1  # times the common budget
+    keep_first: int = 0
 
     def key(self, steps: int) -> str:
         steps *= self.effort
         parts = [self.problem, self.dim, self.n_parameters, self.n_steps, self.every, steps]
-        return "-".join(map(str, [*parts, *self.settings.values()]))
+        return "-".join(
+            map(str, [*parts, *self.settings.values(), *filter(None, [self.keep_first])])
+        )
 
 
 def _burgers(
@@ -67,7 +70,8 @@ STUDIES: dict[str, dict[Any, Case]] = {
         f"{k}x": replace(_burgers(30, linear_dim=25), effort=k) for k in (1, 4)
     },
     "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4)},
-    "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4)},
+    "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4)}
+    | {"4x, first steps kept": replace(_flame(3), effort=4, keep_first=24)},
     "Burgers: early stopping": {
         "with": _burgers(30, every=10, **CONSTANT_RATE, patience=2),
         "without": _burgers(30, every=10, **CONSTANT_RATE, patience=10**6),
@@ -85,7 +89,9 @@ def run_case(case: Case, steps: int) -> dict[str, Any]:
     if case.n_parameters == 5:
         mus = np.vstack([mus, mus.mean(axis=0)])
     span = benchmark.time | {"n_steps": case.n_steps}
-    snapshots = fastrom.collect(model, mus, **span, every=case.every, dtype="float32")
+    snapshots = fastrom.collect(
+        model, mus, **span, every=case.every, keep_first=case.keep_first, dtype="float32"
+    )
     network = case  # A linear part is added after training, so the network may exist already.
     if "linear_dim" in case.settings:
         network = replace(case, dim=case.dim - case.settings["linear_dim"], settings={})

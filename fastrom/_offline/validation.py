@@ -189,6 +189,10 @@ def run_trials(
             if not solution.success:
                 continue
             steps, sums = _squares(solution, snapshots, chosen[group[i]])
+            if snapshots.solved_on and steps.size > 1:  # Each stands for the steps around it.
+                sums *= np.gradient(
+                    np.searchsorted(snapshots.solved_on.times, solution.times[steps])
+                )
             misfit, size, variation = np.cumsum(sums, axis=1)
             so_far = np.sqrt(misfit / np.where(size > 0, size, 1.0))
             errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
