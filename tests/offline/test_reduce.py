@@ -15,6 +15,7 @@ import fastrom
 from fastrom import FunctionModel, reduce, relative_error, solve
 from fastrom._offline.reduction.design import ROLES, Design
 from fastrom._offline.reduction.judge import Judge
+from fastrom._offline.reduction.structure import inferred_layout
 from fastrom._support.parameter_box import ParameterBox
 
 POINTS = np.linspace(0, 1, 120)
@@ -173,3 +174,10 @@ def test_a_budget_without_room_for_full_solves_is_refused_at_once():
     model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -j0(u), lambda mu: np.ones(3))
     with pytest.raises(fastrom.InputError, match="no room for 3 full solves"):
         reduce(model, [(1, 2)], 1e-4, 10_000, "rk4", time_budget=100, progress=False)
+
+
+@pytest.mark.parametrize(("units", "channels"), [([1, 300, 1e-3], 3), ([1, 1, 1], 1)])
+def test_channels_are_inferred_only_where_their_sizes_differ(units, channels):
+    shapes = 1.1 + np.sin(2 * np.pi * (POINTS[:, None] + [0, 1 / 3, 2 / 3]))
+    snapshots = fastrom.read_snapshots(np.outer([1, 2], shapes * units), n_dofs=360)
+    assert inferred_layout(front(), snapshots).n_channels == channels

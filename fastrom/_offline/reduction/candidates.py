@@ -24,8 +24,8 @@ from fastrom._support.errors import NumericalError
 from .judge import Judge, Verdict
 from .steps import coarsened
 
-# Fresh parameters will be somewhat worse than the few that validate.
-MARGIN = 0.7
+# Fresh parameters will be somewhat worse than the few that validate, and fresh signals more so.
+MARGIN, DRIVEN_MARGIN = 0.7, 0.3
 COARSENING, FEWEST_STEPS, MOST_ITERATIONS = 1.5, 6, 30
 CALL_NANOSECONDS, AMPLE_ROWS = 4000, 300
 
@@ -59,7 +59,7 @@ class Trials:
 
     @property
     def target(self) -> float:
-        return MARGIN * self.tolerance
+        return (DRIVEN_MARGIN if self.model.n_inputs else MARGIN) * self.tolerance
 
     @property
     def accuracy(self) -> Accuracy:

@@ -62,7 +62,7 @@ class Search:
         if (judge := data.fresh_judge(count)) is None:
             return False
         errors = judge(best.rom, best.grid, trials.accuracy).errors
-        if trials.met and errors.max() <= (trials.target + trials.tolerance) / 2:
+        if trials.met and errors.max() <= 1.2 * trials.target:
             return False
         self.clock.say(f"  worst error {errors.max():.1e}; adding training data there")
         data.runs.train_on(judge.snapshots, np.flatnonzero(errors > 3 * trials.tolerance))

@@ -24,7 +24,9 @@ def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
     # Interleaved channels are smooth only at their own stride.
     strides = {c: roughness(c) for c in counts}
     for c in counts:
-        if strides[c] < 0.5 * roughness(1) and strides[c] <= 1.5 * min(strides.values()):
+        sizes = np.abs(states).reshape(-1, c).mean(axis=0)
+        differ = sizes.max() > 1.3 * sizes.min()  # A mesh's numbering can have a stride too.
+        if differ and strides[c] < 0.5 * roughness(1) and strides[c] <= 1.5 * min(strides.values()):
             return Layout(n, c, mesh=layout.mesh)
     if n > LARGEST_PROBED or not model.can_sample or snapshots.parameters is None:
         return layout
