@@ -17,7 +17,7 @@ error = fastrom.relative_error(
 )
 
 
-def closed_loop(system, setpoint=1.012):
+def closed_loop(system, setpoint=1.035):
     stepper, level, rows = fastrom.Stepper(system, [], "bdf2"), 0.8, []
     for _ in range(400):
         gap = setpoint - stepper.outputs[0]

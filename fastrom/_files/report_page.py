@@ -120,7 +120,8 @@ def _states(pictures: list[dict[str, Any]]) -> Figure:
             np.array(picture["reduced"]),
             picture["stride"],
         )
-        marks = np.array(picture["sample"]).reshape(-1, full.ndim)
+        places = picture.get("places")
+        marks = np.array(picture["sample"]).reshape(-1, 2 if places else full.ndim)
         panels = {
             f"{picture['name']}, full": full,
             "reduced": reduced,
@@ -128,7 +129,7 @@ def _states(pictures: list[dict[str, Any]]) -> Figure:
         }
         for axes, (title, values) in zip(row, panels.items(), strict=True):
             axes.set_title(title, parse_math=False, fontsize="medium")
-            if full.ndim == 1:
+            if full.ndim == 1 and not places:
                 axes.plot(stride * np.arange(full.size), values)
                 continue
             limit = np.abs(values).max() or 1.0
@@ -137,14 +138,15 @@ def _states(pictures: list[dict[str, Any]]) -> Figure:
                 if axes is row[2]
                 else {"vmin": full.min(), "vmax": full.max()}
             )
-            extent = (0, stride * full.shape[1], 0, stride * full.shape[0])
-            figure.colorbar(
-                axes.imshow(values, origin="lower", extent=extent, **colours), shrink=0.8
-            )
-        row[2].plot(
-            marks[:, -1] + 0.5,
-            marks[:, 0] + 0.5 if full.ndim == 2 else 0 * marks[:, 0],
-            "k.",
-            markersize=3,
-        )
+            if places:
+                drawn = axes.scatter(
+                    *np.transpose(places), 2e4 / (len(places) + 200), values, **colours
+                )
+            else:
+                extent = (0, stride * full.shape[1], 0, stride * full.shape[0])
+                drawn = axes.imshow(values, origin="lower", extent=extent, **colours)
+            figure.colorbar(drawn, shrink=0.8)
+        if not places:
+            marks = np.c_[marks[:, -1] + 0.5, (marks[:, 0] + 0.5) * (full.ndim - 1)]
+        row[2].plot(*marks.T, "k.", markersize=3)
     return figure

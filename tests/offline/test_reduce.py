@@ -15,6 +15,7 @@ import fastrom
 from fastrom import FunctionModel, reduce, relative_error, solve
 from fastrom._offline.reduction.design import ROLES, Design
 from fastrom._offline.reduction.judge import Judge
+from fastrom._offline.reduction.pictures import pictures
 from fastrom._offline.reduction.structure import inferred_layout
 from fastrom._support.parameter_box import ParameterBox
 
@@ -181,3 +182,18 @@ def test_channels_are_inferred_only_where_their_sizes_differ(units, channels):
     shapes = 1.1 + np.sin(2 * np.pi * (POINTS[:, None] + [0, 1 / 3, 2 / 3]))
     snapshots = fastrom.read_snapshots(np.outer([1, 2], shapes * units), n_dofs=360)
     assert inferred_layout(front(), snapshots).n_channels == channels
+
+
+def test_pictures_are_on_the_mesh_or_on_a_grid_that_the_state_shows():
+    def picture(state, **options):
+        model = FunctionModel(velocity, lambda mu: state, **options)
+        manifold = fastrom.pod(
+            fastrom.read_snapshots(np.outer([0, 1], state), n_dofs=state.size), 1
+        )
+        return pictures(fastrom.ReducedModel(model, manifold), state, state)[0]
+
+    image = np.outer(np.linspace(1, 2, 10), np.sin(3 * POINTS[::5]))
+    np.testing.assert_allclose(picture(image.ravel())["full"], image, 1e-6)
+    assert np.shape(picture(POINTS)["full"]) == (120,)
+    square = [[0, 0], [3, 0], [3, 3], [0, 3]], [[0, 1, 2], [0, 2, 3]]
+    assert picture(np.array([1.0, 2.0]), mesh=square)["places"] == [[2, 1], [1, 2]]

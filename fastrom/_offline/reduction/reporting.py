@@ -18,9 +18,10 @@ from fastrom._support.errors import FastromError
 from .candidates import Candidate, Trials
 from .design import TEST
 from .judge import Judge
+from .pictures import pictures
 from .runs import Runs
 
-LONGEST_LINE, WIDEST_IMAGE, MOST_PICTURED, RIVAL_MODES = 1000, 96, 4, 100
+RIVAL_MODES = 100
 
 
 class Findings(NamedTuple):
@@ -75,7 +76,7 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
             "training": np.asarray(training.parameters).tolist(),
             "validation": np.c_[checked, found.best.verdict.errors].tolist(),
             "test": np.c_[test.parameters, errors].tolist(),
-            "pictures": _pictures(rom, test.trajectory(worst)[-1], solutions[0].decode(-1))
+            "pictures": pictures(rom, test.trajectory(worst)[-1], solutions[0].decode(-1))
             if solutions[0].success
             else [],
         },
@@ -180,27 +181,3 @@ def _advice(found: Findings, error: float, speedup: float, rival: list[float] | 
             "derivatives."
         )
     return ""
-
-
-def _pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[dict[str, Any]]:
-    """Each quantity's last state, thinned to a line or an image, with the sampled places."""
-    layout, pictures = rom.layout, []
-    sampled = np.zeros(layout.n_dofs, dtype=bool)
-    if rom.sampling is not None:
-        sampled[layout.rows_of(rom.sampling.cells)] = True
-    for quantity in range(min(layout.n_quantities, MOST_PICTURED)):
-        rows = np.flatnonzero(layout.quantities() == quantity)
-        if layout.grid and len(layout.grid) > 1 and rows.size == layout.n_cells:
-            rows = rows.reshape(-1, *layout.grid[-2:])
-            marks, rows = np.argwhere(sampled[rows].any(axis=0)), rows[len(rows) // 2]
-        else:
-            marks = np.argwhere(sampled[rows])
-        stride = -(-max(rows.shape) // (WIDEST_IMAGE if rows.ndim == 2 else LONGEST_LINE))
-        thinned = rows[(slice(None, None, stride),) * rows.ndim]
-        name = layout.names[quantity] if layout.fields else f"channel {quantity}"
-        values = {
-            key: np.vectorize(lambda v: float(f"{v:.7g}"))(state[thinned]).tolist()
-            for key, state in (("full", full), ("reduced", reduced))
-        }
-        pictures.append({"name": name, "stride": stride, "sample": marks.tolist(), **values})
-    return pictures

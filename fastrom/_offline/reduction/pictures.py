@@ -1,0 +1,61 @@
+"""States for the report's page, thinned to a line, an image or points of a mesh."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastrom._online.reduced_model import ReducedModel
+from fastrom._support.mesh import Mesh
+
+LONGEST_LINE, WIDEST_IMAGE, MOST_POINTS, MOST_PICTURED = 1000, 96, 4000, 4
+
+
+def pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[dict[str, Any]]:
+    """One for each quantity, with the sampled places."""
+    layout, found = rom.layout, []
+    sampled = np.zeros(layout.n_dofs, dtype=bool)
+    if rom.sampling is not None:
+        sampled[layout.rows_of(rom.sampling.cells)] = True
+    for quantity in range(min(layout.n_quantities, MOST_PICTURED)):
+        rows = np.flatnonzero(layout.quantities() == quantity)
+        grid = layout.grid if layout.grid and rows.size == layout.n_cells else _grid_of(full[rows])
+        picture: dict[str, Any] = {}
+        if (places := _places(layout.mesh, rows.size)) is not None:
+            stride, marks = -(-rows.size // MOST_POINTS), places[sampled[rows]]
+            picture["places"] = _rounded(places[::stride])
+        elif len(grid) > 1:
+            rows = rows.reshape(-1, *grid[-2:])
+            marks, rows = np.argwhere(sampled[rows].any(axis=0)), rows[len(rows) // 2]
+            stride = -(-max(rows.shape) // WIDEST_IMAGE)
+        else:
+            stride, marks = -(-rows.size // LONGEST_LINE), np.argwhere(sampled[rows])
+        thinned = rows[(slice(None, None, stride),) * rows.ndim]
+        picture |= {"full": _rounded(full[thinned]), "reduced": _rounded(reduced[thinned])}
+        name = layout.names[quantity] if layout.fields else f"channel {quantity}"
+        found.append(picture | {"name": name, "stride": stride, "sample": marks.tolist()})
+    return found
+
+
+def _grid_of(values: np.ndarray) -> tuple[int, ...]:
+    """A flattened image nearly repeats after one row, unlike after half of one."""
+    n = values.size
+    widths = [w for w in range(8, min(n // 8, 4 * math.isqrt(n)) + 1) if n % w == 0]
+    gaps = {k: np.abs(values[k:] - values[:-k]).mean() for w in widths for k in (w, w // 2)}
+    fitting = [w for w in widths if gaps[w] < 0.5 * gaps[w // 2]]
+    return (n // (width := min(fitting, key=gaps.__getitem__)), width) if fitting else (n,)
+
+
+def _places(mesh: Mesh | None, count: int) -> np.ndarray | None:
+    """Of the points or the cells, along the mesh's two widest axes."""
+    if mesh is None or count not in (len(mesh.points), mesh.types.size):
+        return None
+    points = mesh.points[:, np.sort(np.argsort(np.ptp(mesh.points, axis=0))[1:])]
+    if count == len(points):
+        return points
+    starts = np.r_[0, mesh.offsets[:-1]]
+    return np.add.reduceat(points[mesh.connectivity], starts) / (mesh.offsets - starts)[:, None]
+
+
+def _rounded(values: np.ndarray) -> list[Any]:
+    return np.vectorize(lambda v: float(f"{v:.7g}"))(values).tolist()
