@@ -118,14 +118,14 @@ class FunctionModel(Model):
             self.n_parameters = checks.integer(n_parameters, "n_parameters", minimum=0)
         if self.grid is not None:
             self.n_dofs = math.prod(self.grid) * self.n_channels
+        if not isinstance(fields, Mapping | None):
+            raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
+        self.fields, self.mesh = dict(fields or {}), None if mesh is None else as_mesh(mesh)
         self.mass = None if mass is None else self._square(mass, "mass")
         self.sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
         if self.sparsity is not None:
             self.sparsity.data[:] = 1.0  # Stored zeros count.
         self.n_inputs = checks.integer(n_inputs, "n_inputs", minimum=0)
-        if not isinstance(fields, Mapping | None):
-            raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
-        self.fields, self.mesh = dict(fields or {}), None if mesh is None else as_mesh(mesh)
         self.functions = Functions(velocity, initial_state, checked_outputs(outputs))
         if self.n_dofs is not None:
             self.outputs(self.layout(self.n_dofs).n_dofs)  # validates both

@@ -212,3 +212,17 @@ def test_a_pymor_models_input_is_a_signal():
     model = FunctionModel.from_pymor(original, n_inputs=1)
     found = solve(model, [], 0.05, 20, inputs=lambda t: np.sin(4 * t)).states
     np.testing.assert_allclose(found, original.solve(input="[sin(4 * t[0])]").to_numpy().T, 1e-9)
+
+
+@pytest.mark.parametrize("matrix", ["mass", "sparsity"])
+def test_fields_and_a_mesh_hold_beside_a_matrix(matrix):
+    options = {
+        "fields": {"a": [0, 1], "b": [2, 3]},
+        "mesh": (np.eye(2), [[0, 1]]),
+        matrix: np.eye(4),
+    }
+    solution = solve(
+        FunctionModel(lambda x, t, mu: -x, lambda mu: np.arange(4), **options), [], 1, 1
+    )
+    np.testing.assert_allclose(solution.decode(-1, "b"), [1, 1.5])
+    assert solution.layout.mesh is not None
