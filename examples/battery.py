@@ -42,7 +42,7 @@ model = fastrom.FunctionModel(
 )
 times = np.linspace(0, 1200, 241)
 rom = fastrom.reduce(
-    model, [], times=times, scheme="bdf2", input_bounds=[(-0.3, 1.4)], tolerance=1e-2
+    model, [], times=times, scheme="bdf2", input_bounds=[(-0.3, 1.4)], tolerance=3e-2
 )
 
 current = np.interp(

@@ -188,7 +188,7 @@ def test_pictures_are_on_the_mesh_or_on_a_grid_that_the_state_shows():
     def picture(state, **options):
         model = FunctionModel(velocity, lambda mu: state, **options)
         manifold = fastrom.pod(
-            fastrom.read_snapshots(np.outer([0, 1], state), n_dofs=state.size), 1
+            fastrom.read_snapshots(np.outer([0, 1, 2], state), n_dofs=state.size), 1
         )
         return pictures(fastrom.ReducedModel(model, manifold), state, state)[0]
 

@@ -106,4 +106,5 @@ def test_the_version_2_files_open_whole():
     with np.load(FIXTURES / "stepper-v2.npz") as saved:
         stepper.restore(saved)
     stepper.step(0.05)
-    np.testing.assert_allclose(stepper.state, solution.states[8], rtol=2e-5)
+    expected = fastrom.solve(rom, [1.5], inputs=np.sin, tolerance=1e-9).states[8]
+    np.testing.assert_allclose(stepper.state, expected, rtol=2e-6)

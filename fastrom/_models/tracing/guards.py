@@ -4,6 +4,7 @@ import builtins
 import sys
 from collections.abc import Callable
 from functools import reduce
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,8 @@ def library_of(value: Any) -> str | None:
         if isinstance(value, type(sys))
         else getattr(value, "__module__", None)
     )
+    if name is None and isinstance(value, FunctionType):  # From `exec`, or generated code.
+        return None
     top = (
         name if isinstance(name, str) else type(getattr(value, "__self__", value)).__module__
     ).partition(".")[0]
