@@ -32,6 +32,11 @@ CASES = (
     "flame-3d",
 )
 SEED = 31415  # of the random parameters and signals, and used nowhere else
+# These keep their samples, and take longer steps as the flame settles.
+LONGER_STEPS = {
+    "flame-factored": np.r_[0:260, 260:360:2, 360:601:4],
+    "flame-3d": np.r_[0:100, 100:200:2, 200:300:4, 300:601:6],
+}
 MOST_VALUES = 10**8  # of a trajectory; a larger one is compared at every k-th step
 
 
@@ -48,10 +53,13 @@ def full_time(spec: Spec) -> dict[str, Any]:
     return problems.FORCED_TIME if spec.n_signals else spec.benchmark.time
 
 
-def reduced_solve(spec: Spec, rom: fastrom.ReducedModel, mu: Any, signal: Any) -> Callable[[], Any]:
+def reduced_solve(name: str, rom: fastrom.ReducedModel, mu: Any, signal: Any) -> Callable[[], Any]:
+    spec = SPECS[name]
     time = full_time(spec)
     times = time["dt"] * np.arange(time["n_steps"] + 1)
-    if spec.online:
+    if name in LONGER_STEPS:
+        time = {"times": times[LONGER_STEPS[name]], "scheme": time["scheme"], "t_eval": times}
+    elif spec.online:
         time = {"t_eval": times}
     if signal is not None:  # As samples, so that the time is not that of a Python function.
         signal = times, np.array([signal(t) for t in times])
@@ -101,7 +109,7 @@ def errors(name: str) -> dict[str, Any]:
             spec.faster_model or rom.model, [mu], **time, every=every, inputs=signal
         )
         truth, steps = full.states, np.rint(full.times / time["dt"]).astype(int)
-        states = reduced_solve(spec, rom, mu, signal)().decode(steps)
+        states = reduced_solve(name, rom, mu, signal)().decode(steps)
         found["errors"].append(fastrom.relative_error(states, truth))
         found["worst channel"].append(
             max(fastrom.relative_error(states[:, c::n], truth[:, c::n]) for c, n in _channels(rom))
@@ -139,7 +147,7 @@ def full_solves(spec: Spec, online: Any) -> dict[str, Callable[[], Any]]:
 def times(name: str) -> dict[str, Any]:
     spec, rom, guess = SPECS[name], load_or_make(name), interpolant_of(name)
     (mu, signal), time = cases_of(name)[0], spec.benchmark.time
-    online = reduced_solve(spec, rom, mu, signal)
+    online = reduced_solve(name, rom, mu, signal)
     guessed = partial(fastrom.solve, guess, _numbers(signal) if signal else mu, **time)
     loops, solution = full_solves(spec, online), online()
     fastrom.solve(rom.model, mu, time["dt"], 2, time["scheme"], inputs=signal)
