@@ -37,7 +37,7 @@ def alternate(*functions: Callable[[], Any], rounds: int = 5) -> np.ndarray:
     """Mean seconds by (function, round).
 
     The machine's speed drifts, so the functions take turns, and a quick one is repeated for
-    about as long as the slowest takes.
+    about as long as the slowest takes, up to three seconds.
     """
     seconds, window = np.zeros((len(functions), rounds)), 0.7
     for turn, i in np.ndindex(rounds, len(functions)):
@@ -46,7 +46,7 @@ def alternate(*functions: Callable[[], Any], rounds: int = 5) -> np.ndarray:
             functions[i]()
             calls += 1
         seconds[i, turn] = (time.perf_counter() - began) / calls
-        window = max(window, 0.7 * seconds[i, turn])
+        window = min(max(window, 0.7 * seconds[i, turn]), 3.0)
     return seconds
 
 

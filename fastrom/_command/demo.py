@@ -59,7 +59,7 @@ def _burgers(seconds: float | None) -> Results:
             table.add(
                 f"{family} {projection}", fastrom.ReducedModel(model, manifold, projection.lower())
             )
-    print("Without sampling, every iteration still evaluates all unknowns, so none of these gains.")
+    print("Without sampling, every iteration evaluates all unknowns, so there is little to gain.")
     return table.results
 
 
