@@ -32,10 +32,9 @@ CASES = (
     "flame-3d",
 )
 SEED = 31415  # of the random parameters and signals, and used nowhere else
-# These keep their samples, and take longer steps as the flame settles.
+# It keeps its sample, and takes longer steps as the flame settles.
 LONGER_STEPS = {
     "flame-factored": np.r_[0:260, 260:360:2, 360:601:4],
-    "flame-3d": np.r_[0:100, 100:200:2, 200:300:4, 300:601:6],
 }
 MOST_VALUES = 10**8  # of a trajectory; a larger one is compared at every k-th step
 
