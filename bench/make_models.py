@@ -112,7 +112,7 @@ SPECS = {
         problems.sod(),
         problems.SOD,
         FACTORED
-        | {"dim": 3, "activation": "silu", "modes": 140, "hidden": (48, 128), "steps": 30_000},
+        | {"dim": 3, "activation": "silu", "modes": 140, "hidden": (48, 64, 128), "steps": 60_000},
         {"n_cells": 18},
         collecting={"every": 3, "keep_first": 24},
         shipped=False,

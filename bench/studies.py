@@ -69,9 +69,8 @@ STUDIES: dict[str, dict[Any, Case]] = {
     "Burgers: p = 30, of which 25 linear": {
         f"{k}x": replace(_burgers(30, linear_dim=25), effort=k) for k in (1, 4)
     },
-    "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4)},
-    "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4)}
-    | {"4x, first steps kept": replace(_flame(3), effort=4, keep_first=24)},
+    "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4, 8)},
+    "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4, 12)},
     "Burgers: early stopping": {
         "with": _burgers(30, every=10, **CONSTANT_RATE, patience=2),
         "without": _burgers(30, every=10, **CONSTANT_RATE, patience=10**6),

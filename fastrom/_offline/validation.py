@@ -189,10 +189,9 @@ def run_trials(
             if not solution.success:
                 continue
             steps, sums = _squares(solution, snapshots, chosen[group[i]])
-            if snapshots.solved_on and steps.size > 1:  # Each stands for the steps around it.
-                sums *= np.gradient(
-                    np.searchsorted(snapshots.solved_on.times, solution.times[steps])
-                )
+            if snapshots.solved_on and steps.size > 1:
+                kept = np.r_[grid.times[0], solution.times[steps]]
+                sums *= step_shares(snapshots.solved_on.times, kept)[1:]
             misfit, size, variation = np.cumsum(sums, axis=1)
             so_far = np.sqrt(misfit / np.where(size > 0, size, 1.0))
             errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
@@ -209,6 +208,13 @@ def run_trials(
                     )
                 )
     return Trials(mus, errors, residuals, variation_errors, histories, grids)
+
+
+def step_shares(steps: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """How many of the solver's `steps` each kept time stands for. The initial one has none."""
+    places = np.searchsorted(steps, kept)
+    middles = (places[1:] + places[:-1]) / 2
+    return np.r_[0.0, np.diff(np.r_[middles, places[-1] + 0.5])]
 
 
 def _squares(solution: Solution, snapshots: Snapshots, index: int) -> tuple[np.ndarray, np.ndarray]:

@@ -58,6 +58,23 @@ def test_the_test_solves_play_no_other_part(rom):
     )
 
 
+def test_tests_that_miss_the_tolerance_are_learnt_from_and_replaced(rom):
+    *hard, _ = rom.report.details["test"][0]
+
+    def rate(u, t, mu):  # No other solve meets this source.
+        return velocity(u, t, mu) + (abs(mu[1] - hard[1]) < 1e-9) * 0.3 * np.sin(40 * POINTS) ** 2
+
+    found = reduce(front(rate), BOUNDS, **TIME, **QUIET)
+    tests, others = (
+        {tuple(row[:2]) for role in roles for row in found.report.details[role]}
+        for roles in (["test"], ["training", "validation"])
+    )
+    assert found.report.met
+    assert tuple(hard) in others
+    assert tests.isdisjoint(others)
+    assert relative_error(solve(found, hard), solve(found.model, hard, **TIME)) < 1e-3
+
+
 def test_the_report_and_the_times_are_saved(rom, tmp_path):
     rom.save(tmp_path / "rom")
     loaded = fastrom.load(tmp_path / "rom")

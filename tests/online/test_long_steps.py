@@ -34,7 +34,9 @@ def test_local_samples_are_saved_and_work_in_every_solver(local, tmp_path):
     whole = solve(fastrom.ReducedModel(rom.model, rom.manifold), MU, **time)
     assert (rom.sampling.n_regions, rom.sampling.cells.size > 8) == (5, True)
     assert relative_error(found, truth) < 2 * relative_error(whole, truth)
-    assert relative_error(fastrom.solve_many(rom, [(4e12, 8e3), MU], **time)[1], found) < 1e-9
+    second = fastrom.solve_many(rom, [(4e12, 8e3), MU], **time)[1]
+    np.testing.assert_array_equal(second.latent, found.latent)
+    np.testing.assert_array_equal(second.states, found.states)
     stepper = fastrom.Stepper(rom, MU, time["scheme"])
     for step in range(time["n_steps"]):
         if step == 9:

@@ -79,6 +79,15 @@ class Trials:
     def met(self) -> bool:
         return any(each.error <= self.target for each in self.found)
 
+    def verdict(self, candidate: Candidate, solves: Snapshots) -> Verdict:
+        basis = candidate.rom.manifold.decoder.basis
+        assert basis is not None
+        return Judge(solves, basis, self.grid.times)(candidate.rom, candidate.grid, self.accuracy)
+
+    def begin_again(self, best: Candidate, validation: Snapshots) -> None:
+        """The best so far stays in the running, since a round with less time may do worse."""
+        self.found = [best._replace(verdict=self.verdict(best, validation))]
+
     def explore(
         self,
         manifold: Manifold,

@@ -48,7 +48,7 @@ class Data:
     ) -> None:
         self.original, self.grid, self.design = model, grid, design
         self.decisions, self.clock, self.obstacle = decisions, clock, ""
-        centre = design.box.from_unit(np.full((1, design.size), 0.5))[0]
+        centre = design.centre
         clock.say("tracing the model")
         try:
             self.model = trace(model, centre)
@@ -136,11 +136,8 @@ class Data:
 
     def _require_affordable(self, count: int) -> None:
         """Time some steps of a full solve, since one that has begun cannot be cut short."""
-        times, box, seconds = self.grid.times, self.design.box, []
-        mu, signal = (
-            box.from_unit(np.full((1, self.design.size), 0.5))[0],
-            self.design.signal(TRAINING, 0),
-        )
+        times, seconds = self.grid.times, []
+        mu, signal = self.design.centre, self.design.signal(TRAINING, 0)
         with suppress(FastromError), warnings.catch_warnings(action="ignore"):
             inputs = (times, signal.at(times)) if signal.n_inputs else None
             stepper = Stepper(self.runs.model, mu, self.grid.scheme, t0=times[0], inputs=inputs)
@@ -200,10 +197,14 @@ class Data:
     def affordable_checks(self) -> int:
         return int(min(2 * MOST_CHECKS, ONE_CHECK * self.clock.budget / self.seconds_each))
 
-    def fresh_judge(self, count: int) -> Judge | None:
-        """On new validation solves, or None if all of them fail."""
-        before = len(sets := self.runs.sets[VALIDATION])
-        self.runs.add(VALIDATION, count)
-        assert self.training.known_modes is not None
-        basis = self.training.known_modes[0]
-        return Judge(sets[-1], basis, self.grid.times) if len(sets) > before else None
+    def top_up_tests(self, turn: int) -> None:
+        spare = max(self.clock.left, 0) / (2 * self.seconds_each)
+        count = min(self.affordable_checks() // 2, spare, 2 * MOST_CHECKS - self.runs.count(TEST))
+        if count := self.decisions.settle(
+            f"tests of round {turn}", int(count) * (self.most_runs > 1)
+        ):
+            self.runs.add(TEST, count)
+
+    @property
+    def tests(self) -> Snapshots:
+        return self.runs.joined(TEST, self.layout)

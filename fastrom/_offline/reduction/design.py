@@ -34,6 +34,7 @@ class Design:
             seed,
         )
         self.size = int(box.varies.sum())
+        self.centre = box.from_unit(np.full((1, self.size), 0.5))[0]
         self.examples: list[Signal] = []
         if n_inputs == 0 or inputs is not None:
             count = len(inputs) if isinstance(inputs, list) else 1
@@ -82,6 +83,11 @@ class Design:
             gaps = np.minimum(gaps, _distances(pool, chosen[-1][None])[:, 0])
         return self.box.from_unit(np.array(chosen).reshape(count, self.size))
 
+    @property
+    def repeats_examples(self) -> bool:
+        """Whether each role keeps to its own examples, at new parameters, and draws no signal."""
+        return len(self.examples) >= 10 and self.size > 0
+
     def signal(self, role: str, index: int) -> Signal:
         """Examples are shared out, since a test on a training signal would flatter the model."""
         if self.n_inputs == 0:
@@ -90,7 +96,7 @@ class Design:
         own = {TEST: self.examples[:held], VALIDATION: self.examples[held : 2 * held]}.get(
             role, self.examples[2 * held :]
         )
-        if own and (index < len(own) or (held > 1 and self.size)):
+        if own and (index < len(own) or self.repeats_examples):
             return own[index % len(own)]
         rng, index = np.random.default_rng([self.seed, ROLES.index(role), index]), index - len(own)
         if index % 3 == 0 and self.times.size > 1:

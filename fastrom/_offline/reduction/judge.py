@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
+from fastrom._offline.validation import step_shares
 from fastrom._online.job import Job
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._solvers.grid import TimeGrid
@@ -29,11 +30,7 @@ class Judge:
             times, shares = None, np.ones(1)
             if snapshots.times is not None and not snapshots.steady:
                 times = snapshots.times[first:end]
-                places = np.searchsorted(steps, times)
-                shares = np.diff(np.r_[0.5, (places[1:] + places[:-1]) / 2, places[-1] + 0.5]).clip(
-                    0
-                )
-                shares[0] = 0.0
+                shares = step_shares(steps, times)
             centred, states = (
                 snapshots.centred(slice(first, end)),
                 snapshots.read(slice(first, end)),

@@ -24,7 +24,7 @@ from .clock import Clock
 from .data import Data
 from .design import Design
 from .runs import Decisions
-from .search import Search
+from .search import Rounds
 
 
 def reduce(
@@ -138,7 +138,7 @@ def reduce(
     }
     decisions = Decisions(None if folder is None else as_path(folder), task)
     data = Data(model, grid, design, decisions, tolerance, clock, executor, snapshots)
-    rom = Search(data, Trials(data.model, grid, tolerance, seed), clock).run()
+    rom = Rounds(data, Trials(data.model, grid, tolerance, seed), clock).run()
     assert rom.report is not None
     if progress:
         print(rom.report, file=sys.stderr)

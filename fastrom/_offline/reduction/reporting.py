@@ -1,7 +1,6 @@
 """Testing the chosen model on solves that played no part, and saying what was found."""
 
 import math
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,33 +15,26 @@ from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import FastromError
 
 from .candidates import Candidate, Trials
-from .design import TEST
+from .data import Data
 from .judge import Judge
 from .pictures import pictures
-from .runs import Runs
 
 RIVAL_MODES = 100
 
 
 class Findings(NamedTuple):
+    data: Data
     trials: Trials
     best: Candidate
-    runs: Runs
-    training: Snapshots
-    validation: Judge
-    obstacle: str  # why the model was not traced
+    test_errors: np.ndarray
     lacks_torch: bool
-    began: float
-    seconds_left: float
-    seconds_each: float  # of a full solve, with all workers busy
 
 
 def make_report(rom: ReducedModel, found: Findings) -> Report:
-    trials, runs, training = found.trials, found.runs, found.training
+    data, trials, errors = found.data, found.trials, found.test_errors
+    training, test = data.training, data.tests
     assert training.known_modes is not None and rom.remembered is not None
-    test = runs.joined(TEST, training.layout)
     judge = Judge(test, training.known_modes[0], trials.grid.times)
-    errors = judge(rom, rom.remembered.used, trials.accuracy).errors
     assert test.parameters is not None
     worst = int(errors.argmax())
     case = test.parameters[[worst]], [test.signal(worst, rom.model.n_inputs)]
@@ -53,7 +45,7 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
         _full_seconds(found, case),
     )
     error, rival = float(errors.max()), _rival(training, judge)
-    checked = found.validation.snapshots.parameters
+    checked = data.judge.snapshots.parameters
     assert checked is not None
     return Report(
         error=error,
@@ -63,8 +55,8 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
         advice=_advice(found, error, full / online, rival),
         online_seconds=online,
         full_seconds=full,
-        offline_seconds=time.perf_counter() - found.began,
-        failures=runs.failures,
+        offline_seconds=data.clock.used,
+        failures=data.runs.failures,
         details={
             "name": getattr(rom.model, "name", repr(rom.model)),
             "rival": rival,
@@ -86,13 +78,13 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
 def _full_seconds(found: Findings, case: Any) -> float:
     """Of the faster full model, alone on the machine. A long solve is timed on its first steps."""
     grid, seconds = found.trials.grid, math.inf
-    share = min(1.0, max(found.seconds_left, 0) / (10 * found.seconds_each))
+    share = min(1.0, max(found.data.clock.until(1), 0) / (10 * found.data.seconds_each))
     count = (
         grid.times.size
         if grid.steady
         else max(min(6, grid.times.size), int(share * grid.times.size))
     )
-    for model in {id(each): each for each in (found.runs.model, found.trials.model)}.values():
+    for model in {id(each): each for each in (found.data.runs.model, found.trials.model)}.values():
         (solution,) = Job(
             model, TimeGrid(grid.times[:count], grid.scheme), kept_steps=np.array([count - 1])
         ).run(*case)
@@ -132,14 +124,13 @@ def _rival(training: Snapshots, judge: Judge) -> list[float] | None:
 def _advice(found: Findings, error: float, speedup: float, rival: list[float] | None) -> str:
     """The one change most likely to help."""
     trials, tolerance = found.trials, found.trials.tolerance
-    assert found.training.known_modes is not None
-    missed = f"The tolerance of {tolerance:.2g} was missed, at {error:.2g}. " * (
+    missed = f"The tolerance of {tolerance:.2g} was missed, at {error:.3g}. " * (
         not error <= tolerance
     )
     if not trials.model.can_sample:
         return (
             f"{missed}The model cannot be traced, so every step still evaluates all of it: "
-            f"{found.obstacle}."
+            f"{found.data.obstacle}."
         )
     interpolates = (
         rival is not None
@@ -157,10 +148,10 @@ def _advice(found: Findings, error: float, speedup: float, rival: list[float] | 
             "follow fronts and shocks."
         )
     if missed:
-        floor = found.validation.best_possible(found.training.known_modes[1].size).max()
+        floor = found.data.judge.best_possible(found.data.rank).max()
         if floor > tolerance / 2 or found.best.error <= tolerance:
             return (
-                f"{missed}The {found.training.lengths.size} training solves do not cover the "
+                f"{missed}The {found.data.training.lengths.size} training solves do not cover the "
                 "parameters well enough; narrow the bounds, or raise time_budget for more."
             )
         if found.best.rom.manifold.architecture != "pod":

@@ -17,7 +17,7 @@ from fastrom._support.errors import FastromWarning, FileAccessError, InputError,
 from fastrom._support.layout import Layout
 from fastrom._support.paths import reading, replacing
 
-from .design import ROLES, TRAINING, Design
+from .design import ROLES, TEST, TRAINING, VALIDATION, Design
 
 
 class Decisions:
@@ -104,6 +104,20 @@ class Runs:
             f"seconds {self.waves}", (time.perf_counter() - began) / len(mus)
         )
 
+    def fresh(self, role: str, count: int) -> Snapshots | None:
+        """Add solves and return them, or None if all of them fail."""
+        before = len(self.sets[role])
+        self.add(role, count)
+        return self.sets[role][-1] if len(self.sets[role]) > before else None
+
+    def replace_tests(self, count: int) -> Snapshots | None:
+        """Returns the former tests, which now validate, or None if no new one could be solved."""
+        spent = self.joined(TEST)
+        if self.fresh(TEST, count) is None:
+            return None
+        self.sets[VALIDATION].append(self.sets[TEST].pop(0))
+        return spent
+
     def count(self, role: str) -> int:
         return sum(each.lengths.size for each in self.sets[role])
 
@@ -114,7 +128,9 @@ class Runs:
                 f"every full solve for {role} failed; narrow the bounds, or check the time step. "
                 f"The first: {self.failures[0]}"
             )
-        self.sets[role] = [_join([(each, slice(None)) for each in sets], layout or sets[0].layout)]
+        layout = layout or sets[0].layout
+        if len(sets) > 1 or sets[0].layout is not layout:
+            self.sets[role] = [_join([(each, slice(None)) for each in sets], layout)]
         return self.sets[role][0]
 
     def train_on(self, snapshots: Snapshots, chosen: np.ndarray) -> None:

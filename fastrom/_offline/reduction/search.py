@@ -10,6 +10,7 @@ import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.pod import pod
+from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING, REGIONS
 from fastrom._offline.validation import Stepping, run_trials
 from fastrom._online.reduced_model import ReducedModel, Remembered
@@ -19,7 +20,7 @@ from fastrom._support.errors import NumericalError
 from .candidates import Candidate, Trials
 from .clock import CLOSING, Clock
 from .data import Data
-from .design import TEST, TRAINING
+from .design import TRAINING, VALIDATION
 from .reporting import Findings, make_report
 
 MOST_LINEAR_MODES, MOST_ROUNDS = 120, 5
@@ -27,12 +28,12 @@ MOST_LINEAR_MODES, MOST_ROUNDS = 120, 5
 SMALL_BASIS = 40
 
 
-class Search:
+class Rounds:
     def __init__(self, data: Data, trials: Trials, clock: Clock) -> None:
         self.data, self.trials, self.clock, self.lacks_torch = data, trials, clock, False
 
     def run(self) -> ReducedModel:
-        data, clock = self.data, self.clock
+        data = self.data
         data.solve_first()
         data.decompose()
         floor = data.judge.best_possible(min(data.rank, SMALL_BASIS)).max()
@@ -43,14 +44,23 @@ class Search:
             best = self._search()
             # Another round takes about as long, with more solves before it.
             cost = time.perf_counter() - began + data.seconds_to_decompose
-            count = data.affordable_checks()
-            goes_on = turn < MOST_ROUNDS - 1 and clock.left > 2 * (cost + count * data.seconds_each)
-            count = data.decisions.settle(f"checks of round {turn}", count * int(goes_on))
-            if count < 3 or data.most_runs == 1 or not self._finds_gaps(best, count):
-                break
+            count = self._affordable_checks(f"checks of round {turn}", turn, cost)
+            if not (count and self._finds_gaps(best, count)):
+                data.top_up_tests(turn)
+                errors = self.trials.verdict(best, data.tests).errors
+                count = self._affordable_checks(f"new tests of round {turn}", turn, cost)
+                if not (count and self._fails_its_test(errors, count)):
+                    break
             data.decompose()
-            self.trials.found.clear()
-        return self._finish(best)
+            self.trials.begin_again(best, data.judge.snapshots)
+        return self._finish(best, errors)
+
+    def _affordable_checks(self, key: str, turn: int, cost: float) -> int:
+        """How many, or 0 if no further round could follow them."""
+        data, count = self.data, self.data.affordable_checks()
+        has_time = self.clock.left > 2 * (cost + count * data.seconds_each)
+        goes_on = turn < MOST_ROUNDS - 1 and has_time and count >= 3 and data.most_runs > 1
+        return int(data.decisions.settle(key, count * goes_on))
 
     def _finds_gaps(self, best: Candidate, count: int) -> bool:
         """Try `best` on new solves, and add training data where the present data falls short."""
@@ -59,15 +69,27 @@ class Search:
         if not trials.met and floor <= trials.target / 10:  # The data is not the limit.
             return False
         self.clock.say(f"trying it at {count} new points")
-        if (judge := data.fresh_judge(count)) is None:
+        if (fresh := data.runs.fresh(VALIDATION, count)) is None:
             return False
-        errors = judge(best.rom, best.grid, trials.accuracy).errors
+        errors = trials.verdict(best, fresh).errors
         if trials.met and errors.max() <= 1.2 * trials.target:
             return False
-        self.clock.say(f"  worst error {errors.max():.1e}; adding training data there")
-        data.runs.train_on(judge.snapshots, np.flatnonzero(errors > 3 * trials.tolerance))
-        data.runs.add(TRAINING, count, (judge.snapshots.parameters, np.minimum(errors, 1.0)))
+        self._learn_from(fresh, errors, count)
         return True
+
+    def _fails_its_test(self, errors: np.ndarray, count: int) -> bool:
+        """A rare hard case may show only there. Tests that steer the search are replaced."""
+        runs, trials = self.data.runs, self.trials
+        if errors.max() <= trials.tolerance or not trials.met or self.data.design.repeats_examples:
+            return False
+        if (spent := runs.replace_tests(count)) is not None:
+            self._learn_from(spent, errors, count)
+        return spent is not None
+
+    def _learn_from(self, solves: Snapshots, errors: np.ndarray, count: int) -> None:
+        self.clock.say(f"  worst error {errors.max():.1e}; adding training data there")
+        self.data.runs.train_on(solves, np.flatnonzero(errors > 3 * self.trials.tolerance))
+        self.data.runs.add(TRAINING, count, (solves.parameters, np.minimum(errors, 1.0)))
 
     def _search(self) -> Candidate:
         data, clock, trials = self.data, self.clock, self.trials
@@ -186,11 +208,7 @@ class Search:
         self.clock.say(f"  least error {error:.1e}")
         return error
 
-    def _affordable_tests(self) -> int:
-        spare = max(self.clock.left, 0) / (2 * self.data.seconds_each)
-        return int(min(self.data.affordable_checks() // 2, spare)) * (self.data.most_runs > 1)
-
-    def _finish(self, best: Candidate) -> ReducedModel:
+    def _finish(self, best: Candidate, test_errors: np.ndarray) -> ReducedModel:
         self.clock.say(f"checking {best}")
         accuracy, validation = self.trials.accuracy, self.data.judge.snapshots
         stepping = Stepping(
@@ -210,19 +228,7 @@ class Search:
             TimeGrid(best.grid.times, best.grid.scheme, reported),
             accuracy.tolerance,
         )
-        if more := self.data.decisions.settle("last tests", self._affordable_tests()):
-            self.data.runs.add(TEST, more)
-        findings = Findings(
-            self.trials,
-            best,
-            self.data.runs,
-            self.data.training,
-            self.data.judge,
-            self.data.obstacle,
-            self.lacks_torch,
-            self.clock.began,
-            self.clock.until(1),
-            self.data.seconds_each,
+        rom.report = make_report(
+            rom, Findings(self.data, self.trials, best, test_errors, self.lacks_torch)
         )
-        rom.report = make_report(rom, findings)
         return rom
