@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.integrate
 import scipy.interpolate
 import scipy.ndimage as ndi
 import scipy.sparse as sp
@@ -29,6 +30,15 @@ RNG = np.random.default_rng(0)
 DENSE, POINTS, PLACES = RNG.normal(size=(N, N)), np.linspace(0, 1, N), RNG.integers(0, N, 30)
 SPARSE = sp.random(N, N, 0.3, format="csr", random_state=1)
 CURVE = scipy.interpolate.interp1d([0, 0.9, 1.2], [1, 3, 2], fill_value="extrapolate")
+TABLE = [0.6, 0.8, 0.9, 1.2, 1.4], [1, 3, 2, 2.5, 1]
+SPLINES = [
+    scipy.interpolate.CubicSpline(*TABLE),
+    scipy.interpolate.CubicSpline(*TABLE, bc_type="periodic"),
+    scipy.interpolate.PchipInterpolator(*TABLE),
+    scipy.interpolate.make_interp_spline(*TABLE, k=2),
+    scipy.interpolate.interp1d(*TABLE, "cubic", bounds_error=False, fill_value=(4, 5)),
+    scipy.interpolate.interp1d(*TABLE, bounds_error=False, fill_value=2),
+]
 
 
 def in_place(x, t, mu):
@@ -52,6 +62,24 @@ def masks(x, t, mu):
     grid = f.reshape(3, 4)
     grid[:, x[:4] > 1] *= mu[0]
     return f + x[hot].sum() + hot * 2.0
+
+
+def places(x, t, mu):
+    f, hot = np.zeros(N), np.where(x > 1)[0]
+    f[hot] = x[hot] ** 2 * POINTS[hot]
+    f[np.flatnonzero(x < 0.8)] -= mu[0]
+    grid, cold = f.reshape(3, 4), np.nonzero(x.reshape(3, 4) < 1.2)
+    grid[cold] += np.sin(x.reshape(3, 4)[cold])
+    return f
+
+
+def small_systems(x, t, mu):
+    blocks = np.outer(x[:3], x[3:]).reshape(3, 3, 3) / 9 + 2 * np.eye(3)[::-1]
+    blocks[:, 0, 0] = 0  # so that the rows must be exchanged
+    found = (
+        np.linalg.solve(blocks, x[:9].reshape(3, 3, 1)).ravel() + np.linalg.inv(blocks[0]).ravel()
+    )
+    return np.r_[found, np.linalg.det(blocks) + np.linalg.solve(blocks[1], x[9:])]
 
 
 def scattered(x, t, mu):
@@ -134,6 +162,25 @@ def grid(function):
 STEPS = {
     "in place": in_place,
     "masks": masks,
+    "places": places,
+    "small systems": small_systems,
+    "splines": lambda x, t, mu: sum(curve(x) for curve in SPLINES) + x * SPLINES[2](t / 3),
+    "sorting": grid(
+        lambda a: np.sort(a) * np.median(a, 0) + np.median([a, a**2, 2 - a, a[::-1] / 2], axis=0)
+    ),
+    "pieces": lambda x, t, mu: (
+        np.piecewise(x, [x < 1.2, x < 0.8], [np.sin, 2.0, lambda v: v**3])
+        + np.vectorize(math.cos)(x)
+        + scipy.special.exprel(x - x[0])
+        + scipy.special.xlogy(POINTS, POINTS * x)
+    ),
+    "along axes": grid(
+        lambda a: (
+            np.apply_along_axis(np.cumsum, 0, a)
+            + np.kron(a[:, :2], a[0, 2:])
+            + scipy.integrate.cumulative_trapezoid(a, POINTS[:3] ** 2, axis=0, initial=0)
+        )
+    ),
     "scatter": scattered,
     "loops": loops,
     "branches": branches,
@@ -311,6 +358,9 @@ def endless(x, t, mu):
         (lambda x, t, mu: x * x.argmax(), "argmax cannot be traced"),
         (lambda x, t, mu: x * POINTS[int(t)], "index or an integer"),
         (lambda x, t, mu: np.resize(x[x > 1], N), "varying number"),
+        (lambda x, t, mu: x * len(np.where(x > 1)[0]), "varying number"),
+        (lambda x, t, mu: x[np.flatnonzero(x > 1) - 1].sum() * x, "varying number"),
+        (lambda x, t, mu: np.linalg.solve(DENSE + np.diag(x), x), "8 columns here, not 12"),
         (lambda x, t, mu: (1j * x).imag, "real numbers"),
         (lambda x, t, mu: x + 1e-20 * np.random.rand(N), "random numbers"),  # noqa: NPY002
         (lambda x, t, mu: x + GENERATOR.normal(), "random numbers"),

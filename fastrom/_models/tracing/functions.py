@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from fastrom._support.errors import TraceError
 
-from . import opcodes, ufuncs
+from . import ufuncs
+from .places import nonzero
 from .standins import AS_INDEX, Array, holds_trace, is_truth, plain, wrap
-from .tape import tape
 
 Function = Callable[..., Any]
 
@@ -36,10 +36,7 @@ def as_array(
 
 def where_(condition: Any, *sides: Any) -> Any:
     if not sides:
-        raise TraceError(
-            "np.where(condition) gives a varying number of indices; use the mask itself, or "
-            "np.where(condition, a, b)"
-        )
+        return nonzero(as_array(condition))
     selected = [
         each for each in (condition, *sides) if getattr(each, "selection", None) is not None
     ]
@@ -54,6 +51,31 @@ def select(conditions: Any, choices: Any, default: Any = 0) -> Any:
     for condition, choice in reversed(list(zip(conditions, choices, strict=True))):
         default = where_(condition, choice, default)
     return default
+
+
+def piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options: Any) -> Any:
+    x = as_array(x)
+    conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
+    values = [f(x, *arguments, **options) if callable(f) else f for f in funclist]
+    default = values.pop() if len(values) > len(conditions) else 0.0
+    return select(conditions[::-1], values[::-1], default)  # The last that holds wins.
+
+
+def apply_along_axis(function: Function, axis: int, a: Any, *arguments: Any, **options: Any) -> Any:
+    lines = np.moveaxis(as_array(a), axis, -1)
+    found = as_array(
+        [function(line, *arguments, **options) for line in lines.reshape(-1, lines.shape[-1])]
+    )
+    added = np.arange(found.ndim - 1)
+    found = found.reshape(lines.shape[:-1] + found.shape[1:])
+    return np.moveaxis(found, lines.ndim - 1 + added, axis % lines.ndim + added)
+
+
+def kron(a: Any, b: Any) -> Any:
+    n = max(np.ndim(a), np.ndim(b))
+    a, b = as_array(a, ndmin=n), as_array(b, ndmin=n)
+    paired = np.multiply.outer(a, b).transpose(np.arange(2 * n).reshape(2, n).T.ravel())
+    return paired.reshape(np.multiply(a.shape, b.shape))
 
 
 def copy_to(target: Any, source: Any, casting: str = "", where: Any = True) -> None:
@@ -157,9 +179,21 @@ def average(a: Any, axis: Any = None, weights: Any = None) -> Any:
 
 
 def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
+    return _trapezia(y, x, dx, axis).sum(-1)
+
+
+def cumulative_trapezoid(
+    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
+) -> Any:
+    sums = np.cumsum(_trapezia(y, x, dx, axis), -1)
+    sums = sums if initial is None else pad(sums, [(0, 0)] * (sums.ndim - 1) + [(1, 0)])
+    return np.moveaxis(sums, -1, axis)
+
+
+def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
     y = np.moveaxis(as_array(y), axis, -1)
     widths = dx if x is None else diff(x if np.ndim(x) == 1 else np.moveaxis(x, axis, -1))
-    return (widths * (y[..., 1:] + y[..., :-1]) / 2).sum(-1)
+    return widths * (y[..., 1:] + y[..., :-1]) / 2
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
@@ -236,45 +270,6 @@ def einsum(subscripts: str, *operands: Any, **_: Any) -> Any:
     )[()]
 
 
-def interp(
-    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
-) -> Any:
-    if holds_trace(xp):
-        raise TraceError(
-            "the knots of np.interp depend on x, t or mu; shift or scale its first argument instead"
-        )
-    x, knots, values = as_array(x), np.asarray(plain(xp), float), as_array(fp, float)
-    if period is not None:
-        order = np.argsort(knots % period)
-        knots, order = (knots % period)[order], np.r_[order[-1], order, order[0]]
-        return interp(
-            x % period, np.r_[knots[-1] - period, knots, knots[0] + period], values[order]
-        )
-    if (np.diff(knots) < 0).any():
-        raise TraceError("the knots of np.interp do not increase; sort the table")
-    if not holds_trace(values):
-        result = wrap(
-            tape().apply(
-                opcodes.INTERP, plain(x, True), np.array(tape().table(knots, plain(values)))
-            )
-        )
-        if x.selection is not None:
-            result.selection = x.selection
-    elif not holds_trace(x):
-        place = np.interp(plain(x), knots, np.arange(knots.size))
-        low = np.clip(place.astype(int), 0, max(knots.size - 2, 0))
-        result = (1 + low - place) * values[low] + (place - low) * values[
-            np.minimum(low + 1, knots.size - 1)
-        ]
-    else:
-        result = sum(
-            value * interp(x, knots, hat)
-            for value, hat in zip(values, np.eye(knots.size), strict=True)
-        )
-    result = result if left is None else where_(x < knots[0], left, result)
-    return result if right is None else where_(x > knots[-1], right, result)
-
-
 def bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     if holds_trace(x):
         raise TraceError(AS_INDEX)
@@ -282,22 +277,6 @@ def bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     return wrap(
         ufuncs.scatter_sum(places, plain(as_array(weights)), max(minlength, places.max() + 1))
     )
-
-
-def solve(a: Any, b: Any) -> Any:
-    if holds_trace(a):
-        raise TraceError(
-            "a linear system whose matrix depends on x, t or mu cannot be traced; make its "
-            "unknowns part of the state, with zero rows in the mass matrix"
-        )
-    return np.linalg.inv(plain(a)) @ as_array(b)
-
-
-def polyval(p: Any, x: Any) -> Any:
-    total = 0 * as_array(x)
-    for coefficient in p:
-        total = total * x + coefficient
-    return total
 
 
 def linspace(

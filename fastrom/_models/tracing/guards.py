@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from fastrom._support.errors import TraceError
 
-from . import library, matrices
-from .functions import as_array, interp
+from . import curves, library, matrices
+from .functions import as_array
 from .matrices import Matrix
 from .standins import Array, Scalar, apply, holds_trace, plain, wrap
 
@@ -147,7 +147,7 @@ class Guard:
         traced = holds_trace(list(arguments)) or any(isinstance(a, Matrix) for a in arguments)
         if traced and is_sparse and "linalg" not in function.__module__:
             return matrices.construct(function, *arguments, **options)
-        if traced and (known := _known_object(function, *arguments[:1])) is not None:
+        if traced and (known := curves.evaluated(function, *arguments, **options)) is not None:
             return known
         return self._result(
             library.call(np.zeros if function is np.empty else function, arguments, options)
@@ -176,33 +176,6 @@ class Guard:
                 "it draws random numbers, which a trace would freeze; draw them once outside the "
                 "function, or pass them as inputs"
             )
-
-
-def _known_object(function: Any, x: Any = None) -> Any:
-    """Callables of the libraries that are plain formulas inside."""
-    if isinstance(function, np.poly1d):
-        return np.polyval(function.coeffs, x)
-    if isinstance(function, np.polynomial.Polynomial):
-        offset, scale = function.mapparms()
-        return np.polyval(np.array(function.coef[::-1], float), offset + scale * x)
-    if (
-        type(function).__name__ == "interp1d"
-        and vars(function).get("_kind") == "linear"
-        and function.y.ndim == 1
-    ):
-        knots, values = function.x, function.y
-        if not isinstance(function.fill_value, str):
-            ends = (
-                [np.nan] * 2 if function.bounds_error else np.broadcast_to(function.fill_value, 2)
-            )
-            return interp(x, knots, values, *map(float, ends))
-        slopes = np.diff(values) / np.diff(knots)
-        return (
-            interp(x, knots, values)
-            + slopes[0] * np.minimum(x - knots[0], 0)
-            + slopes[-1] * np.maximum(x - knots[-1], 0)
-        )
-    return None
 
 
 class _FloatType(type):

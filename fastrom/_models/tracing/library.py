@@ -10,7 +10,7 @@ import scipy.special
 
 from fastrom._support.errors import TraceError
 
-from . import filters, functions
+from . import curves, filters, functions, short_axes
 from .functions import Function
 from .standins import AS_INDEX, HOOKS, holds_trace, is_truth, plain, wrap
 
@@ -92,6 +92,8 @@ def _rule_for(function: Function, name: str) -> Function | None:
         return partial(filters.linear_filter, function)
     if module.startswith("scipy.signal") and name in ("convolve", "convolve2d"):
         return filters.convolve
+    if module.startswith("scipy.integrate") and name == "cumulative_trapezoid":
+        return functions.cumulative_trapezoid
     return _rules().get(function) if isinstance(function, Hashable) else None
 
 
@@ -110,6 +112,7 @@ def _rules() -> dict[Function, Function]:
         math.erfc: scipy.special.erfc,
         math.fsum: sum,
         math.prod: lambda values: np.prod(functions.as_array(list(values))),
+        np.apply_along_axis: functions.apply_along_axis,
         np.array: partial(functions.as_array, copy=True),
         np.asarray: functions.as_array,
         np.asanyarray: functions.as_array,
@@ -126,28 +129,36 @@ def _rules() -> dict[Function, Function]:
         np.dot: functions.dot,
         np.ediff1d: lambda a: functions.diff(np.ravel(a)),
         np.einsum: functions.einsum,
+        np.flatnonzero: lambda a: functions.where_(np.ravel(a))[0],
         np.full: functions.full,
         np.full_like: lambda a, fill_value, dtype=None: functions.full(
             np.shape(a), fill_value, float
         ).astype(float),
         np.gradient: functions.gradient,
         np.inner: lambda a, b: functions.tensordot(a, b, (-1, -1)),
-        np.interp: functions.interp,
+        np.interp: curves.interp,
         np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
         np.isscalar: lambda value: not isinstance(value, np.ndarray | list | tuple),
+        np.kron: functions.kron,
+        np.linalg.det: short_axes.det,
+        np.linalg.inv: short_axes.inv,
         np.linalg.norm: functions.norm,
-        np.linalg.solve: functions.solve,
+        np.linalg.solve: short_axes.solve,
         np.linspace: functions.linspace,
         np.mean: functions.mean,
+        np.median: short_axes.median,
         np.nan_to_num: functions.nan_to_num,
+        np.nonzero: functions.where_,
         np.outer: lambda a, b: np.multiply.outer(np.ravel(a), np.ravel(b)),
         np.pad: functions.pad,
-        np.polyval: functions.polyval,
-        np.polynomial.polynomial.polyval: lambda x, c: functions.polyval(c[::-1], x),
+        np.piecewise: functions.piecewise,
+        np.polyval: curves.polyval,
+        np.polynomial.polynomial.polyval: lambda x, c: curves.polyval(c[::-1], x),
         np.putmask: lambda a, mask, values: functions.copy_to(a, values, where=mask),
         np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
         np.select: functions.select,
         np.sinc: lambda x: functions.where_(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
+        np.sort: short_axes.sort,
         np.std: lambda *arguments, **options: np.sqrt(functions.var(*arguments, **options)),
         np.tensordot: functions.tensordot,
         np.trace: lambda a, *arguments, **options: np.diagonal(a, *arguments, **options).sum(-1),

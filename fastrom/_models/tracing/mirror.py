@@ -177,6 +177,8 @@ class Mirror:
             return property(self(value.func))
         if (inner := _python_inside(value)) is not None:
             return self(inner)
+        if value is np.vectorize:
+            return lambda function, *_, **__: function
         if value is numba.prange:
             return range
         if any(value is each for each in (float, np.float64, np.float32)):

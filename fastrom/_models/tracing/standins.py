@@ -11,6 +11,7 @@ from fastrom._support.errors import TraceError
 
 from . import opcodes as op
 from . import ufuncs
+from .places import UNKNOWN_SIZE, with_masks
 from .tape import BOX, boxed, is_traced, tape
 
 # Set by `library`, which is written in terms of these classes.
@@ -18,10 +19,6 @@ HOOKS: dict[str, Callable[..., Any]] = {}
 AS_INDEX = (
     "an index or an integer depends on x, t or mu; use np.where to choose between values, or "
     "np.interp to look one up"
-)
-UNKNOWN_SIZE = (
-    "a boolean mask that depends on x, t or mu selects a varying number of entries; assign them "
-    "back under the same mask, as in f[m] = g(x[m]), or use np.where"
 )
 
 
@@ -301,6 +298,7 @@ def _traced_mask(index: Any, data: np.ndarray) -> tuple[tuple[Any, ...], np.ndar
     parts = index if isinstance(index, tuple) else (index,)
     if all(type(part) in (int, slice) for part in parts):
         return None
+    parts = with_masks(parts)
     traced = [i for i, part in enumerate(parts) if holds_trace(part)]
     if not traced:
         return None

@@ -87,6 +87,11 @@ def _skipping_nan(choose: Rule, a: Any, b: Any) -> np.ndarray:
     return where(equal(a, a), where(equal(b, b), choose(a, b), a), b)
 
 
+def _exprel(a: Any) -> np.ndarray:
+    series = add(1.0, multiply(a, add(0.5, divide(a, 6.0))))
+    return where(less(absolute(a), 1e-5), series, divide(_apply(op.EXPM1, a), a))
+
+
 RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.items()} | {
     "negative": _negative,
     "positive": np.array,
@@ -102,6 +107,10 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
         maximum(a, b), _apply(op.LOG1P, exp(_negative(absolute(subtract(a, b)))))
     ),
     "expit": lambda a: divide(1.0, add(1.0, exp(_negative(a)))),
+    "exprel": _exprel,
+    "xlogy": lambda a, b: where(
+        equal(b, 0.0), where(equal(a, 0.0), 0.0, multiply(a, -math.inf)), multiply(a, log(b))
+    ),
     "deg2rad": lambda a: multiply(a, math.pi / 180),
     "radians": lambda a: multiply(a, math.pi / 180),
     "rad2deg": lambda a: multiply(a, 180 / math.pi),
