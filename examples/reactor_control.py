@@ -9,7 +9,7 @@ from simulators import reactor
 outlet = np.eye(1, 2 * reactor.N, 2 * reactor.N - 1)  # its temperature
 model = fastrom.FunctionModel(reactor.velocity, reactor.initial_state, n_inputs=1, outputs=outlet)
 time = {"dt": 0.01, "n_steps": 400, "scheme": "bdf2"}
-rom = fastrom.reduce(model, [], **time, input_bounds=[(0.5, 1.1)], progress=False)
+rom = fastrom.reduce(model, [], **time, input_bounds=[(0.5, 1.1)], time_budget=600, progress=False)
 
 sawtooth = np.linspace(0, 4, 401), 0.55 + 0.5 * (np.linspace(0, 4, 401) * 0.9 % 1)
 error = fastrom.relative_error(
