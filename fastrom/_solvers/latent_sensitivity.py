@@ -8,6 +8,7 @@ has T = I on the latent equation. All stages are evaluated as one batch.
 Source: the implicit function theorem, on the equations of `projections`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +25,9 @@ from .projections.lspg import PENALTY
 from .reduced import ReducedProblem
 from .state import PENALISED
 
-VALUES_PER_BATCH = 2**18
-# A single-precision decoder cannot resolve H well, so it is taken at one stage in this many.
-COARSE_STRIDE = 16
+VALUES_PER_BATCH = 2**20
+# A single-precision decoder cannot resolve H well, so it is taken one-sidedly, at one stage in 16.
+COARSE_STRIDE, COARSE_STEP = 16, 1e-3
 
 
 class Path(NamedTuple):
@@ -139,7 +140,7 @@ class _Linearised:
             multipliers = -(np.linalg.pinv(gradients) @ (tests @ weighted[..., None]))[..., 0]
             multipliers = np.where(penalised[:, None], PENALTY * (sums @ residual.T).T, multipliers)
             weighted = weighted + multipliers @ sums
-        terms[:, 0] += self._bending(own, a[:, 0], b[:, 0], weighted)
+        terms[:, 0] += self._bending(own, a[:, 0], b[:, 0], tests, weighted)
         matrix = terms[:, 0, :, :p]
         if q:
             slack = -penalised[:, None, None].astype(float) / PENALTY * np.eye(q)
@@ -147,13 +148,16 @@ class _Linearised:
             terms = np.concatenate([terms, violations.swapaxes(2, 3)], axis=2)
         return -(np.linalg.inv(matrix)[:, None, :p] @ terms)
 
-    def _jets(self, path: Path, by_mu: bool, move: np.ndarray | float = 0.0) -> Jets:
-        online, mu = self.online, self.case.mu + move
-        decoded = self._decoded(path.points)
-        states = np.empty((len(decoded) + mu.size * by_mu, *decoded.shape[1:]))
+    def _jets(self, path: Path, by_mu: bool, moves: np.ndarray | None = None) -> Jets:
+        """`moves` change mu at each stage."""
+        online, k = self.online, self.case.mu.size
+        decoded, batch = self._decoded(path.points), Batch.of(self.case.mu, path.times, path.inputs)
+        states = np.empty((len(decoded) + k * by_mu, *decoded.shape[1:]))
         states[: len(decoded)] = decoded
-        states[0] += self.reference + (move + 0 * mu) @ self.start_slopes
-        batch = Batch.of(mu, path.times, path.inputs)
+        states[0] += self.reference
+        if moves is not None:
+            batch = replace(batch, mus=batch.mus + moves)
+            states[0] += moves @ self.start_slopes
         if by_mu:
             states[len(decoded) :] = self.start_slopes[:, None]
             velocities = online.sample.jets_by_mu(
@@ -186,51 +190,39 @@ class _Linearised:
         )
 
     def _bending(
-        self, own: np.ndarray, alpha: np.ndarray, beta: np.ndarray, weighted: np.ndarray
+        self,
+        own: np.ndarray,
+        alpha: np.ndarray,
+        beta: np.ndarray,
+        tests: np.ndarray,
+        weighted: np.ndarray,
     ) -> np.ndarray:
         """H, (stage, p, p + k)."""
         online, p, mu = self.online, self.p, self.case.mu
         is_coarse = online.precision > 1e-10
-        stride = COARSE_STRIDE if is_coarse else 1
-        chosen = (
-            np.arange(own.size)[stride // 2 :: stride]
-            if own.size >= stride
-            else np.arange(own.size)
-        )
+        stride = COARSE_STRIDE if is_coarse and own.size >= COARSE_STRIDE else 1
+        chosen = np.arange(own.size)[stride // 2 :: stride]
         path = Path(*(array[own[chosen]] for array in self.path))
-        sizes = (3e-3 if is_coarse else 1e-4) * np.r_[
-            online.latent_widths, np.where(mu != 0, np.abs(mu), 1.0)
-        ]
+        units = np.r_[online.latent_widths, np.where(mu != 0, np.abs(mu), 1.0)]
+        sizes = (COARSE_STEP if is_coarse else 1e-4) * units
 
-        def projected(moves: np.ndarray, change: np.ndarray | float) -> np.ndarray:
-            count = len(moves)
-            moved = Path(
-                (path.points + moves[:, None]).reshape(-1, p),
-                np.tile(path.times, count),
-                np.tile(path.inputs, (count, 1)),
-            )
-            tests = self._tests(
-                self._jets(moved, False, change),
-                *(np.tile(c[chosen], count) for c in (alpha, beta)),
-            )
-            return (tests.reshape(count, chosen.size, p, -1) @ weighted[chosen, :, None])[..., 0]
+        def projected(moves: np.ndarray) -> np.ndarray:
+            """(move, stage, p)"""
+            at, each = np.tile(np.arange(chosen.size), len(moves)), moves.repeat(chosen.size, 0)
+            moved = Path(path.points[at] + each[:, :p], path.times[at], path.inputs[at])
+            jets = self._jets(moved, False, each[:, p:])
+            found = self._tests(jets, alpha[chosen[at]], beta[chosen[at]])
+            return (found @ weighted[chosen[at], :, None]).reshape(len(moves), chosen.size, p)
 
-        def both_ways(sign: float) -> np.ndarray:
-            moves = sign * np.diag(sizes)
-            groups = [moves[:p, :p]] if is_coarse else moves[:p, None, :p]
-            return np.concatenate(
-                [
-                    *(projected(g, 0.0) for g in groups),
-                    *(projected(np.zeros((1, p)), m[p:]) for m in moves[p:]),
-                ]
+        if is_coarse:
+            unmoved = (tests[chosen] @ weighted[chosen, :, None])[..., 0]
+            changes = projected(np.diag(sizes)) - unmoved
+        else:
+            changes = np.concatenate(
+                [(projected(move) - projected(-move)) / 2 for move in np.diag(sizes)[:, None]]
             )
-
-        found = ((both_ways(1) - both_ways(-1)) / (2 * sizes[:, None, None])).transpose(1, 2, 0)
-        return (
-            found
-            if chosen.size == own.size
-            else found[np.minimum(np.arange(own.size) // stride, chosen.size - 1)]
-        )
+        found = (changes / sizes[:, None, None]).transpose(1, 2, 0)
+        return found[np.minimum(np.arange(own.size) // stride, chosen.size - 1)]
 
     def _latent_rates(self, jets: Jets) -> np.ndarray:
         """The derivatives of Galerkin's latent velocity, (stage, p, p + k)."""
