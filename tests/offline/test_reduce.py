@@ -144,6 +144,22 @@ def test_a_missed_tolerance_is_admitted():
     assert found.report.error < 1e-3
 
 
+def test_a_chain_of_masses_gets_one_basis_for_positions_and_velocities():
+    def rate(x, t, mu):
+        q, v = x[::2], x[1::2]
+        stretch = np.diff(np.pad(q, 1))
+        return np.c_[v, np.diff(mu[0] * stretch + stretch**3)].ravel()
+
+    start = np.c_[np.exp(-100 * (POINTS - 0.5) ** 2), 0 * POINTS].ravel()
+    steps = {"dt": 0.2, "n_steps": 200, "scheme": "rk4"}
+    found = reduce(FunctionModel(rate, lambda mu: start), [(1, 2)], **steps, **QUIET)
+    basis = found.manifold.decoder.basis
+    np.testing.assert_allclose(
+        *(part / np.abs(part).max() for part in (basis[::2, ::2], basis[1::2, 1::2]))
+    )
+    assert relative_error(solve(found, [1.3]), solve(found.model, [1.3], **steps)) < 1e-3
+
+
 def test_a_steady_problem_over_decades():
     model = front(lambda u, t, mu: velocity(u, t, [mu[0], 0]) + POINTS - u - u**3)
     found = reduce(model, [(1e-3, 1.0)], steady=True, tolerance=1e-4, **QUIET)

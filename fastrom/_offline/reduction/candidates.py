@@ -76,8 +76,12 @@ class Trials:
         )
 
     @property
+    def least_error(self) -> float:
+        return min((each.error for each in self.found), default=math.inf)
+
+    @property
     def met(self) -> bool:
-        return any(each.error <= self.target for each in self.found)
+        return self.least_error <= self.target
 
     def verdict(self, candidate: Candidate, solves: Snapshots) -> Verdict:
         basis = candidate.rom.manifold.decoder.basis
@@ -106,6 +110,8 @@ class Trials:
             for rom in self._samples(whole, training, schemes[0], density, deadline, n_regions):
                 error = self._try(rom, TimeGrid(self.grid.times, schemes[0]), judge)
                 promising = error <= 5 * self.target or (stale > 0 and error < 1)
+                if projection == "galerkin" and rom.online.is_affine:  # Longer steps add error.
+                    promising = error <= self.target
                 if promising and density is not None:
                     error = min(
                         error,

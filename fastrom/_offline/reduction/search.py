@@ -9,7 +9,6 @@ from importlib.util import find_spec
 import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
-from fastrom._manifolds.pod import pod
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING, REGIONS
 from fastrom._offline.validation import Stepping, run_trials
@@ -17,13 +16,17 @@ from fastrom._online.reduced_model import ReducedModel, Remembered
 from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import NumericalError
 
+from .bases import Bases, joint_bases, shared_bases
 from .candidates import Candidate, Trials
 from .clock import CLOSING, Clock
 from .data import Data
 from .design import TRAINING, VALIDATION
+from .judge import Judge
 from .reporting import Findings, make_report
 
-MOST_LINEAR_MODES, MOST_ROUNDS = 120, 5
+MOST_ROUNDS = 5
+# An error of this many times the basis's own shows that the projection is at fault.
+DRIFT = 8
 # With fewer modes than this, a linear model is faster than a network could be.
 SMALL_BASIS = 40
 
@@ -93,18 +96,22 @@ class Rounds:
 
     def _search(self) -> Candidate:
         data, clock, trials = self.data, self.clock, self.trials
-        dims, model = self._linear_dims(), data.model
+        joint, model = joint_bases(data), data.model
+        dims, largest = joint.dims(trials.target, trials.tolerance), int(joint.sizes[-1])
         suits = model.can_sample and data.design.size and not (model.n_inputs or data.grid.steady)
         self.lacks_torch = bool(suits) and find_spec("torch") is None
         can_train = suits and not self.lacks_torch
         wants_network = can_train and (not dims or dims[0] > SMALL_BASIS)
         if dims or not wants_network:
             deadline = time.perf_counter() + (0.15 if wants_network else 0.8) * clock.left
-            self._try_linear(dims or [min(data.rank, MOST_LINEAR_MODES)], deadline)
+            self._try_linear(joint, dims or [largest], deadline)
         if can_train and (wants_network or not trials.met) and clock.left > 0.15 * clock.budget:
             self._try_network()
-        if trials.best() is None:  # Something must be returned, however poor.
-            self._try_linear([min(data.rank, p) for p in (12, 4, 1)], math.inf, until_solved=True)
+        if not dims and wants_network and trials.least_error > 3 * joint.floor(largest):
+            self._try_linear(joint, [largest], clock.at(1 - CLOSING))
+        for dim in 12, 4, 1:  # Something must be returned, however poor.
+            if trials.best() is None:
+                self._try_linear(joint, [min(largest, dim)], math.inf)
         if (best := trials.best()) is None:
             raise NumericalError(
                 "no reduced model could be solved at the validation parameters; narrow the "
@@ -112,38 +119,36 @@ class Rounds:
             )
         return best
 
-    def _linear_dims(self) -> list[int]:
-        """The smallest bases that leave the projection more and more room."""
-        sizes = np.unique(
-            np.geomspace(1, min(self.data.rank, MOST_LINEAR_MODES), 40).round().astype(int)
-        )
-        errors = np.array([self.data.judge.best_possible(p).max() for p in sizes])
-        rooms = [room for room in (1.5, 3, 7, 20, 100) if errors[-1] <= self.trials.target / room]
-        dims = [int(sizes[np.argmax(errors <= self.trials.target / room)]) for room in rooms]
-        return (
-            list(dict.fromkeys([*dims, int(sizes[-1])]))
-            if errors[-1] <= self.trials.tolerance
-            else []
-        )
-
-    def _try_linear(self, dims: list[int], deadline: float, until_solved: bool = False) -> None:
+    def _try_linear(self, bases: Bases, dims: list[int], deadline: float) -> None:
         trials, met_at = self.trials, math.inf
         projections = ["lspg"] if self.data.grid.steady else ["galerkin", "lspg"]
+        may_share = bases.judge is self.data.judge
         for turn, dim in enumerate(dims):
-            manifold, began = pod(self.data.training, dim, scale_channels=True), time.perf_counter()
+            if time.perf_counter() > deadline and trials.best():
+                return
+            manifold, began = bases.manifold(dim), time.perf_counter()
             for projection in projections:
-                self.clock.say(f"trying POD with {dim} modes, {projection}")
-                if self._explore(manifold, projection, deadline) <= trials.target:
+                self.clock.say(f"trying {bases.name} with {dim} modes, {projection}")
+                error = self._explore(manifold, projection, deadline, bases.judge)
+                if error <= trials.target:
                     met_at, projections = min(met_at, turn), [projection]
+                elif may_share and projection == "galerkin" and error > DRIFT * bases.floor(dim):
+                    may_share = False
+                    if self._sharing_helps((time.perf_counter() + deadline) / 2):
+                        return
                 if turn >= met_at or time.perf_counter() > deadline:
                     break
             # One larger basis is worth a try, since it may take longer steps.
-            if (
-                turn > met_at
-                or 2 * time.perf_counter() - began > deadline
-                or (until_solved and trials.best())
-            ):
+            if turn > met_at or 2 * time.perf_counter() - began > deadline:
                 return
+
+    def _sharing_helps(self, deadline: float) -> bool:
+        trials = self.trials
+        if (bases := shared_bases(self.data)) and (
+            dims := bases.dims(trials.target, trials.tolerance)
+        ):
+            self._try_linear(bases, dims[:3], deadline)
+        return trials.met
 
     def _try_network(self) -> None:
         clock, trials = self.clock, self.trials
@@ -179,7 +184,7 @@ class Rounds:
             if longest < 1.5 * clock.left:
                 clock.say(f"trying the network, {projection}")
                 deadline = began + (0.55 if projection == "lspg" else 1.0) * clock.left
-                errors[projection] = self._explore(manifold, projection, deadline)
+                errors[projection] = self._explore(manifold, projection, deadline, self.data.judge)
             longest = max(longest, time.perf_counter() - began)
         sample = (best := trials.best()) and best.rom.sampling
         is_small = trials.met and sample and sample.cells.size < FEWEST_WORTH_DIVIDING / 2
@@ -187,11 +192,15 @@ class Rounds:
         if errors and enough_data and not is_small and longest < clock.left:
             clock.say(f"trying the network with {REGIONS} local samples")
             self._explore(
-                manifold, min(errors, key=errors.__getitem__), clock.at(1 - CLOSING), REGIONS
+                manifold,
+                min(errors, key=errors.__getitem__),
+                clock.at(1 - CLOSING),
+                self.data.judge,
+                REGIONS,
             )
 
     def _explore(
-        self, manifold: Manifold, projection: str, deadline: float, n_regions: int = 1
+        self, manifold: Manifold, projection: str, deadline: float, judge: Judge, n_regions: int = 1
     ) -> float:
         assert manifold.coverage is not None
         box = np.array([self.data.design.box.low, self.data.design.box.high])
@@ -200,7 +209,7 @@ class Rounds:
             manifold,
             projection,
             self.data.training,
-            self.data.judge,
+            judge,
             self.data.density,
             deadline,
             n_regions,

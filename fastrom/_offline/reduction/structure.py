@@ -30,12 +30,19 @@ def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
             return Layout(n, c, mesh=layout.mesh)
     if n > LARGEST_PROBED or not model.can_sample or snapshots.parameters is None:
         return layout
-    # Channels in blocks meet the others of their cell a whole block away.
     inputs = None if snapshots.inputs is None else snapshots.inputs[0][1][0]
     jacobian = model.jacobian(states[-1], 0.0, snapshots.parameters[-1], inputs)
     if not sp.issparse(jacobian) or jacobian.nnz > n * n / 4:
         return layout
     entries = jacobian.tocoo()
+    # Interleaved ones repeat the shape of their rows at their own stride.
+    shapes = np.bincount(entries.row, np.sin(1.0 + entries.col - entries.row), n)
+    for c in [1, *counts]:
+        if np.mean(np.abs(shapes[c:] - shapes[:-c]) < 1e-9) > 0.8:
+            if c > 1 and strides[c] < 0.5 * roughness(1):
+                return Layout(n, c, mesh=layout.mesh)
+            break
+    # Channels in blocks meet the others of their cell a whole block away.
     offsets = np.bincount(np.abs(entries.row - entries.col), minlength=n)
     blocks = [c for c in counts if offsets[n // c] > 0.8 * n // c and n // c > 3 * c]
     return Layout(n, blocks[-1], None, True, mesh=layout.mesh) if blocks else layout
