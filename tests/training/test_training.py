@@ -196,15 +196,15 @@ def test_a_checkpoint_knows_its_data_and_task_and_can_be_extended(tmp_path):
 
 
 @pytest.mark.parametrize("architecture", ["conv", "factored"])
-def test_a_linear_part_holds_what_the_network_misses(burgers, architecture):
+def test_a_linear_part_takes_the_leading_modes_over_from_the_network(burgers, architecture):
     _, snapshots = burgers
     settings = {"steps": 30, "progress": False}
     core = train(snapshots, 2, architecture, **settings)
     wide = train(snapshots, 8, architecture, linear_dim=6, **settings)
     x = snapshots.centred(slice(None))
     before, after = (x - each.decode(each.encode(x)) for each in (core, wide))
-    tail = np.linalg.norm(np.linalg.svd(before, compute_uv=False)[6:])  # Eckart and Young
-    assert np.linalg.norm(after) == pytest.approx(tail, rel=1e-3)
+    modes = np.linalg.svd(x, full_matrices=False)[2][:6]
+    np.testing.assert_allclose(after, before - before @ modes.T @ modes, atol=2e-5)
     z = wide.encode(x[9])
     moved = wide.decode(z + np.eye(8)[5]) - wide.decode(z)
     np.testing.assert_allclose(wide.jacobian(z)[:, 5], moved, atol=1e-5)

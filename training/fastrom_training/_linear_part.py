@@ -1,9 +1,10 @@
-"""Spare latent coordinates as linear modes of what a network misses.
+"""Spare latent coordinates as the leading POD modes P, with a network for the rest.
 
-    g(z) = network(z[:core]) + B z[core:]
+    g(z) = P z[core:] + (I - P P^T) network(z[:core])
 
 A network learns nothing about the directions that its data does not need, and Galerkin projection
-drifts along them. Linear modes cannot bend away.
+drifts along them. Linear modes cannot bend away, and a time scheme treats their coefficients as
+it treats the full state.
 """
 
 from dataclasses import replace
@@ -17,6 +18,7 @@ from fastrom._onnx.graph import Graph, network_dtype, network_widths
 from fastrom._support.errors import InputError
 
 MOST_SNAPSHOTS, MOST_VALUES = 4000, 5 * 10**7
+SMALLEST_SHARE = 1e-5
 
 
 def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Manifold:
@@ -28,16 +30,18 @@ def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Ma
     states = snapshots.centred(
         np.unique(np.linspace(0, snapshots.n_snapshots - 1, most).astype(int))
     )
-    misfits = states - manifold.decode(manifold.encode(states))
     # In the network's outputs: scaled states, or the coefficients of its basis.
-    scale = np.sqrt(squares) if basis is None else 1.0
-    misfits = misfits / scale if basis is None else misfits / squares @ basis
-    if count + core > min(misfits.shape):
+    scale = np.sqrt(squares) if basis is None else np.ones(width)
+    outputs_seen = states / scale if basis is None else states / squares @ basis
+    _, values, modes = np.linalg.svd(outputs_seen, full_matrices=False)
+    # The network's part must stay well above its own round-off.
+    rank = np.count_nonzero(values > SMALLEST_SHARE * values[0])
+    if count + core > rank:
         raise InputError(
-            f"dim={count + core} is above the {min(misfits.shape)} directions that the data or "
-            "`modes` give; lower linear_dim"
+            f"dim={count + core} is above the {rank} directions that the data or `modes` give; "
+            "lower dim and linear_dim"
         )
-    modes = np.linalg.svd(misfits, full_matrices=False)[2][:count]
+    lift, measure = modes[:count] * scale, (modes[:count] / scale).T
     latent: list[int | str] = ["batch", core + count]
     outputs: list[int | str] = ["batch", width]
 
@@ -46,17 +50,24 @@ def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Ma
         graph.op("Gather", "latent", graph.integers(places), axis=1)
         for places in np.split(np.arange(core + count), [core])
     )
-    linear = graph.op("MatMul", rest, graph.constant(modes * scale))
-    value = graph.op("Add", graph.inline(network, first), linear)
+    curved = graph.inline(network, first)
+    missing = graph.op("Sub", rest, graph.op("MatMul", curved, graph.constant(measure)))
+    value = graph.op("Add", curved, graph.op("MatMul", missing, graph.constant(lift)))
     wider = graph.model({"latent": latent}, {"value": (value, outputs)})
-    record_costs(wider, [*(recorded_costs(network) or []), dense_cost(count, width, False)])
+    record_costs(
+        wider,
+        [
+            *(recorded_costs(network) or []),
+            dense_cost(width, count, False),
+            dense_cost(count, width, False),
+        ],
+    )
 
     graph, inner = Graph(graph.dtype), network_dtype(encoder)
     first = graph.cast(
         graph.inline(encoder, graph.cast("state", graph.dtype, inner)), inner, graph.dtype
     )
-    misfit = graph.op("Sub", "state", graph.inline(network, first))
-    rest = graph.op("MatMul", misfit, graph.constant((modes / scale).T))
+    rest = graph.op("MatMul", "state", graph.constant(measure))
     codes = graph.op("Concat", first, rest, axis=1)
     return replace(
         manifold,
