@@ -13,15 +13,24 @@ from .errors import InputError
 
 _lock = threading.Lock()
 _running: list[Any] = []
-# The calls of this process that still want their results, and the one that this thread serves.
+# The calls of this process that still want their results.
 _wanted: set[int] = set()
 _calls, _thread = itertools.count(), threading.local()
 
 
 def abandoned() -> Callable[[], bool] | None:
-    """In a worker thread, a test of whether its caller has left, as after Ctrl-C."""
-    call = getattr(_thread, "call", None)
-    return None if call is None else lambda: call not in _wanted
+    """The test that `abandoning` has set for this thread, if any."""
+    return getattr(_thread, "test", None)
+
+
+@contextmanager
+def abandoning(test: Callable[[], bool]) -> Iterator[None]:
+    """This thread's solves raise CancelledError once `test` holds."""
+    outer, _thread.test = abandoned(), test
+    try:
+        yield
+    finally:
+        _thread.test = outer
 
 
 def cores() -> int:
@@ -78,11 +87,8 @@ def _in_worker(
     caller: tuple[str, int], call: int, function: Callable[[Any], Any], task: Any
 ) -> Any:
     if caller == _process():
-        _thread.call = call
-        try:
+        with abandoning(lambda: call not in _wanted):  # Its caller has left, as after Ctrl-C.
             return function(task)
-        finally:
-            _thread.call = None
     with _single_threaded_libraries():
         return function(task)
 

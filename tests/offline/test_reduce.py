@@ -13,10 +13,12 @@ from scipy.special import j0
 
 import fastrom
 from fastrom import FunctionModel, reduce, relative_error, solve
+from fastrom._offline.reduction.candidates import Trials
 from fastrom._offline.reduction.design import ROLES, Design
 from fastrom._offline.reduction.judge import Judge
 from fastrom._offline.reduction.pictures import pictures
 from fastrom._offline.reduction.structure import inferred_layout
+from fastrom._offline.validation import Stepping
 from fastrom._support.parameter_box import ParameterBox
 
 POINTS = np.linspace(0, 1, 120)
@@ -178,6 +180,15 @@ def test_example_signals_are_not_shared_between_roles():
     design = Design(box, times, 1, [lambda t, k=k: k for k in range(6)], None, 0)
     first = [design.signal(role, 0).at(times)[0, 0] for role in ROLES]
     assert first == [2, 1, 0]
+
+
+def test_a_solve_under_way_is_given_up_when_the_time_is_over(burgers):
+    model, snapshots = burgers
+    manifold, grid = fastrom.pod(snapshots, 6), Stepping().grid(snapshots, 0)
+    judge = Judge(snapshots, manifold.decoder.basis, grid.times)
+    trials = Trials(model, grid, 1e-9, 0, ends=0.0)
+    trials.explore(manifold, "lspg", snapshots, judge, None, math.inf)
+    assert [math.isfinite(each.error) for each in trials.found] == [True]  # One is always needed.
 
 
 def test_the_judge_agrees_with_decoding(burgers):

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._solvers.time_loop import Accuracy
 from fastrom._support.errors import NumericalError
+from fastrom._support.executors import abandoning
 
 from .judge import Judge, Verdict
 from .steps import coarsened
@@ -55,6 +57,7 @@ class Trials:
     grid: TimeGrid
     tolerance: float
     seed: int
+    ends: float  # by `time.perf_counter`; then even a solve under way is given up
     found: list[Candidate] = field(default_factory=list)
 
     @property
@@ -131,7 +134,7 @@ class Trials:
                     break
                 if time.perf_counter() > deadline or stale >= (2 if least <= self.target else 3):
                     break
-        except NumericalError:  # The model fails on this manifold.
+        except (NumericalError, CancelledError):  # It fails on this manifold, or time is up.
             pass
         return min((each.error for each in self.found[first:]), default=math.inf)
 
@@ -207,7 +210,9 @@ class Trials:
 
     def _try(self, rom: ReducedModel, grid: TimeGrid, judge: Judge) -> float:
         accuracy = Accuracy(self.accuracy.tolerance, MOST_ITERATIONS)
-        verdict = judge(rom, grid, accuracy, hopeless=20 * self.tolerance)
+        ends = self.ends if self.best() else math.inf
+        with abandoning(lambda: time.perf_counter() > ends):
+            verdict = judge(rom, grid, accuracy, hopeless=20 * self.tolerance)
         self.found.append(Candidate(rom, grid, verdict, verdict.evaluations * _work(rom)))
         return self.found[-1].error
 

@@ -20,7 +20,7 @@ from fastrom._support.parameter_box import ParameterBox
 from fastrom._support.paths import PathLike, as_path
 
 from .candidates import Trials
-from .clock import Clock
+from .clock import CLOSING, Clock
 from .data import Data
 from .design import Design
 from .runs import Decisions
@@ -138,7 +138,8 @@ def reduce(
     }
     decisions = Decisions(None if folder is None else as_path(folder), task)
     data = Data(model, grid, design, decisions, tolerance, clock, executor, snapshots)
-    rom = Rounds(data, Trials(data.model, grid, tolerance, seed), clock).run()
+    trials = Trials(data.model, grid, tolerance, seed, clock.at(1 - CLOSING))
+    rom = Rounds(data, trials, clock).run()
     assert rom.report is not None
     if progress:
         print(rom.report, file=sys.stderr)

@@ -78,7 +78,7 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
 def _full_seconds(found: Findings, case: Any) -> float:
     """Of the faster full model, alone on the machine. A long solve is timed on its first steps."""
     grid, seconds = found.trials.grid, math.inf
-    share = min(1.0, max(found.data.clock.until(1), 0) / (10 * found.data.seconds_each))
+    share = min(1.0, max(found.data.clock.until(1), 3) / (10 * found.data.seconds_each))
     count = (
         grid.times.size
         if grid.steady

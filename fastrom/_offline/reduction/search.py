@@ -107,8 +107,8 @@ class Rounds:
             self._try_linear(joint, dims or [largest], deadline)
         if can_train and (wants_network or not trials.met) and clock.left > 0.15 * clock.budget:
             self._try_network()
-        if not dims and wants_network and trials.least_error > 3 * joint.floor(largest):
-            self._try_linear(joint, [largest], clock.at(1 - CLOSING))
+        if not dims and not trials.met and trials.least_error > 3 * joint.floor(data.rank):
+            self._try_linear(joint, [data.rank], clock.at(1 - CLOSING))  # Slow, but sure.
         for dim in 12, 4, 1:  # Something must be returned, however poor.
             if trials.best() is None:
                 self._try_linear(joint, [min(largest, dim)], math.inf)
@@ -189,7 +189,8 @@ class Rounds:
         sample = (best := trials.best()) and best.rom.sampling
         is_small = trials.met and sample and sample.cells.size < FEWEST_WORTH_DIVIDING / 2
         enough_data = self.data.training.n_snapshots >= 20 * REGIONS
-        if errors and enough_data and not is_small and longest < clock.left:
+        is_near = min(errors.values(), default=math.inf) < 30 * trials.tolerance
+        if is_near and enough_data and not is_small and longest < clock.left:
             clock.say(f"trying the network with {REGIONS} local samples")
             self._explore(
                 manifold,
