@@ -4,6 +4,7 @@ import torch
 
 import fastrom
 from fastrom_training import Recipe, _checkpoint, _fit, distill, train
+from fastrom_training._linear_part import with_linear_part
 from tests.helpers import (
     BURGERS_MU,
     FLAME_MU,
@@ -196,17 +197,27 @@ def test_a_checkpoint_knows_its_data_and_task_and_can_be_extended(tmp_path):
 
 
 @pytest.mark.parametrize("architecture", ["conv", "factored"])
-def test_a_linear_part_takes_the_leading_modes_over_from_the_network(burgers, architecture):
+def test_a_linear_part_holds_what_the_network_misses(burgers, architecture):
     _, snapshots = burgers
     settings = {"steps": 30, "progress": False}
     core = train(snapshots, 2, architecture, **settings)
     wide = train(snapshots, 8, architecture, linear_dim=6, **settings)
     x = snapshots.centred(slice(None))
     before, after = (x - each.decode(each.encode(x)) for each in (core, wide))
-    modes = np.linalg.svd(x, full_matrices=False)[2][:6]
-    np.testing.assert_allclose(after, before - before @ modes.T @ modes, atol=2e-5)
+    tail = np.linalg.norm(np.linalg.svd(before, compute_uv=False)[6:])  # Eckart and Young
+    assert np.linalg.norm(after) == pytest.approx(tail, rel=1e-3)
     z = wide.encode(x[9])
     moved = wide.decode(z + np.eye(8)[5]) - wide.decode(z)
     np.testing.assert_allclose(wide.jacobian(z)[:, 5], moved, atol=1e-5)
     with pytest.raises(fastrom.InputError, match="linear_dim=8"):
         train(snapshots, 8, architecture, linear_dim=8)
+
+
+def test_beside_a_good_network_the_linear_coordinates_are_pod_coefficients(flame, flame_factored):
+    wide, pod = (
+        with_linear_part(flame_factored, flame[1], 2),
+        fastrom.pod(flame[1], 2, scale_channels=True),
+    )
+    z = wide.encode(flame[1].centred(slice(20, 60)))
+    moved = z + np.r_[0.1, -0.1, 0.1, 0, 0]
+    np.testing.assert_allclose(np.abs(pod.encode(wide.decode(moved))), np.abs(z[:, 3:]), atol=1e-4)

@@ -1,4 +1,4 @@
-"""Spare latent coordinates as the leading POD modes P, with a network for the rest.
+"""Spare latent coordinates as linear modes P, with a network for the rest.
 
     g(z) = P z[core:] + (I - P P^T) network(z[:core])
 
@@ -18,7 +18,7 @@ from fastrom._onnx.graph import Graph, network_dtype, network_widths
 from fastrom._support.errors import InputError
 
 MOST_SNAPSHOTS, MOST_VALUES = 4000, 5 * 10**7
-SMALLEST_SHARE = 1e-5
+CLEARANCE = 20
 
 
 def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Manifold:
@@ -32,16 +32,15 @@ def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Ma
     )
     # In the network's outputs: scaled states, or the coefficients of its basis.
     scale = np.sqrt(squares) if basis is None else np.ones(width)
-    outputs_seen = states / scale if basis is None else states / squares @ basis
-    _, values, modes = np.linalg.svd(outputs_seen, full_matrices=False)
-    # The network's part must stay well above its own round-off.
-    rank = np.count_nonzero(values > SMALLEST_SHARE * values[0])
-    if count + core > rank:
+    both = np.array([states, states - manifold.decode(manifold.encode(states))])
+    seen, misfits = both / scale if basis is None else both / squares @ basis
+    if count + core > min(seen.shape):
         raise InputError(
-            f"dim={count + core} is above the {rank} directions that the data or `modes` give; "
-            "lower dim and linear_dim"
+            f"dim={count + core} is above the {min(seen.shape)} directions that the data or "
+            "`modes` give; lower linear_dim"
         )
-    lift, measure = modes[:count] * scale, (modes[:count] / scale).T
+    modes = _linear_modes(seen, misfits, count)
+    lift, measure = modes * scale, (modes / scale).T
     latent: list[int | str] = ["batch", core + count]
     outputs: list[int | str] = ["batch", width]
 
@@ -75,3 +74,15 @@ def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Ma
         encoder=graph.model({"state": outputs}, {"latent": (codes, latent)}),
         initial_latent=np.zeros(core + count),
     ).covering(snapshots)
+
+
+def _linear_modes(states: np.ndarray, misfits: np.ndarray, count: int) -> np.ndarray:
+    """The leading POD modes, and then those of what the network misses.
+
+    What is left to the network must stay well above its error, or its tangent would be noise.
+    """
+    _, values, modes = np.linalg.svd(states, full_matrices=False)
+    left_over = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])[1 : 1 + count]
+    leading = modes[: np.count_nonzero(left_over > CLEARANCE * np.linalg.norm(misfits))]
+    missed = np.linalg.svd(misfits - misfits @ leading.T @ leading, full_matrices=False)[2]
+    return np.vstack([leading, missed[: count - len(leading)]])

@@ -63,8 +63,8 @@ def train(
     progress : bool
         Whether to show a progress bar.
     linear_dim : int
-        How many of the `dim` coordinates are the coefficients of the leading POD modes. Use it
-        for any beyond the number of parameters plus three.
+        How many of the `dim` coordinates are the coefficients of linear modes. Use it for
+        any beyond the number of parameters plus three.
     **settings
         Changes to the recipe's fields.
 
