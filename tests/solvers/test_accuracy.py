@@ -305,3 +305,16 @@ def test_a_host_may_take_a_step_of_round_off_size(scheme, projection):
 def test_advice_can_help(velocity, steps, present, absent):
     with pytest.raises(fastrom.SolveError, match=f"^(?!.*({absent})).*{present}"):
         solve(FunctionModel(velocity, lambda mu: [1.0]), [], *steps)
+
+
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("slope", [0.5, 0.8, 1.5])
+def test_each_step_meets_the_tolerance_when_convergence_is_linear(slope, tolerance):
+    # Newton's method with the true Jacobian overshoots any tolerance, and so tests none.
+    model = fastrom.FunctionModel(
+        lambda x, t, mu: 2 + np.sin(t) - x, lambda mu: [1.0], lambda x, t, mu: [[-slope]]
+    )
+    found = fastrom.solve(model, [], 0.5, 40, tolerance=tolerance)
+    x, t = found.states[:, 0], found.times[1:]
+    errors = np.abs(x[1:] - (x[:-1] + 0.5 * (2 + np.sin(t))) / 1.5) / x.max()
+    assert 0.1 * tolerance < errors.max() < tolerance
