@@ -67,7 +67,7 @@ STUDIES: dict[str, dict[Any, Case]] = {
         500 // k: _burgers(every=k) for k in (50, 25, 10, 5, 4, 2, 1)
     },
     "Burgers: p = 30, of which 25 linear": {
-        f"{k}x": replace(_burgers(30, linear_dim=25), effort=k) for k in (1, 4)
+        f"{k}x": replace(_burgers(30, linear_dim=25), effort=k) for k in (1, 8)
     },
     "Burgers: training budget": {f"{k}x": replace(_burgers(), effort=k) for k in (1, 4, 8)},
     "Flame: training budget": {f"{k}x": replace(_flame(3), effort=k) for k in (1, 4, 12)},

@@ -2,6 +2,11 @@
 #ifndef FASTROM_INTERNAL_H
 #define FASTROM_INTERNAL_H
 
+/* At -O2, GCC does not vectorise loops whose length it does not know. */
+#if defined(__GNUC__) && !defined(__clang__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#pragma GCC optimize("O3")
+#endif
+
 #include <math.h>
 #include <string.h>
 
