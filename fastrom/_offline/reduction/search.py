@@ -107,7 +107,8 @@ class Rounds:
             self._try_linear(joint, dims or [largest], deadline)
         if can_train and (wants_network or not trials.met) and clock.left > 0.15 * clock.budget:
             self._try_network()
-        if not dims and not trials.met and trials.least_error > 3 * joint.floor(data.rank):
+        is_untried = not dims and (wants_network or data.rank > largest)
+        if is_untried and not trials.met and trials.least_error > 3 * joint.floor(data.rank):
             self._try_linear(joint, [data.rank], clock.at(1 - CLOSING))  # Slow, but sure.
         for dim in 12, 4, 1:  # Something must be returned, however poor.
             if trials.best() is None:
@@ -122,7 +123,7 @@ class Rounds:
     def _try_linear(self, bases: Bases, dims: list[int], deadline: float) -> None:
         trials, met_at = self.trials, math.inf
         projections = ["lspg"] if self.data.grid.steady else ["galerkin", "lspg"]
-        may_share = bases.judge is self.data.judge
+        may_share = bases.judge is self.data.judge and deadline < math.inf
         for turn, dim in enumerate(dims):
             if time.perf_counter() > deadline and trials.best():
                 return
@@ -143,11 +144,11 @@ class Rounds:
                 return
 
     def _sharing_helps(self, deadline: float) -> bool:
-        trials = self.trials
-        if (bases := shared_bases(self.data)) and (
-            dims := bases.dims(trials.target, trials.tolerance)
-        ):
-            self._try_linear(bases, dims[:3], deadline)
+        data, trials = self.data, self.trials
+        if trials.met or time.perf_counter() + data.seconds_to_decompose > deadline:
+            return False
+        if bases := shared_bases(data):
+            self._try_linear(bases, bases.dims(trials.target, trials.tolerance)[:3], deadline)
         return trials.met
 
     def _try_network(self) -> None:
