@@ -1,5 +1,6 @@
 """`fastrom demo`: reduced models beside the full ones."""
 
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -41,8 +42,10 @@ def _numpy(seconds: float | None) -> Results:
     model = fastrom.FunctionModel(
         simulator.velocity, simulator.initial_state, grid=simulator.x.shape
     )
-    rom = fastrom.reduce(model, [(0.01, 0.02), (0.2, 0.5)], **time, progress=False)
-    print(rom.report, flush=True)
+    is_watched = sys.stderr.isatty()
+    rom = fastrom.reduce(model, [(0.01, 0.02), (0.2, 0.5)], **time, progress=is_watched)
+    if not is_watched:  # The progress lines end with the report.
+        print(rom.report, flush=True)
     return {FULL: fastrom.solve(model, mu, **time), "reduced": fastrom.solve(rom, mu)}
 
 
