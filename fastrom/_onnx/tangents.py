@@ -56,8 +56,20 @@ class Tangents:
 
     def shifted(self, axes: str) -> str:
         """Axes of a tensor, as axes of its tangent."""
+        if (known := self._constant(axes)) is not None:  # Old onnxruntimes misread computed ones.
+            return self.graph.constant(known + (known >= 0), known.dtype)
         from_front = self.op("GreaterOrEqual", axes, self.op("Sub", axes, axes))
         return self.op("Add", axes, self.op("CastLike", from_front, axes))
+
+    def _constant(self, name: str) -> np.ndarray | None:
+        tensors = [each for each in self.graph.initializers if each.name == name] + [
+            node.attribute[0].t
+            for node in self._nodes
+            if node.op_type == "Constant"
+            and name in node.output
+            and node.attribute[0].name == "value"
+        ]
+        return onnx.numpy_helper.to_array(tensors[0]) if tensors else None
 
     def first_input_only(self, node: Node) -> str:
         if any(map(self.varies, node.input[1:])):

@@ -60,6 +60,7 @@ def test_the_test_solves_play_no_other_part(rom):
     )
 
 
+@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
 def test_tests_that_miss_the_tolerance_are_learnt_from_and_replaced(rom):
     *hard, _ = rom.report.details["test"][0]
 
@@ -146,6 +147,7 @@ def test_a_missed_tolerance_is_admitted():
     assert found.report.error < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
 def test_a_chain_of_masses_gets_one_basis_for_positions_and_velocities():
     def rate(x, t, mu):
         q, v = x[::2], x[1::2]
