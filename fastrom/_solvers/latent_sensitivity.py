@@ -25,7 +25,7 @@ from .projections.lspg import PENALTY
 from .reduced import ReducedProblem
 from .state import PENALISED
 
-VALUES_PER_BATCH = 2**20
+VALUES_PER_BATCH = 2**19
 # A single-precision decoder cannot resolve H well, so it is taken one-sidedly, at one stage in 16.
 COARSE_STRIDE, COARSE_STEP = 16, 1e-3
 
@@ -128,9 +128,12 @@ class _Linearised:
                 a[..., None, None] * np.eye(*rates.shape[1:]) - b[..., None, None] * rates[places]
             )
             return -np.linalg.inv(terms[:, :1, :, :p]) @ terms
-        tests = self._tests(Jets(*(jet[own] for jet in jets)), a[:, 0], b[:, 0])
-        residual = _summed(jets, slice(0, 1), places, a, b).sum(axis=1)[:, 0]
-        derivatives = _summed(jets, slice(1, None), places, a, b)
+        is_run = own[-1] - own[0] == own.size - 1  # Then a slice spares the copies.
+        at = slice(own[0], own[-1] + 1) if is_run else own
+        tests = self._tests(Jets(*(jet[at] for jet in jets)), a[:, 0], b[:, 0])
+        parts = np.empty((*places.shape, *jets.velocities.shape[1:]))
+        _residual_parts(jets.mass_states, jets.velocities, places, a, b, parts)
+        residual, derivatives = parts[:, :, 0].sum(axis=1), parts[:, :, 1:]
         weighted, sums = self._weighted(residual), self.online.projection.constraints
         terms = self._weighted(tests)[:, None] @ derivatives.swapaxes(2, 3)
         q = sums.shape[0]
@@ -244,15 +247,24 @@ class _Linearised:
         return inverse @ right[..., 1:]
 
 
-def _summed(
-    jets: Jets, entries: slice, places: np.ndarray, a: np.ndarray, b: np.ndarray
-) -> np.ndarray:
+@kernel
+def _residual_parts(
+    mass_states: np.ndarray,
+    velocities: np.ndarray,
+    places: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """a M x - b f at each of `places`."""
-    terms = jets.mass_states[:, entries][places]
-    terms *= a[..., None, None]
-    for j in np.flatnonzero(b.any(axis=0)):
-        terms[:, j] -= b[:, j, None, None] * jets.velocities[:, entries][places[:, j]]
-    return terms
+    for stage in range(len(places)):
+        for j in range(places.shape[1]):
+            place, alpha, beta = places[stage, j], a[stage, j], b[stage, j]
+            for entry in range(out.shape[2]):
+                u, v = mass_states[place, entry], velocities[place, entry]
+                row = out[stage, j, entry]
+                for i in range(row.size):
+                    row[i] = alpha * u[i] - beta * v[i] if beta else alpha * u[i]
 
 
 def _times(matrix: sp.csr_matrix, rows: np.ndarray) -> np.ndarray:
