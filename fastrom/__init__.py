@@ -1,11 +1,10 @@
 """Fast reduced-order models on nonlinear manifolds."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from . import problems
-from ._files.export.c_sources import export_c
-from ._files.export.fmu import export_fmu
 from ._files.model_file import load, pretrained
-from ._files.paraview import export_paraview
-from ._files.readers.read import read_snapshots
 from ._manifolds.custom import manifold_from_onnx
 from ._manifolds.manifold import Manifold
 from ._manifolds.pod import pod
@@ -14,11 +13,6 @@ from ._models.base import Model
 from ._models.check import check_model
 from ._models.function import FunctionModel
 from ._models.trace import trace
-from ._offline.collect import collect
-from ._offline.hyperreduction import hyperreduce
-from ._offline.interpolation import interpolate
-from ._offline.reduction.reduce import reduce
-from ._offline.validation import calibrate
 from ._online.bound import error_bound
 from ._online.interpolant import Interpolant
 from ._online.many import solve_many
@@ -41,6 +35,30 @@ from ._support.errors import (
     InputError,
     SolveError,
 )
+
+if TYPE_CHECKING:
+    from ._files.export.c_sources import export_c
+    from ._files.export.fmu import export_fmu
+    from ._files.paraview import export_paraview
+    from ._files.readers.read import read_snapshots
+    from ._offline.collect import collect
+    from ._offline.hyperreduction import hyperreduce
+    from ._offline.interpolation import interpolate
+    from ._offline.reduction.reduce import reduce
+    from ._offline.validation import calibrate
+
+# Solving needs none of these, so each is imported when it is first used.
+_HOMES = {
+    "export_c": "._files.export.c_sources",
+    "export_fmu": "._files.export.fmu",
+    "export_paraview": "._files.paraview",
+    "read_snapshots": "._files.readers.read",
+    "collect": "._offline.collect",
+    "hyperreduce": "._offline.hyperreduction",
+    "interpolate": "._offline.interpolation",
+    "reduce": "._offline.reduction.reduce",
+    "calibrate": "._offline.validation",
+}
 
 __version__ = "0.1.0"
 
@@ -84,3 +102,14 @@ __all__ = [
     "solve_many",
     "trace",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    found = globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})
