@@ -95,6 +95,7 @@ SPECS = {
         grid=(3, 4),
         collecting={"dtype": "float32", "every": 8, "keep_first": 24},
         shipped=False,
+        online={"times": 1e-4 * np.r_[0:100, 100:200:2, 200:300:4, 300:601:6], "scheme": "bdf2"},
     ),
     "riemann-256": Spec(
         problems.riemann(256),
@@ -113,11 +114,10 @@ SPECS = {
         problems.SOD,
         FACTORED
         | {"dim": 3, "activation": "silu", "modes": 140, "hidden": (48, 64, 128), "steps": 60_000},
-        {"n_cells": 18},
+        {"n_cells": 12},
         collecting={"every": 3, "keep_first": 24},
         shipped=False,
-        projection="galerkin",
-        online={"times": 1e-3 * np.r_[0:20, 20:50:2, 50:201:3], "scheme": "rk4"},
+        online={"times": 1e-3 * np.arange(201), "scheme": "bdf3"},
     ),
     "burgers2d-factored": Spec(
         Burgers2D(64, 64),
