@@ -38,7 +38,8 @@ def solve(a: Any, b: Any) -> Any:
     if b.ndim == 1:
         return solve(a, b[:, None])[..., 0]
     rows = _triangular(as_array(a), b)
-    n, found = len(rows), {}
+    n = len(rows)
+    found: dict[int, Any] = {}
     for i in reversed(range(n)):
         known = sum(rows[i][..., j, None] * found[j] for j in found)
         found[i] = (rows[i][..., n:] - known) / rows[i][..., i, None]

@@ -57,10 +57,10 @@ def shared_bases(data: Data) -> Bases | None:
     modes = np.linalg.svd(np.hstack(parts * values), full_matrices=False)[0][
         :, : -(-data.rank // count)
     ]
-    basis = np.zeros((layout.n_dofs, modes.shape[1], count))
+    blocks = np.zeros((layout.n_dofs, modes.shape[1], count))
     for k in range(count):
-        basis[rows[k], :, k] = scale[k] * modes
-    basis = basis.reshape(layout.n_dofs, -1)
+        blocks[rows[k], :, k] = scale[k] * modes
+    basis = blocks.reshape(layout.n_dofs, -1)
     change = np.stack([part.T @ modes for part in parts], axis=2).reshape(data.rank, -1)
 
     def manifold(dim: int) -> Manifold:
