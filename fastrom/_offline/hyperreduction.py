@@ -16,7 +16,7 @@ from fastrom._support.errors import FastromWarning, InputError, NumericalError, 
 from .sample_search import REGIONS, Search, local_samples_may_pay
 from .validation import USELESS_ERROR, Stepping, require_solvable, run_trials
 
-CHECKED_PARAMETERS = 8
+CHECKED_PARAMETERS, TUNED_PARAMETERS = 8, 100
 MOST_REGIONS = 1000
 GROWTH, MOST_CELLS = 1.4, 2000
 DEFAULT_SLACK, SMALLEST_DEFAULT = 1.5, 1e-6
@@ -34,6 +34,7 @@ def hyperreduce(
     dt: float | None = None,
     times: ArrayLike | None = None,
     n_regions: int | None = None,
+    tune: bool = False,
 ) -> ReducedModel:
     """Make a reduced model evaluate only a sample of cells.
 
@@ -61,6 +62,9 @@ def hyperreduce(
     n_regions : int, optional
         Use a local sample in each of this many regions of the manifold. By default, and without
         `n_cells`, that is done where it at least halves the cells of a step.
+    tune : bool
+        Then adjust the sample's weights so that whole solves follow the snapshots. This removes
+        most of a front's drift, on these steps, for about as much work as 3,000 reduced solves.
 
     Returns
     -------
@@ -90,6 +94,8 @@ def hyperreduce(
     assert snapshots.parameters is not None
     rom, stepping = samplable(rom, snapshots.parameters[0]), Stepping(scheme, dt, times)
     SAMPLERS.choose(method)
+    if tune:
+        _require_tunable(method, snapshots)
     if n_regions is not None and checks.integer(n_regions, "n_regions") > MOST_REGIONS:
         raise InputError(f"n_regions={n_regions} is above the limit of {MOST_REGIONS}; lower it")
     sizes = sample_sizes(rom, tolerance, n_cells)
@@ -108,6 +114,10 @@ def hyperreduce(
         local = search.smallest(few, tolerance, REGIONS)
         if local[0].error <= max(sampling.error, tolerance or 0):
             sampling, trials = local
+    if tune:
+        sampling, trials = search.tuned(
+            sampling, trials, spread_out(snapshots.parameters, TUNED_PARAMETERS)
+        )
     _require_solved(trials.errors, f"with {sampling}", "sample more, or try another method")
     complaints = []
     if tolerance is not None and sampling.error > tolerance:
@@ -185,6 +195,15 @@ def _require_samplable(rom: ReducedModel) -> None:
         raise InputError(
             "conservative LSPG sums the residual over every cell of a subdomain, so it cannot be "
             "combined with sampling; drop conserve=, or do without hyperreduce"
+        )
+
+
+def _require_tunable(method: str, snapshots: Snapshots) -> None:
+    if method == "gappy":
+        raise InputError("tune=True needs a weight for each cell; use method='ecsw', not 'gappy'")
+    if snapshots.steady:
+        raise InputError(
+            "tune=True corrects drift in time, and these snapshots are steady; drop it"
         )
 
 

@@ -13,6 +13,7 @@ from fastrom._online.reduced_model import ReducedModel, Sampling
 from .integrands import Integrands, gather, norm_diagonal
 from .regions import POOL_PER_REGION, divide
 from .samplers import SAMPLERS
+from .tuning import tuned
 from .validation import Stepping, Trials, run_trials
 
 REGIONS = 24
@@ -46,18 +47,23 @@ class Search:
         """The first that meets `tolerance`, or else the best."""
         attempts = []
         for sampling in self.samples(sizes, n_regions):
-            trials = run_trials(
-                self.whole.with_sampling(sampling, None),
-                self.snapshots,
-                self.checked,
-                self.stepping,
-            )
-            attempts.append(
-                (replace(sampling, error=float(trials.errors.max()), tolerance=tolerance), trials)
-            )
-            if trials.errors.max() <= (tolerance or 0):
+            attempts.append(self._judged(replace(sampling, tolerance=tolerance)))
+            if attempts[-1][0].error <= (tolerance or 0):
                 break
         return min(attempts[::-1], key=lambda attempt: attempt[0].error)
+
+    def tuned(
+        self, sampling: Sampling, trials: Trials, chosen: np.ndarray
+    ) -> tuple[Sampling, Trials]:
+        """As it was, if tuning on the trajectories `chosen` raises the checked error."""
+        rom = self.whole.with_sampling(sampling, None)
+        new = self._judged(tuned(rom, self.snapshots, chosen, self.stepping))
+        return new if new[0].error <= sampling.error else (sampling, trials)
+
+    def _judged(self, sampling: Sampling) -> tuple[Sampling, Trials]:
+        rom = self.whole.with_sampling(sampling, None)
+        trials = run_trials(rom, self.snapshots, self.checked, self.stepping)
+        return replace(sampling, error=float(trials.errors.max())), trials
 
     def samples(self, sizes: list[int], n_regions: int) -> Iterator[Sampling]:
         regions, members = np.empty((0, 0)), [None]

@@ -1,4 +1,4 @@
-"""Derivatives of a latent path by mu, from differentiating each stage's projected equation.
+"""Derivatives of a latent path by mu or by a sample's weights, from each stage's equation.
 
     T(z, mu) r(z, past, mu) = 0  gives  (T dr/dz + H_z) S = -T (dr/dmu + dr/dpast S_past) - H_mu
 
@@ -45,12 +45,20 @@ def latent_slopes(
     points: np.ndarray,
     forcing: np.ndarray,
     log: np.ndarray,
+    by_weights: bool = False,
 ) -> np.ndarray:
-    """(step, parameter, dim), from the point and the inputs of every stage."""
-    stages, (count, p), k = plan.stages, points.shape, case.mu.size
+    """(step, parameter, dim), from the point and the inputs of every stage.
+
+    `by_weights`, the parameters are instead the logarithms of each region's cells' weights.
+    Just after a change of region, Galerkin's past velocities are differentiated on the new sample,
+    though they came from the old one.
+    """
+    stages, (count, p), k = plan.stages, points.shape, 0 if by_weights else case.mu.size
     sources, a, b = _sources(plan)
+    cells = problem.online.sample.rows.size // problem.online.layout.n_channels * by_weights
+    width = k + cells * max(len(problem.regions) - 1, 1)
     # S at a stage is the sum over its sources of `carried` times theirs, plus `added`.
-    carried, added = np.zeros((count, sources.shape[1], p, p)), np.zeros((count, p, k))
+    carried, added = np.zeros((count, sources.shape[1], p, p)), np.zeros((count, p, width))
     regions, penalised = log["region"][stages["step"]], log["attempt"][stages["step"]] == PENALISED
     size = max(8, VALUES_PER_BATCH // ((1 + p + k) * problem.online.sample.part.width))
     ends = np.union1d(np.arange(size, count, size), 1 + np.flatnonzero(np.diff(regions)))
@@ -65,6 +73,7 @@ def latent_slopes(
             problem.online_in(regions[run[0]]),
             case,
             Path(points[used], stages["time"][used], forcing[used]),
+            by_weights,
         )
         try:
             terms = linearised.solve(places.reshape(run.size, -1), *coefficients, penalised[run])
@@ -72,7 +81,8 @@ def latent_slopes(
             raise NumericalError(
                 "a step's reduced Jacobian is singular, so the solution has no derivative by mu"
             ) from error
-        carried[run], added[run] = terms[:, 1:, :, :p], terms[..., p:].sum(axis=1)
+        columns = slice(first := cells * regions[run[0]], first + k + cells)
+        carried[run], added[run, :, columns] = terms[:, 1:, :, :p], terms[..., p:].sum(axis=1)
     _carry(sources, carried, added)
     return added[stages["closes_step"]].swapaxes(1, 2)
 
@@ -107,13 +117,13 @@ def _carry(sources: np.ndarray, carried: np.ndarray, slopes: np.ndarray) -> None
 class _Linearised:
     """Arrays are (stage, value | p latent directions | k parameters, row)."""
 
-    def __init__(self, online: Online, case: Case, path: Path) -> None:
-        self.online, self.case, self.path = online, case, path
+    def __init__(self, online: Online, case: Case, path: Path, by_weights: bool) -> None:
+        self.online, self.case, self.path, self.by_weights = online, case, path, by_weights
         self.p, self.metric = path.points.shape[1], online.projection.metric
         self.reference = online.references([case])[0]
         self.start_slopes = (
-            np.zeros((case.mu.size, self.reference.size))
-            if online.start is None
+            np.zeros((case.mu.size * (not by_weights), self.reference.size))
+            if online.start is None or by_weights
             else online.start.slopes(case)
         )
 
@@ -121,7 +131,7 @@ class _Linearised:
         self, places: np.ndarray, a: np.ndarray, b: np.ndarray, penalised: np.ndarray
     ) -> np.ndarray:
         """(stage, itself and then its sources, p, p + k): the terms of each stage's S."""
-        p, jets, own = self.p, self._jets(self.path, by_mu=True), places[:, 0]
+        p, jets, own = self.p, self._jets(self.path, not self.by_weights), places[:, 0]
         if self.online.projection.steps_latent_state:
             rates = self._latent_rates(jets)
             terms = (
@@ -144,6 +154,10 @@ class _Linearised:
             multipliers = np.where(penalised[:, None], PENALTY * (sums @ residual.T).T, multipliers)
             weighted = weighted + multipliers @ sums
         terms[:, 0] += self._bending(own, a[:, 0], b[:, 0], tests, weighted)
+        if self.by_weights:
+            shares = self._by_cell(tests, weighted)
+            terms = np.pad(terms, [(0, 0)] * 3 + [(0, shares.shape[2])])
+            terms[:, 0, :, p:] = shares
         matrix = terms[:, 0, :, :p]
         if q:
             slack = -penalised[:, None, None].astype(float) / PENALTY * np.eye(q)
@@ -158,7 +172,7 @@ class _Linearised:
         states = np.empty((len(decoded) + k * by_mu, *decoded.shape[1:]))
         states[: len(decoded)] = decoded
         states[0] += self.reference
-        if moves is not None:
+        if moves is not None and moves.size:
             batch = replace(batch, mus=batch.mus + moves)
             states[0] += moves @ self.start_slopes
         if by_mu:
@@ -183,6 +197,11 @@ class _Linearised:
             else rows * self.metric.diagonal
         )
 
+    def _by_cell(self, tests: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+        """Each cell's share of T r, (stage, p, cell)."""
+        shape = len(tests), self.p, -1, self.online.layout.n_channels
+        return (tests * weighted[:, None]).reshape(shape).sum(axis=3)
+
     def _tests(self, jets: Jets, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
         latent = slice(1, 1 + self.p)
         if not self.online.projection.minimises:
@@ -201,9 +220,10 @@ class _Linearised:
         weighted: np.ndarray,
     ) -> np.ndarray:
         """H, (stage, p, p + k)."""
-        online, p, mu = self.online, self.p, self.case.mu
+        online, p, mu = self.online, self.p, self.case.mu[: len(self.start_slopes)]
         is_coarse = online.precision > 1e-10
-        stride = COARSE_STRIDE if is_coarse and own.size >= COARSE_STRIDE else 1
+        skips = is_coarse and own.size >= COARSE_STRIDE and not self.by_weights
+        stride = COARSE_STRIDE if skips else 1
         chosen = np.arange(own.size)[stride // 2 :: stride]
         path = Path(*(array[own[chosen]] for array in self.path))
         units = np.r_[online.latent_widths, np.where(mu != 0, np.abs(mu), 1.0)]
@@ -244,6 +264,9 @@ class _Linearised:
             on_rows = bend[..., : tests.shape[2]]
             along = rate @ (on_rows if online.mass is None else _times(online.mass, bend))
             right[..., 1 + j] -= (on_rows @ left_over + tests @ along.swapaxes(1, 2))[..., 0]
+        if self.by_weights:
+            shares = self._by_cell(jets.states[:, 1 : 1 + p], left_over[..., 0])
+            right = np.concatenate([right, -shares], axis=2)
         return inverse @ right[..., 1:]
 
 

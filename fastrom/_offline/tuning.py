@@ -1,0 +1,143 @@
+"""Tuning a sample's weights so that whole reduced solves follow the training trajectories.
+
+    minimise over w:  sum over snapshots of |h(z(t; w)) - h(encode(x(t)))|^2
+
+A sampler fits single steps, whose small biases add up until a front runs ahead or lags. Here the
+sum itself is fitted, with the bias of long steps in it. h is the decoder in its basis.
+
+Source: Levenberg-Marquardt on log w; Marquardt, J. SIAM 11 (1963).
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from fastrom._manifolds.snapshots import Snapshots
+from fastrom._models.sample import Case
+from fastrom._online.job import Job, make_loop
+from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._solvers.grid import interpolation
+from fastrom._solvers.latent_sensitivity import latent_slopes
+from fastrom._solvers.reduced import ReducedProblem
+from fastrom._solvers.schemes import resolve
+from fastrom._solvers.state import Record
+from fastrom._support.memory import require_memory
+
+from .validation import Stepping
+
+MOST_TIMES, MOST_ROUNDS, TRIES, LEAST_GAIN = 32, 10, 5, 0.03
+FIRST_DAMPING, LARGEST_CHANGE = 0.04, 1.0  # relative to the loss; of a weight's logarithm
+
+
+class Solved(NamedTuple):
+    problem: ReducedProblem
+    record: Record
+    latent: np.ndarray  # at the snapshots
+    misfit: np.ndarray
+
+
+class Target:
+    """One training trajectory, and the reduced solve that is to follow it."""
+
+    def __init__(
+        self, rom: ReducedModel, snapshots: Snapshots, index: int, stepping: Stepping
+    ) -> None:
+        assert snapshots.times is not None
+        assert snapshots.parameters is not None
+        self.job = job = Job(rom, stepping.grid(snapshots, index), stepping.accuracy)
+        self.plan, self.view = job.plan, rom.manifold.on(None)
+        first, end = snapshots.offsets[index : index + 2]
+        times, stage_times = snapshots.times[first:end], self.plan.stages["time"]
+        even = np.linspace(times[0], times[-1], MOST_TIMES + 1)[1:]
+        rows = np.unique(np.searchsorted(times, even).clip(0, times.size - 1))
+        self.forcing = snapshots.signal(index, rom.model.n_inputs).at(stage_times)
+        self.case = Case(snapshots.parameters[index], float(stage_times[0]), self.forcing[0])
+        self.from_steps = interpolation(job.grid.times, times[rows], resolve(job.grid.scheme).order)
+        self.features = self.view.features(rom.manifold.encode(snapshots.centred(first + rows)))
+
+    def solve(self, rom: ReducedModel) -> Solved | None:
+        loop = make_loop(rom, [self.case], self.job.grid, self.job.accuracy)
+        record = loop.run(self.plan, None, self.forcing[None])
+        if loop.trial.members["failure"][0]:
+            return None
+        assert isinstance(loop.problem, ReducedProblem)
+        latent = self.from_steps @ record.path[0][self.plan.stages["closes_step"]]
+        return Solved(loop.problem, record, latent, self.view.features(latent) - self.features)
+
+    def linearised(self, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+        """The misfit's slopes by log w, and the misfit, both in the manifold's tangent spaces."""
+        problem, record, latent, misfit = solved
+        slopes = latent_slopes(
+            problem, self.case, self.plan, record.path[0], self.forcing, record.log[0], True
+        ).swapaxes(1, 2)
+        steps, p, width = slopes.shape
+        slopes = (self.from_steps @ slopes.reshape(steps, -1)).reshape(-1, p, width)
+        q, r = np.linalg.qr(self.view.feature_jets(latent)[1:].transpose(1, 2, 0).astype(float))
+        return (r @ slopes).reshape(-1, width), (misfit[:, None] @ q).ravel()
+
+
+def tuned(
+    rom: ReducedModel, snapshots: Snapshots, chosen: np.ndarray, stepping: Stepping
+) -> Sampling:
+    """Fitted to the trajectories `chosen`. None that could be solved before fails afterwards."""
+    sampling = rom.sampling
+    assert sampling is not None
+    targets = [Target(rom, snapshots, index, stepping) for index in chosen]
+    width, stages = sampling.local_cells.size, max(len(each.plan.stages) for each in targets)
+    require_memory(
+        24 * width * (width + stages * rom.manifold.dim),
+        f"tuning {width} weights",
+        "use fewer cells or regions, or do without tune=True",
+    )
+    # A copy's norms are changed in place, since building each region's graph again is slow.
+    work, logs, damping = rom.with_sampling(sampling, None), np.zeros(width), FIRST_DAMPING
+
+    def weights(logs: np.ndarray) -> np.ndarray:
+        factors = np.exp(logs).repeat(rom.layout.n_channels)
+        return sampling.weights * factors.reshape(sampling.weights.shape)
+
+    def attempt(logs: np.ndarray) -> list[Solved | None]:
+        for region, diagonal in enumerate(weights(logs)):
+            work.online_in(region).projection.metric.diagonal[:] = diagonal
+        return [target.solve(work) for target in targets]
+
+    solves = attempt(logs)
+    for _ in range(MOST_ROUNDS):
+        loss = _loss(solves, solves)
+        if loss == 0:
+            break
+        gram, gradient = np.zeros((width, width)), np.zeros(width)
+        for target, solved in zip(targets, solves, strict=True):
+            if solved is not None:
+                slopes, misfit = target.linearised(solved)
+                gram += slopes.T @ slopes
+                gradient += misfit @ slopes
+        gain = 0.0
+        for _ in range(TRIES):
+            moved = logs + _step(gram, gradient, damping * loss)
+            if (gain := 1 - _loss(new := attempt(moved), solves) / loss) > 0:
+                logs, solves, damping = moved, new, damping / 5
+                break
+            damping *= 8
+        if gain < LEAST_GAIN:
+            break
+    return replace(sampling, weights=weights(logs))
+
+
+def _loss(solves: list[Solved | None], before: list[Solved | None]) -> float:
+    """Over those that could be solved `before`."""
+    return sum(
+        math.inf if new is None else float(np.sum(new.misfit**2))
+        for new, old in zip(solves, before, strict=True)
+        if old is not None
+    )
+
+
+def _step(gram: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
+    # Round-off can leave the Gram matrix a little short of positive definite.
+    shifted = gram + max(damping, 1e-12 * gram.trace(), 1e-300) * np.eye(len(gram))
+    step = scipy.linalg.cho_solve(scipy.linalg.cho_factor(shifted, overwrite_a=True), -gradient)
+    return np.clip(step, -LARGEST_CHANGE, LARGEST_CHANGE)
