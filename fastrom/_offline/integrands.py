@@ -8,6 +8,7 @@ candidate cells whose size does not grow with the mesh.
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -26,7 +27,7 @@ from fastrom._support.layout import Layout
 
 from .validation import Stepping
 
-MOST_CANDIDATES, MOST_SUMS, MOST_STATES = 5000, 8000, 400
+MOST_CANDIDATES, MOST_SUMS, MOST_STATES, MOST_ENDS = 5000, 8000, 400, 100
 MOST_LOCAL_CANDIDATES, COSTLY_NODES = 1500, 1_000_000
 DIRECTIONS, SCOUTING_STATES, FEWEST_STATES, SAFETY = 3, 16, 6, 5.0
 
@@ -91,6 +92,8 @@ def gather(
         tests.append(test[:, kept].astype(np.float32))
         vectors.append(vector[:, kept])
         sums.append(products)
+    if not is_hurried:
+        evaluator.mark_fragile_rows_at_the_ends()
     safe: Any = ~np.ravel(evaluator.by_cell(evaluator.is_fragile).any(axis=1))[kept]
     safe = slice(None) if safe.all() or safe.mean() < 0.3 else safe
     cells, share, stacked = cells[safe], share[safe], np.array(vectors)[:, :, safe]
@@ -195,6 +198,14 @@ class _Evaluator:
         self.root = np.sqrt(self.metric.diagonal())
         self.is_diagonal = not sp.issparse(weights)
         self.is_fragile = np.zeros(self.root.size, dtype=bool)
+
+    def mark_fragile_rows_at_the_ends(self) -> None:
+        """The training states thin out there, just where the trajectories are farthest apart."""
+        if isinstance(self.rom.model, TracedModel) and not self.snapshots.steady:
+            ends = self.snapshots.offsets[1:] - 1
+            for row in ends[:: -(-ends.size // MOST_ENDS)]:
+                with suppress(NumericalError):
+                    self._linearise(row)
 
     def _mark_fragile_rows(self, batch: Batch, state: np.ndarray, truth: np.ndarray) -> None:
         """Those that a few times the manifold's error takes out of the model's domain.
