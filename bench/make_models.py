@@ -101,8 +101,9 @@ SPECS = {
         problems.riemann(256),
         problems.RIEMANN,
         FACTORED
-        | {"dim": 3, "activation": "silu", "modes": 256, "hidden": (64, 128, 256), "steps": 45_000},
-        {"n_cells": 90},
+        | {"dim": 3, "activation": "silu", "modes": 320, "hidden": (64, 128, 320), "steps": 45_000},
+        {"n_cells": 90, "tune": True},
+        grid=(7, 7),
         collecting={"dtype": "float32", "every": 12, "keep_first": 14},
         shipped=False,
         faster_model=problems.riemann(256, in_numba=True),
@@ -132,12 +133,13 @@ SPECS = {
         Burgers2D(),
         BURGERS_2D,
         BURGERS_2D_NETWORK | {"modes": 400, "hidden": (64, 128, 448), "steps": 56_000},
-        {"n_cells": 90, "n_regions": 32},
+        {"n_cells": 60, "n_regions": 24, "tune": True},
         grid=(14, 5),
         collecting={"dtype": "float32", "every": 4, "keep_first": 4},
         shipped=False,
         weights=None,
-        tolerance=1e-5,
+        online={"times": 25 * np.linspace(0, 1, 251) ** 1.25, "scheme": "trapezoidal"},
+        tolerance=6e-4,
     ),
 }
 

@@ -3,7 +3,7 @@
     python -m bench.rivals
 
 All have the same snapshots, scheme and channel scaling, and are judged by `relative_error` at the
-first test point, on one thread.
+first test point, on one thread. Only the factored Burgers2D model takes longer steps.
 """
 
 import argparse
@@ -21,7 +21,7 @@ import fastrom
 from .make_models import CACHE, SPECS, load_or_make, snapshots_of
 from .pymor_deim import PodDeim, velocity_modes
 from .reporting import FIGURES, alternate, read_results, write_results
-from .speed import interpolant_of, linear_part
+from .speed import interpolant_of, linear_part, reduced_solve
 
 TITLES = {"flame-factored": "Flame, 64 x 32", "burgers2d-250x250": "Burgers2D, 250 x 250"}
 # (modes, sampled cells) for our POD, and (modes, interpolation points) for pyMOR's.
@@ -54,15 +54,23 @@ def models(name: str) -> Iterator[tuple[str, int, Callable[..., Any], Callable[.
             rom = fastrom.ReducedModel(spec.model, manifold, "galerkin", weights=spec.weights)
             fastrom.hyperreduce(rom, snapshots, n_cells=cells).save(file)
         yield FAMILIES[1], dim, partial(fastrom.solve, fastrom.load(file), **span), lambda s: s
-    for family, system in zip(FAMILIES[2:], (factored, interpolant_of(name)), strict=True):
-        yield family, system.manifold.dim, partial(fastrom.solve, system, **span), lambda s: s
+    yield FAMILIES[2], factored.manifold.dim, factored_solve(name), lambda s: s
+    guess = interpolant_of(name)
+    yield FAMILIES[3], guess.manifold.dim, partial(fastrom.solve, guess, **span), lambda s: s
+
+
+def factored_solve(name: str) -> Callable[..., Any]:
+    """On the steps that its sample was made for."""
+    spec, rom = SPECS[name], load_or_make(name)
+    time = reduced_solve(name, rom, None, None).keywords if spec.online else spec.benchmark.time
+    return partial(fastrom.solve, rom, **time)
 
 
 def measure(name: str) -> dict[str, Any]:
     spec, rows = SPECS[name], []
     mu, span = spec.benchmark.test_points[0], spec.benchmark.time
     truth = fastrom.solve(spec.model, mu, **span)
-    factored = partial(fastrom.solve, load_or_make(name), mu, **span)
+    factored = partial(factored_solve(name), mu)
     factored()
     for family, dim, solve, decode in list(models(name)):
         row: dict[str, Any] = {"family": family, "dim": dim, "error": None}
