@@ -64,7 +64,7 @@ def hyperreduce(
         `n_cells`, that is done where it at least halves the cells of a step.
     tune : bool
         Then adjust the sample's weights so that whole solves follow the snapshots. This removes
-        most of a front's drift, on these steps, for about as much work as 3,000 reduced solves.
+        most of a front's drift, on these steps. It costs tens of reduced solves per trajectory.
 
     Returns
     -------
