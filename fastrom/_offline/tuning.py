@@ -92,19 +92,17 @@ def tuned(
         f"tuning {width} weights",
         "use fewer cells or regions, or do without tune=True",
     )
-    # A copy's norms are changed in place, since building each region's graph again is slow.
-    work, logs, damping = rom.with_sampling(sampling, None), np.zeros(width), FIRST_DAMPING
+    logs, damping = np.zeros(width), FIRST_DAMPING
 
     def weights(logs: np.ndarray) -> np.ndarray:
         factors = np.exp(logs).repeat(rom.layout.n_channels)
         return sampling.weights * factors.reshape(sampling.weights.shape)
 
     def attempt(logs: np.ndarray) -> list[Solved | None]:
-        for region, diagonal in enumerate(weights(logs)):
-            work.online_in(region).projection.metric.diagonal[:] = diagonal
-        return [target.solve(work) for target in targets]
+        tried = rom.with_sample_weights(weights(logs))
+        return [target.solve(tried) for target in targets]
 
-    solves = attempt(logs)
+    solves = [target.solve(rom) for target in targets]  # Its sessions then serve every attempt.
     for _ in range(MOST_ROUNDS):
         loss = _loss(solves, solves)
         if loss == 0:

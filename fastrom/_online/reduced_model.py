@@ -217,6 +217,16 @@ class ReducedModel:
             changed.report = changed.remembered = None
         return changed
 
+    def with_sample_weights(self, weights: np.ndarray) -> "ReducedModel":
+        """On the same cells, so that each region's graph need not be built again."""
+        assert self.sampling is not None
+        changed = self.with_sampling(replace(self.sampling, weights=weights), None)
+        vars(changed)["_built"] = {
+            (os.getpid(), region): self.online_in(region).with_metric(norms.as_metric(each))
+            for region, each in enumerate(weights)
+        }
+        return changed
+
     @property
     def online(self) -> Online:
         return self.online_in(0)

@@ -1,6 +1,6 @@
 """What every solve of a reduced model shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 
 from .projections.base import Jets, Projection
-from .projections.dense import Gauge
+from .projections.dense import Gauge, Metric
 
 # An average over more unknowns than this could hide the error of one of them.
 MOST_AVERAGED = 100
@@ -59,6 +59,12 @@ class Online:
         return (self.value_session(latent) if self.is_affine else self.session(latent)[0])[
             0
         ].astype(float)
+
+    def with_metric(self, metric: Metric) -> "Online":
+        """It shares the decoder's sessions, which are slow to build, and nothing else derived."""
+        changed = replace(self, projection=replace(self.projection, metric=metric))
+        vars(changed).update({k: v for k, v in vars(self).items() if isinstance(v, Session)})
+        return changed
 
     def references(self, cases: list[Case]) -> np.ndarray:
         """x_ref on the part, for each solve."""

@@ -36,7 +36,10 @@ def test_the_gradient_by_the_weights_matches_differences(projection, scheme, n_r
 
     def loss(logs):
         moved = replace(sampling, weights=sampling.weights * np.exp(logs))
-        return np.sum(target.solve(rom.with_sampling(moved, None)).misfit ** 2)
+        misfit = target.solve(rom.with_sampling(moved, None)).misfit
+        shared = target.solve(rom.with_sample_weights(moved.weights)).misfit
+        np.testing.assert_array_equal(shared, misfit)
+        return np.sum(misfit**2)
 
     move = 1e-4 * rng.normal(size=sampling.weights.shape)
     limit = 0.05 if projection == "galerkin" and n_regions > 1 else 1e-7  # See `latent_slopes`.
@@ -64,13 +67,14 @@ def test_tuning_takes_out_the_bias_of_long_steps(flame, flame_factored, tmp_path
     np.testing.assert_array_equal(tuned.sampling.cells, plain.sampling.cells)
 
 
-def test_tuning_takes_inputs_and_several_regions():
+@pytest.mark.parametrize("projection", ["lspg", "galerkin"])
+def test_tuning_takes_inputs_and_several_regions(projection):
     heat = Heat(20)
     model = fastrom.FunctionModel(
         lambda x, t, mu, u: heat.velocity(x, t, mu) + u[0] * heat.points**2, heat.start, n_inputs=1
     )
     snapshots = fastrom.collect(model, HEAT_MUS, **HEAT_TIME, inputs=[np.cos, np.sin, np.exp])
-    rom = ReducedModel(model, fastrom.pod(snapshots, 3))
+    rom = ReducedModel(model, fastrom.pod(snapshots, 3), projection)
     plain, tuned = (
         hyperreduce(rom, snapshots, n_cells=5, n_regions=2, tune=t).sampling for t in (False, True)
     )
