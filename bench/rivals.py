@@ -54,14 +54,14 @@ def models(name: str) -> Iterator[tuple[str, int, Callable[..., Any], Callable[.
             rom = fastrom.ReducedModel(spec.model, manifold, "galerkin", weights=spec.weights)
             fastrom.hyperreduce(rom, snapshots, n_cells=cells).save(file)
         yield FAMILIES[1], dim, partial(fastrom.solve, fastrom.load(file), **span), lambda s: s
-    yield FAMILIES[2], factored.manifold.dim, factored_solve(name), lambda s: s
+    yield FAMILIES[2], factored.manifold.dim, factored_solve(name, factored), lambda s: s
     guess = interpolant_of(name)
     yield FAMILIES[3], guess.manifold.dim, partial(fastrom.solve, guess, **span), lambda s: s
 
 
-def factored_solve(name: str) -> Callable[..., Any]:
+def factored_solve(name: str, rom: fastrom.ReducedModel) -> Callable[..., Any]:
     """On the steps that its sample was made for."""
-    spec, rom = SPECS[name], load_or_make(name)
+    spec = SPECS[name]
     time = reduced_solve(name, rom, None, None).keywords if spec.online else spec.benchmark.time
     return partial(fastrom.solve, rom, **time)
 
@@ -70,7 +70,7 @@ def measure(name: str) -> dict[str, Any]:
     spec, rows = SPECS[name], []
     mu, span = spec.benchmark.test_points[0], spec.benchmark.time
     truth = fastrom.solve(spec.model, mu, **span)
-    factored = partial(factored_solve(name), mu)
+    factored = partial(factored_solve(name, load_or_make(name)), mu)
     factored()
     for family, dim, solve, decode in list(models(name)):
         row: dict[str, Any] = {"family": family, "dim": dim, "error": None}

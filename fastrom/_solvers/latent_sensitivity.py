@@ -121,8 +121,9 @@ class _Linearised:
         self.online, self.case, self.path, self.by_weights = online, case, path, by_weights
         self.p, self.metric = path.points.shape[1], online.projection.metric
         self.reference = online.references([case])[0]
+        self.varied_mu = np.empty(0) if by_weights else case.mu
         self.start_slopes = (
-            np.zeros((case.mu.size * (not by_weights), self.reference.size))
+            np.zeros((self.varied_mu.size, self.reference.size))
             if online.start is None or by_weights
             else online.start.slopes(case)
         )
@@ -220,7 +221,7 @@ class _Linearised:
         weighted: np.ndarray,
     ) -> np.ndarray:
         """H, (stage, p, p + k)."""
-        online, p, mu = self.online, self.p, self.case.mu[: len(self.start_slopes)]
+        online, p, mu = self.online, self.p, self.varied_mu
         is_coarse = online.precision > 1e-10
         skips = is_coarse and own.size >= COARSE_STRIDE and not self.by_weights
         stride = COARSE_STRIDE if skips else 1
