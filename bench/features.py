@@ -36,7 +36,7 @@ def traced_flame() -> dict[str, Any]:
     """The NumPy flame on the shipped manifold and sample, beside the hand-written kernel."""
     ours = fastrom.pretrained("flame-factored", device="cpu")
     traced = fastrom.ReducedModel(fastrom.trace(problems.numpy_flame(), MU), ours.manifold, "lspg")
-    traced = traced.with_sampling(ours.sampling, ours.calibration)
+    traced = traced.with_sampling(ours.sampling).with_calibration(ours.calibration)
     solves = [
         partial(fastrom.solve, m, MU, **TIME) for m in (traced, ours, traced.model, ours.model)
     ]

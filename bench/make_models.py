@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import fastrom
-from fastrom._files.model_file import SHIPPED
+from fastrom._formats.model_file import SHIPPED
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
 

@@ -22,8 +22,8 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 import fastrom
 from fastrom._manifolds.pod import leading_modes
-from fastrom._models.sample import Batch
 from fastrom._solvers.schemes import SCHEMES
+from fastrom._support.batch import Batch
 
 set_log_levels({"pymor": "ERROR"})
 

@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fastrom
-from fastrom._manifolds.decoder import Decoder
+from fastrom._manifolds.decoders.product import Product
 
 from . import problems, user_loops
 from .make_models import CACHE, SPECS, Spec, load_or_make, snapshots_of
@@ -72,7 +72,7 @@ def linear_part(manifold: fastrom.Manifold, dim: int | None = None) -> fastrom.M
     basis = manifold.decoder.basis[:, :dim].astype(float)
     start = np.zeros(basis.shape[1])
     return fastrom.Manifold(
-        "pod", Decoder(None, basis), manifold.layout, start, None, manifold.channel_scale
+        "pod", Product(basis=basis), manifold.layout, start, None, manifold.channel_scale
     )
 
 

@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from . import problems
-from ._files.model_file import load, pretrained
+from ._formats.model_file import load, pretrained
 from ._manifolds.custom import manifold_from_onnx
 from ._manifolds.manifold import Manifold
 from ._manifolds.pod import pod
@@ -12,7 +12,6 @@ from ._manifolds.snapshots import Snapshots
 from ._models.base import Model
 from ._models.check import check_model
 from ._models.function import FunctionModel
-from ._models.trace import trace
 from ._online.bound import error_bound
 from ._online.interpolant import Interpolant
 from ._online.many import solve_many
@@ -35,24 +34,25 @@ from ._support.errors import (
     InputError,
     SolveError,
 )
+from ._tracing.trace import trace
 
 if TYPE_CHECKING:
-    from ._files.export.c_sources import export_c
-    from ._files.export.fmu import export_fmu
-    from ._files.paraview import export_paraview
-    from ._files.readers.read import read_snapshots
+    from ._exports.c_sources import export_c
+    from ._exports.fmu import export_fmu
+    from ._exports.paraview import export_paraview
     from ._offline.collect import collect
     from ._offline.hyperreduction import hyperreduce
     from ._offline.interpolation import interpolate
     from ._offline.reduction.reduce import reduce
     from ._offline.validation import calibrate
+    from ._readers.read import read_snapshots
 
 # Solving needs none of these, so each is imported when it is first used.
 _HOMES = {
-    "export_c": "._files.export.c_sources",
-    "export_fmu": "._files.export.fmu",
-    "export_paraview": "._files.paraview",
-    "read_snapshots": "._files.readers.read",
+    "export_c": "._exports.c_sources",
+    "export_fmu": "._exports.fmu",
+    "export_paraview": "._exports.paraview",
+    "read_snapshots": "._readers.read",
     "collect": "._offline.collect",
     "hyperreduce": "._offline.hyperreduction",
     "interpolate": "._offline.interpolation",

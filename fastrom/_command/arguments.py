@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import fastrom
-from fastrom._files import model_file
-from fastrom._files.readers.side_tables import read_signal
+from fastrom._formats import model_file
+from fastrom._readers.side_tables import read_signal
 from fastrom._support.errors import FileAccessError, InputError
 
 from .model_spec import find_model

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import fastrom
-from fastrom._files.archive import MODEL_FORMAT, MODEL_VERSION, read_archive
-from fastrom._files.manifold_members import unpack
+from fastrom._formats.archive import MODEL_FORMAT, MODEL_VERSION, read_archive
+from fastrom._formats.manifold_members import unpack
 from fastrom._support.layout import Layout
 from fastrom._support.paths import reading
 

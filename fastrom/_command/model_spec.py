@@ -6,7 +6,7 @@ import runpy
 import sys
 from pathlib import Path
 
-from fastrom._files.model_file import PROBLEMS
+from fastrom._formats.model_file import PROBLEMS
 from fastrom._models.base import Model, require_model
 from fastrom._support.errors import FastromError, InputError
 

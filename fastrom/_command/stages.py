@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import fastrom
-from fastrom._files.readers.side_tables import read_parameters, read_signal
 from fastrom._manifolds.pod import leading_modes
+from fastrom._readers.side_tables import read_parameters, read_signal
 from fastrom._support.errors import InputError
 from fastrom._support.paths import replacing
 
@@ -54,13 +54,11 @@ def interpolate(arguments: Namespace) -> None:
     require_folder(arguments.output)
     snapshots = given.snapshots(arguments.snapshots, arguments)
     describe_snapshots(snapshots)
-    dim = arguments.dim
-    if dim is None:
-        snapshots.known_modes = leading_modes(
-            snapshots, DEFAULT_MODES, snapshots.statistics.scale, "auto", 0
-        )
-        dim = snapshots.known_modes[1].size
-    guess = fastrom.interpolate(fastrom.pod(snapshots, dim, scale_channels=True), snapshots)
+    modes = leading_modes(snapshots, arguments.dim or DEFAULT_MODES, snapshots.statistics.scale)
+    manifold = modes.manifold(
+        snapshots, modes.values.size if arguments.dim is None else arguments.dim
+    )
+    guess = fastrom.interpolate(manifold, snapshots)
     guess.save(arguments.output)
     print(f"wrote {arguments.output}: {guess!r}")
 

@@ -15,7 +15,7 @@ from fastrom._support.errors import FastromError, InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import DEFAULT_MAX_BYTES, check_size, reading
 
-from .decoder import Decoder
+from .decoders.product import Product
 from .manifold import Manifold
 from .nearest import nearest_latents
 from .snapshots import Snapshots, require_snapshots
@@ -65,9 +65,7 @@ def manifold_from_onnx(
                 f"the decoder maps {dim} to {n_dofs} values, but the encoder {shape[0]} to "
                 f"{shape[1]}; pass the two halves of one autoencoder"
             )
-        manifold = Manifold(
-            "custom", Decoder(network, None), Layout(n_dofs), np.zeros(dim), inverse
-        )
+        manifold = Manifold("custom", Product(network), Layout(n_dofs), np.zeros(dim), inverse)
         if initial_latent is not None:
             start = checks.vector(initial_latent, "initial_latent", dim)
         elif inverse is not None:

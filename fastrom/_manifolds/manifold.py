@@ -1,6 +1,5 @@
 """The trial manifold."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -20,7 +19,7 @@ from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, replacing
 
 from .coverage import Coverage
-from .decoder import Decoder
+from .decoders import Decoder
 from .nearest import nearest_latents
 from .snapshots import Snapshots
 from .view import View, checked_out, lift
@@ -93,7 +92,7 @@ class Manifold:
         if basis is None:
             out[...] = self._map(self._values, latents, "z", self.dim, self.n_dofs)
         else:
-            features = rows if self.decoder.network is None else self._features(rows)
+            features = rows if self.decoder.is_affine else self._features(rows)
             lift(features, basis, 0.0, out.reshape(len(rows), self.n_dofs))
         return out
 
@@ -183,11 +182,7 @@ class Manifold:
     @cached_property
     def digest(self) -> bytes:
         """Equal only for equal decoders."""
-        network, basis = self.decoder.network, self.decoder.basis
-        digest = hashlib.sha256(b"" if basis is None else np.ascontiguousarray(basis).data)
-        for tensor in [] if network is None else network.graph.initializer:
-            digest.update(onnx.numpy_helper.to_array(tensor).tobytes())
-        return digest.digest()
+        return self.decoder.digest
 
     @cached_property
     def _values(self) -> Session:
@@ -237,12 +232,12 @@ class Manifold:
         )
 
     def _centred_features(self, latents: np.ndarray) -> np.ndarray:
-        if self.decoder.network is None:
+        if self.decoder.is_affine:
             return latents - (0.0 if self.steady else self.initial_latent)
         return self._features(latents) - self._feature_origin
 
     def _feature_jets(self, latents: np.ndarray) -> np.ndarray:
-        if self.decoder.network is None:
+        if self.decoder.is_affine:
             return np.concatenate(
                 [latents[None], np.tile(np.eye(self.dim)[:, None], (1, len(latents), 1))]
             )

@@ -1,6 +1,7 @@
 """Proper orthogonal decomposition, reading the snapshots in chunks."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -8,12 +9,39 @@ import scipy.linalg
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
-from .decoder import Decoder
+from .decoders.product import Product
 from .manifold import Manifold
 from .snapshots import Snapshots, require_snapshots
 
 POWER_ITERATIONS = 2
 RANK_TOLERANCE = 1e-12
+
+
+class Modes(NamedTuple):
+    """The basis is orthonormal after division by the channels' `scale`."""
+
+    basis: np.ndarray
+    values: np.ndarray
+    coefficients: np.ndarray  # of the snapshots
+    scale: np.ndarray | None
+
+    def leading(self, count: int) -> "Modes":
+        basis = np.ascontiguousarray(self.basis[:, :count])
+        return Modes(basis, self.values[:count], self.coefficients[:, :count], self.scale)
+
+    def manifold(self, snapshots: Snapshots, dim: int) -> Manifold:
+        require_rank(dim, self.values.size)
+        basis, values, coefficients, scale = self.leading(dim)
+        made = Manifold(
+            "pod",
+            Product(basis=basis),
+            snapshots.layout,
+            np.zeros(dim),
+            None,
+            scale,
+            training={"singular_values": values.tolist()},
+        )
+        return made.covering(snapshots, coefficients)
 
 
 def pod(
@@ -59,17 +87,7 @@ def pod(
     """
     snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
     scale = snapshots.statistics.scale if scale_channels else None
-    basis, values, coefficients = leading_modes(snapshots, dim, scale, method, seed)
-    require_rank(dim, values.size)
-    manifold = Manifold(
-        "pod",
-        Decoder(None, basis),
-        snapshots.layout,
-        np.zeros(dim),
-        channel_scale=scale,
-        training={"singular_values": values.tolist()},
-    )
-    return manifold.covering(snapshots, coefficients)
+    return leading_modes(snapshots, dim, scale, method, seed).manifold(snapshots, dim)
 
 
 def require_rank(dim: int, rank: int) -> None:
@@ -81,17 +99,10 @@ def require_rank(dim: int, rank: int) -> None:
 
 
 def leading_modes(
-    snapshots: Snapshots, count: int, scale: np.ndarray | None, method: str, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The basis, singular values and snapshot coefficients of up to `count` modes.
-
-    Modes beyond the numerical rank are left out. The basis is orthonormal after division by the
-    channels' `scale`.
-    """
+    snapshots: Snapshots, count: int, scale: np.ndarray | None, method: str = "auto", seed: int = 0
+) -> Modes:
+    """Up to `count` modes. Those beyond the numerical rank are left out."""
     checks.choice(method, "method", ("auto", "exact", "randomized"))
-    if scale is not None and snapshots.known_modes is not None:
-        basis, values, coefficients = snapshots.known_modes
-        return np.ascontiguousarray(basis[:, :count]), values[:count], coefficients[:, :count]
     rows, n = snapshots.n_snapshots, snapshots.n_dofs
     count = min(count, rows, n)
     factors = 1.0 if scale is None else snapshots.layout.spread(scale)
@@ -133,7 +144,7 @@ def leading_modes(
     modes *= np.where(modes.max(axis=0) >= -modes.min(axis=0), 1.0, -1.0)
     coefficients = times(modes)
     modes *= np.reshape(factors, (-1, 1))
-    return modes, values[:rank], coefficients
+    return Modes(modes, values[:rank], coefficients, scale)
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

@@ -85,8 +85,6 @@ class Snapshots:
         self.failures = failures
         self.inputs = inputs
         self.left_out: list[str] = []  # of the files that they were read from
-        # The scaled modes, where several manifolds are to be cut from one decomposition.
-        self.known_modes: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def n_dofs(self) -> int:
@@ -152,7 +150,7 @@ class Snapshots:
         FastromError
             If the file cannot be written. An older file is then left intact.
         """
-        import_module("fastrom._files.snapshot_file").write_snapshots(self, path)
+        import_module("fastrom._formats.snapshot_file").write_snapshots(self, path)
 
     def __repr__(self) -> str:
         return (

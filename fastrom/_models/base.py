@@ -9,12 +9,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastrom._support import checks
+from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import InputError
-from fastrom._support.layout import Layout, checked_grid
+from fastrom._support.layout import Layout
 from fastrom._support.mesh import Mesh
 
 from .mass import algebraic_part
-from .sample import Batch, Case, Operation, Part, Sample, Start
+from .sample import Case, Part, Sample, Start
 
 
 class Model(ABC):
@@ -48,7 +49,6 @@ class Model(ABC):
     has_given_jacobian: bool = False  # one that a user wrote, and may have got wrong
     uses_differences: bool = False
     is_compiled: bool = False  # It releases the GIL, so threads gain.
-    is_benchmark: bool = False  # known to have no false roots near its solutions
 
     @abstractmethod
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
@@ -141,11 +141,9 @@ class Model(ABC):
         return float(np.finfo(np.float64).eps)
 
     def layout(self, n_dofs: int) -> Layout:
-        key = n_dofs, self.n_channels, checked_grid(self.grid), self.channels_first
-        known = vars(self).setdefault("_layouts", {})
-        if key not in known:
-            known[key] = Layout(*key, self.fields, self.mesh)
-        return known[key]
+        return Layout(
+            n_dofs, self.n_channels, self.grid, self.channels_first, self.fields, self.mesh
+        )
 
     def start_on(self, n_dofs: int, part: Part) -> Start:
         return Start(lambda case: part.of(self.initial_rows(case.mu, n_dofs)))

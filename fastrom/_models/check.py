@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._support import checks
+from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 
 from .base import Model, require_model
 from .differences import Function, typical_sizes
-from .sample import Batch, Case
+from .sample import Case
 
 STEP, MOST_COLUMNS = 1e-6, 2000
 
@@ -137,7 +138,7 @@ def _check_sample(
     shuffled = np.random.default_rng(1).permutation(layout.n_cells)
     for cells in np.array_split(shuffled, min(8, layout.n_cells)):
         sample = model.sample(layout, np.sort(cells))
-        batch = Batch.of(*case)
+        batch = Batch.of(*case[:3])
         found = np.zeros((len(states), 1, sample.rows.size))
         for operation in sample.bind(
             batch,

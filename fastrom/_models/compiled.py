@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from fastrom._support import checks
+from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, fill, kernel, multiply_sparse, unsigned
 from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 
 from .base import Model
-from .sample import Batch, Operation, Part, Sample, Start, restrict
-from .tracing.program import Program
+from .sample import Part, PullBack, Sample, Start, restrict
 
 
 class Cells(NamedTuple):
@@ -43,7 +43,7 @@ class CompiledModel(Model):
     """The full model is the sample that holds every cell, so the physics is written once."""
 
     n_dofs: int
-    is_compiled = is_benchmark = True
+    is_compiled = True
     _uniform_start: tuple[float, ...]
 
     def __init_subclass__(cls) -> None:
@@ -148,21 +148,7 @@ class CellSample(Sample):
     part: Part
     cells: Cells
     kernel: CellKernel
-
-    def traced(self, n_parameters: int) -> Program:
-        """The kernel's own source as a program, for use outside Python."""
-        from .tracing.record import record
-
-        (function, arguments), sizes = self.kernel, (self.rows.size, self.cells.indices.size)
-
-        def velocity(x: np.ndarray, mu: np.ndarray) -> np.ndarray:
-            out, entries = np.zeros((1, sizes[0])), np.zeros((1, sizes[1]))
-            function(*arguments(mu[None]), x[None], out, entries)
-            return out[0]
-
-        return record(
-            velocity, "velocity", lambda x, t, mu, u: (x, mu), (n_parameters, 0, self.part.width)
-        ).regrouped()
+    can_transpose = True
 
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
@@ -171,17 +157,17 @@ class CellSample(Sample):
         tangents = bind(_apply_jacobian, batch.active, *self.cells[1:], values, states, out)
         return [self.kernel(batch, states[0], out[0], values)] + [tangents] * (len(states) > 1)
 
-    def bind_transposed(
+    def bind_values(
         self,
         batch: Batch,
         states: np.ndarray,
         out: np.ndarray,
-        left: np.ndarray,
-        products: np.ndarray,
-    ) -> tuple[Operation, Operation]:
+        scales: np.ndarray,
+        transposed: bool,
+    ) -> tuple[list[Operation], PullBack | None]:
         values = np.zeros((len(batch.mus), self.cells.indices.size))
-        transposed = bind(_apply_transposed, batch.active, *self.cells[1:], values, left, products)
-        return self.kernel(batch, states[0], out[0], values), transposed
+        pull_back = partial(bind, _apply_transposed, batch.active, *self.cells[1:], values)
+        return [self.kernel(batch, states[0], out[0], values)], pull_back if transposed else None
 
 
 @kernel

@@ -9,8 +9,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._support.jit import kernel
-
 Function = Callable[[np.ndarray], np.ndarray]
 DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 # A step beyond this part of a small unknown is compared with a shorter one.
@@ -132,24 +130,3 @@ def _attempt(function: Function, x: np.ndarray, size: int) -> np.ndarray:
             return function(x)
     except (ArithmeticError, ValueError, AssertionError):
         return np.full(size, np.nan)
-
-
-def colour_columns(pattern: sp.csr_matrix) -> np.ndarray:
-    conflicts = sp.csr_matrix(pattern.T @ pattern)
-    colours, taken = np.full((2, pattern.shape[1]), -1)
-    _greedy(conflicts.indptr.astype(np.int64), conflicts.indices.astype(np.int64), colours, taken)
-    return colours
-
-
-@kernel
-def _greedy(
-    indptr: np.ndarray, indices: np.ndarray, colours: np.ndarray, taken: np.ndarray
-) -> None:
-    for j in range(colours.size):
-        for k in range(indptr[j], indptr[j + 1]):
-            if colours[indices[k]] >= 0:
-                taken[colours[indices[k]]] = j
-        colour = 0
-        while taken[colour] == j:
-            colour += 1
-        colours[j] = colour

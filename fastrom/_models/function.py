@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from fastrom._support import checks
+from fastrom._support.batch import Batch, Operation
+from fastrom._support.colouring import colour_columns
 from fastrom._support.errors import InputError, StartError
 from fastrom._support.layout import Layout, checked_grid
 from fastrom._support.mesh import as_mesh
@@ -19,7 +21,7 @@ from . import differences
 from .base import Model
 from .function_sample import FunctionSample
 from .outputs import checked_outputs, matrix_sample
-from .sample import Batch, Case, Operation, Part, Sample, restrict
+from .sample import Case, Part, Sample, restrict
 from .user_calls import Caller, arguments_of, for_active_members
 
 Function = Callable[..., Any]
@@ -209,7 +211,7 @@ class FunctionModel(Model):
         state, *rest = self._arguments(x, t, mu, u)
         if not self.has_given_jacobian:
             self.precision(state, Case(rest[1], rest[0], *rest[2:]))
-        matrix = self._jacobian(np.zeros(state.size), state, *rest)
+        matrix = self._jacobian(np.zeros(state.size), self.layout(state.size), state, *rest)
         return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
 
     @property
@@ -235,11 +237,11 @@ class FunctionModel(Model):
 
     @cached_property
     def _colours(self) -> np.ndarray:
-        return differences.colour_columns(self.sparsity)
+        return colour_columns(self.sparsity)
 
     def precision(self, x: np.ndarray, case: Case) -> float:
         if self._precision is None:
-            rest = arguments_of(Batch.of(*case), 0)
+            rest = arguments_of(Batch.of(*case[:3]), 0)
             try:
                 self._precision = differences.measure_precision(
                     lambda y: self._velocity(y, *rest), x
@@ -268,11 +270,11 @@ class FunctionModel(Model):
     def _known_precision(self) -> float:
         return max(self._precision or differences.DOUBLE, self._caller.coarsest)
 
-    def _jacobian(self, scales: np.ndarray, x: np.ndarray, *rest: Any) -> Any:
+    def _jacobian(self, scales: np.ndarray, layout: Layout, x: np.ndarray, *rest: Any) -> Any:
         if self._user_jacobian is not None:
             return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, *rest)
         function, precision = lambda y: self._velocity(y, *rest), self._known_precision()
-        steps = differences.steps_for(x, scales, self.layout(x.size).quantities(), precision)
+        steps = differences.steps_for(x, scales, layout.quantities(), precision)
         by_colours = partial(
             differences.by_colours, function, x, steps, not scales.any(), precision
         )
@@ -287,11 +289,13 @@ class FunctionModel(Model):
     def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
+        layout = self.layout(state.shape[1])
+
         def velocity(b: int) -> None:
             out[b] = self._velocity(state[b], *arguments_of(batch, b))
 
         def jacobian(b: int) -> Any:
-            return self._jacobian(scales, state[b], *arguments_of(batch, b))
+            return self._jacobian(scales, layout, state[b], *arguments_of(batch, b))
 
         return partial(for_active_members, batch, velocity), partial(
             for_active_members, batch, jacobian

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._support.batch import Batch, Operation
+
 from . import differences
-from .sample import Batch, Operation, Part, Sample
+from .sample import Part, Sample
 from .user_calls import Caller, arguments_of, for_active_members
 
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastrom._programs.program import Program
 from fastrom._support import checks
+from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError
 from fastrom._support.jit import csr_arrays, unsigned
 
 from .function_sample import FunctionSample
-from .sample import Batch, Sample
-from .tracing.program import Program
-from .tracing.sample import ProgramSample
+from .program_sample import ProgramSample
+from .sample import Sample
 
 
 def checked_outputs(outputs: Any) -> Any:

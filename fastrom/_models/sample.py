@@ -3,38 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-Operation = Callable[[], Any]
+from fastrom._support.batch import Batch, Operation
 
-
-@dataclass(frozen=True)
-class Batch:
-    """The members that a bound operation works on. The time loop updates it in place."""
-
-    mus: np.ndarray
-    times: np.ndarray
-    inputs: np.ndarray  # (member, input)
-    active: np.ndarray
-    errors: dict[int, Exception]
-
-    @staticmethod
-    def of(mu: np.ndarray, times: Any, inputs: Any = ()) -> "Batch":
-        """One member for each of `times`, all at one parameter."""
-        times = np.array(times, dtype=float, ndmin=1)
-        table = np.array(inputs, dtype=float).reshape(times.size, np.size(inputs) // times.size)
-        return Batch(
-            np.tile(mu, (times.size, 1)), times, table, np.ones(times.size, dtype=bool), {}
-        )
-
-    def run(self, operations: list[Operation]) -> None:
-        for operation in operations:
-            operation()
-        for error in self.errors.values():
-            raise error
+# Binds (left, products) to an operation that sets products = J^T left.
+PullBack = Callable[[np.ndarray, np.ndarray], Operation]
 
 
 class Case(NamedTuple):
@@ -43,6 +20,7 @@ class Case(NamedTuple):
     mu: np.ndarray
     time: float = 0.0
     inputs: np.ndarray = np.empty(0)
+    state: np.ndarray | None = None  # a consistent one, where that took a solve
 
 
 class Part(NamedTuple):
@@ -87,6 +65,7 @@ class Sample(ABC):
 
     rows: np.ndarray
     part: Part
+    can_transpose: ClassVar[bool] = False
 
     @abstractmethod
     def bind(
@@ -98,16 +77,16 @@ class Sample(ABC):
         `scales` say how far each unknown varies, or are 0; finite differences need them.
         """
 
-    def bind_transposed(
+    def bind_values(
         self,
         batch: Batch,
         states: np.ndarray,
         out: np.ndarray,
-        left: np.ndarray,
-        products: np.ndarray,
-    ) -> tuple[Operation, Operation] | None:
-        """If it is cheap: one operation for the values, and one for `products` = J^T `left`."""
-        return None
+        scales: np.ndarray,
+        transposed: bool,
+    ) -> tuple[list[Operation], PullBack | None]:
+        """Operations for the values alone. If `transposed`, also what binds J^T at that point."""
+        return self.bind(batch, states, out, scales), None
 
     def jets_by_mu(
         self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float

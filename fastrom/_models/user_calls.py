@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fastrom._support import checks
+from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError
 
 from .differences import SINGLE
-from .sample import Batch
 
 
 class Caller:

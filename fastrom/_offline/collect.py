@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastrom._files.parts import Parts, describe, require_same
+from fastrom._formats.parts import Parts, describe, require_same
 from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
 from fastrom._models.base import Model, require_model
 from fastrom._models.signals import Signal, as_signals
-from fastrom._online.job import Job
 from fastrom._online.many import solve_each
 from fastrom._online.outcome import warn_about
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import scheme_to_json, time_grid
+from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, NumericalError, keep_on
 from fastrom._support.memory import require_memory
@@ -105,17 +105,19 @@ def collect(
     kept = grid.kept_steps(
         checks.integer(every, "every"), checks.integer(keep_first, "keep_first", minimum=0)
     )
-    job = Job(require_model(model), grid, Accuracy(tolerance, max_iterations, atol), kept)
+    request = SolveRequest(
+        require_model(model), grid, Accuracy(tolerance, max_iterations, atol), kept
+    )
     table = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
 
-    signals = job.sampled(as_signals(inputs, model.n_inputs, len(table)))
+    signals = request.sampled(as_signals(inputs, model.n_inputs, len(table)))
     doubts: list[dict[str, str]] = []
 
     def outcomes(positions: list[int]) -> Generator[tuple[int, np.ndarray | str], None, None]:
         with closing(
             solve_each(
-                job,
+                request,
                 table[positions],
                 [signals[i] for i in positions],
                 executor=executor,
@@ -128,15 +130,15 @@ def collect(
                 yield positions[i], kept_states if solution.success else str(solution.failure)
 
     if path is None:
-        snapshots = _in_memory(job, table, signals, outcomes)
+        snapshots = _in_memory(request, table, signals, outcomes)
     else:
         snapshots = _on_disk(
-            job,
+            request,
             table,
             signals,
             outcomes,
             as_path(path),
-            describe(job, model, table, signals, dtype),
+            describe(request, model, table, signals, dtype),
         )
     warn_about(doubts)
     if snapshots.failures:
@@ -149,7 +151,9 @@ def collect(
     return snapshots
 
 
-def _in_memory(job: Job, mus: np.ndarray, signals: list[Signal], outcomes: Outcomes) -> Snapshots:
+def _in_memory(
+    request: SolveRequest, mus: np.ndarray, signals: list[Signal], outcomes: Outcomes
+) -> Snapshots:
     block = np.empty((0, 0, 0))
     messages: dict[int, str] = {}
     good: list[int] = []
@@ -160,7 +164,7 @@ def _in_memory(job: Job, mus: np.ndarray, signals: list[Signal], outcomes: Outco
         ):  # Close the gaps in place: the block may fill the memory.
             block[place] = block[i]
         return _snapshots(
-            job,
+            request,
             mus,
             signals,
             sorted(good),
@@ -192,7 +196,7 @@ def _in_memory(job: Job, mus: np.ndarray, signals: list[Signal], outcomes: Outco
 
 
 def _on_disk(
-    job: Job,
+    request: SolveRequest,
     mus: np.ndarray,
     signals: list[Signal],
     outcomes: Outcomes,
@@ -200,7 +204,7 @@ def _on_disk(
     description: dict[str, Any],
 ) -> Snapshots:
     """Failed parameters are tried again, since the call may differ in what helps them finish."""
-    from fastrom._files.snapshot_file import (
+    from fastrom._formats.snapshot_file import (
         open_snapshots,
         write_snapshots,
     )  # h5py is slow to import
@@ -216,18 +220,18 @@ def _on_disk(
     if len(stored) < len(mus):
         parts.open(description)
         stored |= {i: partial(parts.read, i) for i in range(len(mus)) if parts.has(i)}
-    signatures = verified_signatures(job, mus, stored, path)
+    signatures = verified_signatures(request, mus, stored, path)
     messages = {}
     for i, outcome in outcomes([i for i in range(len(mus)) if i not in stored]):
         if isinstance(outcome, str):
             messages[i] = outcome
         else:
-            signatures[i] = signature(job, mus, i, outcome)
+            signatures[i] = signature(request, mus, i, outcome)
             parts.store(i, outcome, signatures[i])
             stored[i] = partial(parts.read, i)
     good = sorted(stored)
     if good and (earlier is None or len(good) > earlier.lengths.size):
-        outline = _snapshots(job, mus, signals, good, messages, stored[good[0]]()[0][:1].copy())
+        outline = _snapshots(request, mus, signals, good, messages, stored[good[0]]()[0][:1].copy())
         collection = description | {"signatures": [signatures[i] for i in good]}
         write_snapshots(outline, path, (stored[i]()[0] for i in good), collection)
         earlier = None
@@ -246,22 +250,22 @@ def _require_a_success(good: list[int], messages: dict[int, str]) -> None:
 
 
 def _snapshots(
-    job: Job,
+    request: SolveRequest,
     mus: np.ndarray,
     signals: list[Signal],
     good: list[int],
     messages: dict[int, str],
     states: np.ndarray,
 ) -> Snapshots:
-    times = job.grid.times[job.kept_steps]
+    times = request.grid.times[request.kept_steps]
     return Snapshots(
         states,
         np.full(len(good), times.size),
-        require_model(job.system).layout(states.shape[1]),
+        require_model(request.system).layout(states.shape[1]),
         np.tile(times, len(good)),
         mus[good],
-        job.grid.steady,
-        SolvedOn(job.grid.times, scheme_to_json(job.grid.scheme)),
+        request.grid.steady,
+        SolvedOn(request.grid.times, scheme_to_json(request.grid.scheme)),
         tuple(Failure(i, tuple(mus[i].tolist()), messages[i]) for i in sorted(messages)),
         [(signals[i].times, signals[i].values) for i in good] if signals[0].n_inputs else None,  # type: ignore[misc]
     )

@@ -1,20 +1,21 @@
 """Hyper-reduction: choosing the few cells on which a reduced model evaluates its physics."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._models.trace import trace
 from fastrom._offline.samplers import SAMPLERS
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError, TraceError
+from fastrom._tracing.trace import trace
 
-from .sample_search import REGIONS, Search, local_samples_may_pay
-from .validation import USELESS_ERROR, Stepping, require_solvable, run_trials
+from .sample_search import REGIONS, SampleSearch, local_samples_may_pay
+from .validation import USELESS_ERROR, Stepping, measure, require_solvable
 
 CHECKED_PARAMETERS, TUNED_PARAMETERS = 8, 100
 MOST_REGIONS = 1000
@@ -101,45 +102,45 @@ def hyperreduce(
     sizes = sample_sizes(rom, tolerance, n_cells)
     rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
     checked = spread_out(snapshots.parameters, CHECKED_PARAMETERS)
-    whole, error_was_chosen = rom.with_sampling(None, None), (tolerance or 0) > USELESS_ERROR
+    whole, error_was_chosen = rom.with_sampling(None), (tolerance or 0) > USELESS_ERROR
     if tolerance is None and n_cells is None:
-        errors = run_trials(whole, snapshots, checked, stepping).errors
+        errors = measure(whole, snapshots, checked, stepping).errors
         _require_solved(errors, "without sampling", "train a more accurate manifold")
         tolerance = max(DEFAULT_SLACK * float(errors.max()), SMALLEST_DEFAULT)
 
-    search = Search(whole, snapshots, checked, stepping, method, rng)
-    sampling, trials = search.smallest(sizes, tolerance, n_regions or 1)
+    search = SampleSearch(whole, snapshots, checked, stepping, method, rng)
+    sampling, measured = search.smallest(sizes, tolerance, n_regions or 1)
     if n_regions is None and n_cells is None and local_samples_may_pay(rom, snapshots, sampling):
         few = [size for size in sizes if size <= sampling.cells.size / 2]
         local = search.smallest(few, tolerance, REGIONS)
         if local[0].error <= max(sampling.error, tolerance or 0):
-            sampling, trials = local
+            sampling, measured = local
     if tune:
-        sampling, trials = search.tuned(
-            sampling, trials, spread_out(snapshots.parameters, TUNED_PARAMETERS)
+        sampling, measured = search.tuned(
+            sampling, measured, spread_out(snapshots.parameters, TUNED_PARAMETERS)
         )
-    _require_solved(trials.errors, f"with {sampling}", "sample more, or try another method")
+    _require_solved(measured.errors, f"with {sampling}", "sample more, or try another method")
     complaints = []
     if tolerance is not None and sampling.error > tolerance:
         complaints.append(f"no sample met tolerance={tolerance:.3g}")
-    if trials.useless.any() and (complaints or not error_was_chosen):
+    if measured.useless.any() and (complaints or not error_was_chosen):
         complaints.append("the reduced model is of little use")
     if complaints:
-        worst = int(checked[trials.errors.argmax()])
+        worst = int(checked[measured.errors.argmax()])
         warnings.warn(
             f"{' and '.join(complaints)}: with {sampling} its checked error is "
-            f"{sampling.error:.3g}, or {trials.variation_errors.max():.2g} of how far the solution "
-            f"moves. {_likely_cause(whole, snapshots, worst, stepping, sampling.error)}",
+            f"{sampling.error:.3g}, or {measured.variation_errors.max():.2g} of how far the "
+            f"solution moves. {_likely_cause(whole, snapshots, worst, stepping, sampling.error)}",
             FastromWarning,
             stacklevel=2,
         )
-    sampled = rom.with_sampling(sampling, trials.calibration(rom))
+    sampled = rom.with_sampling(sampling).with_calibration(measured.calibration(rom))
     _warn_of_a_wide_stencil(sampled)
     return sampled
 
 
 def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
-    sample, n_dofs = rom.online.sample, rom.layout.n_dofs
+    sample, n_dofs = rom.projected.online.sample, rom.layout.n_dofs
     if (
         sample.part.stencil.size > 0.9 * n_dofs > 4 * sample.rows.size
         and rom.model.sample(rom.layout, np.array([0])).part.stencil.size > n_dofs / 4
@@ -162,7 +163,7 @@ def _likely_cause(
     error: float,
 ) -> str:
     """Whether the sample, the projection or the manifold makes most of one solve's error."""
-    (unsampled,) = run_trials(whole, snapshots, np.array([index]), stepping).errors
+    (unsampled,) = measure(whole, snapshots, np.array([index]), stepping).errors
     if unsampled < error / 2:
         return (
             f"Without sampling it is {unsampled:.2g}, so the sample is the cause; raise n_cells, "
@@ -185,13 +186,13 @@ def _likely_cause(
 
 
 def _require_samplable(rom: ReducedModel) -> None:
-    if rom.manifold.decoder.basis is None:
+    if not rom.manifold.decoder.can_sample:
         raise InputError(
             f"a {rom.manifold.architecture!r} decoder cannot be evaluated on a few rows; distill "
             "it into a factored manifold with fastrom_training.distill(manifold, snapshots), or "
             "train with architecture='factored'"
         )
-    if rom.subdomains is not None:
+    if rom.projected.subdomains is not None:
         raise InputError(
             "conservative LSPG sums the residual over every cell of a subdomain, so it cannot be "
             "combined with sampling; drop conserve=, or do without hyperreduce"
@@ -211,15 +212,14 @@ def samplable(rom: ReducedModel, mu: np.ndarray) -> ReducedModel:
     """`rom`, on a trace of its model if that cannot be evaluated on a few rows as it is."""
     if rom.model.can_sample:
         return rom
-    rom = rom.with_sampling(None, None)
     try:
-        rom.model = trace(rom.model, mu)
+        traced = trace(rom.model, mu)
     except TraceError as error:
         raise TraceError(
             f"{error}. Or pass sampled= and sparsity= to FunctionModel, to evaluate chosen rows "
             "yourself"
         ) from error
-    return rom
+    return ReducedModel.of(replace(rom.projected, model=traced, sampling=None))
 
 
 def sample_sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:

@@ -8,7 +8,6 @@ candidate cells whose size does not grow with the mesh.
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -17,11 +16,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._models.sample import Batch, Case
-from fastrom._models.tracing.model import TracedModel
-from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._models.sample import Case
+from fastrom._models.signals import Signal
+from fastrom._models.traced import TracedModel
+from fastrom._online.reduced_model import ReducedModel
+from fastrom._online.rules.sampling import Sampling
 from fastrom._solvers.projections import norms
 from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
+from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
 from fastrom._support.layout import Layout
 
@@ -29,6 +31,7 @@ from .validation import Stepping
 
 MOST_CANDIDATES, MOST_SUMS, MOST_STATES, MOST_ENDS = 5000, 8000, 400, 100
 MOST_LOCAL_CANDIDATES, COSTLY_NODES = 1500, 1_000_000
+HURRY = 10  # Under a deadline, and for each of many regions, only one end in so many is screened.
 DIRECTIONS, SCOUTING_STATES, FEWEST_STATES, SAFETY = 3, 16, 6, 5.0
 
 
@@ -63,7 +66,7 @@ def gather(
     rows = rng.permutation(rows) if is_large or deadline < math.inf else rows
     cells, share = np.arange(layout.n_cells), np.ones(layout.n_cells)
     kept: Any = slice(None)
-    if is_large and (is_hurried or _is_costly(rom)) and not sp.issparse(rom.weights):
+    if is_large and (is_hurried or _is_costly(rom)) and not sp.issparse(rom.projected.weights):
         # The decoder alone shows where the solution moves, and the candidates stand for the mesh.
         jets = rom.manifold.on(None).slopes(
             latents := rom.manifold.encode(snapshots.centred(np.sort(rows[:SCOUTING_STATES]))),
@@ -92,8 +95,7 @@ def gather(
         tests.append(test[:, kept].astype(np.float32))
         vectors.append(vector[:, kept])
         sums.append(products)
-    if not is_hurried:
-        evaluator.mark_fragile_rows_at_the_ends()
+    evaluator.mark_fragile_rows_at_the_ends(MOST_ENDS // (HURRY if is_hurried else 1))
     safe: Any = ~np.ravel(evaluator.by_cell(evaluator.is_fragile).any(axis=1))[kept]
     safe = slice(None) if safe.all() or safe.mean() < 0.3 else safe
     cells, share, stacked = cells[safe], share[safe], np.array(vectors)[:, :, safe]
@@ -165,7 +167,7 @@ def _is_costly(rom: ReducedModel) -> bool:
 
 
 def norm_diagonal(rom: ReducedModel) -> np.ndarray:
-    weights = norms.per_unknown(rom.weights, rom.layout)
+    weights = norms.per_unknown(rom.projected.weights, rom.layout)
     return weights.diagonal() if sp.issparse(weights) else weights
 
 
@@ -182,16 +184,17 @@ class _Evaluator:
         share: np.ndarray | None = None,
     ) -> None:
         """With `cells`, only those are evaluated, and each stands for its `share` of the mesh."""
-        weights, self.by_cell = norms.per_unknown(rom.weights, rom.layout), rom.layout.by_cell
+        weights, self.by_cell = (
+            norms.per_unknown(rom.projected.weights, rom.layout),
+            rom.layout.by_cell,
+        )
         self.shares: Any = 1.0
         if cells is not None and share is not None:
             weights, self.shares = (
                 weights[rom.layout.rows_of(cells)],
                 np.repeat(share, rom.layout.n_channels),
             )
-            rom = rom.with_sampling(
-                Sampling("", cells[None], weights[None], math.inf, None, np.empty((0, 0))), None
-            )
+            rom = rom.with_sampling(Sampling("", cells[None], weights[None], math.inf, None))
             self.by_cell = Layout(weights.size, rom.layout.n_channels).by_cell
         self.rom, self.snapshots, self.stepping, self.rng = rom, snapshots, stepping, rng
         self.metric = weights if sp.issparse(weights) else sp.diags(weights)
@@ -199,25 +202,52 @@ class _Evaluator:
         self.is_diagonal = not sp.issparse(weights)
         self.is_fragile = np.zeros(self.root.size, dtype=bool)
 
-    def mark_fragile_rows_at_the_ends(self) -> None:
+    def mark_fragile_rows_at_the_ends(self, most: int) -> None:
         """The training states thin out there, just where the trajectories are farthest apart."""
-        if isinstance(self.rom.model, TracedModel) and not self.snapshots.steady:
-            ends = self.snapshots.offsets[1:] - 1
-            for row in ends[:: -(-ends.size // MOST_ENDS)]:
-                with suppress(NumericalError):
-                    self._linearise(row)
+        ends = self.snapshots.offsets[1:] - 1
+        for row in ends[:: -(-ends.size // most)]:
+            self._mark_fragile_rows(
+                row, self.rom.manifold.encode(self.snapshots.centred(np.array([row])))
+            )
 
-    def _mark_fragile_rows(self, batch: Batch, state: np.ndarray, truth: np.ndarray) -> None:
+    def _mark_fragile_rows(self, row: int, z: np.ndarray) -> None:
         """Those that a few times the manifold's error takes out of the model's domain.
 
         One such row in a sample ends a solve, and the fit favours them for their large residuals.
         """
-        online, values = self.rom.online, np.zeros((1, 1, self.root.size))
-        truth = online.sample.part.of(truth)
-        for factor in SAFETY, -SAFETY:
-            moved = truth + factor * (state - truth)
-            batch.run(online.sample.bind(batch, moved[None, None], values, online.scales))
-            self.is_fragile |= ~np.isfinite(values[0, 0])
+        snapshots, online, (case, signal) = (
+            self.snapshots,
+            self.rom.projected.online,
+            self._case(row),
+        )
+        if (
+            not isinstance(self.rom.model, TracedModel)
+            or snapshots.steady
+            or snapshots.times is None
+        ):
+            return
+        truth, times = (
+            online.sample.part.of(snapshots.read(np.array([row]))[0]),
+            snapshots.times[[row, row]],
+        )
+        miss = (
+            online.references([case])[0]
+            + online.value_session(z.astype(online.decoder.dtype))[0]
+            - truth
+        )
+        moved, values = truth + np.outer([SAFETY, -SAFETY], miss), np.zeros((1, 2, self.root.size))
+        batch = Batch.of(case.mu, times, signal.at(times))
+        batch.run(online.sample.bind(batch, moved[None], values, online.scales))
+        self.is_fragile |= ~np.isfinite(values[0]).all(axis=0)
+
+    def _case(self, row: int) -> tuple[Case, Signal]:
+        snapshots, (owner,) = self.snapshots, self.snapshots.owners(np.array([row]))
+        assert snapshots.parameters is not None
+        signal, first = snapshots.signal(owner, self.rom.model.n_inputs), snapshots.offsets[owner]
+        began = (
+            0.0 if snapshots.times is None or snapshots.steady else float(snapshots.times[first])
+        )
+        return Case(snapshots.parameters[owner], began, signal.at(np.array([began]))[0]), signal
 
     def __call__(self, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tests, derivatives, residual = self._linearise(row)
@@ -244,30 +274,24 @@ class _Evaluator:
     def _linearise(self, row: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Tests, the residual's derivatives, and the residual of a step that ends at `row`."""
         rom, snapshots, rows = self.rom, self.snapshots, np.array([row])
-        assert snapshots.parameters is not None
-        (owner,) = snapshots.owners(rows)
-        mus, z = snapshots.parameters[[owner]], rom.manifold.encode(snapshots.centred(rows))
-        signal, first = snapshots.signal(owner, rom.model.n_inputs), snapshots.offsets[owner]
-        began = (
-            0.0 if snapshots.times is None or snapshots.steady else float(snapshots.times[first])
-        )
-        case = Case(mus[0], began, signal.at(np.array([began]))[0])
-        batch = Batch.of(*case)
+        (owner,), (case, signal) = snapshots.owners(rows), self._case(row)
+        z = rom.manifold.encode(snapshots.centred(rows))
+        batch = Batch.of(*case[:3])
         point = z.copy()
-        operations, (x, mass_x, f) = rom.online.bind_jets(
-            batch, point, rom.online.references([case])
+        operations, (x, mass_x, f) = rom.projected.online.bind_jets(
+            batch, point, rom.projected.online.references([case])
         )
 
         def jets(latent: np.ndarray, t: float) -> list[np.ndarray]:
             point[:], batch.times[:] = latent, t
-            batch.inputs[:] = signal.at(np.maximum(batch.times, began))
+            batch.inputs[:] = signal.at(np.maximum(batch.times, case.time))
             for operation in operations:
                 operation()
             # Beside a shock, a few cells may undershoot into a negative pressure.
             defined = np.isfinite(f[:, 0]).all(axis=0)
             if batch.errors or defined.mean() < 0.98:
                 raise NumericalError(
-                    f"the model fails on the manifold at snapshot {row} (mu={mus[0].tolist()}); "
+                    f"the model fails on the manifold at snapshot {row} (mu={case.mu.tolist()}); "
                     "train a more accurate manifold"
                 ) from batch.errors.get(0)
             return [np.where(defined, jet[:, 0, : defined.size], 0.0) for jet in (x, mass_x, f)]
@@ -283,12 +307,11 @@ class _Evaluator:
             method = SCHEMES["backward_euler"]
         assert isinstance(method, Multistep)
         state, mass_state, velocity = jets(z, t)
-        if isinstance(rom.model, TracedModel):
-            self._mark_fragile_rows(batch, x[0, 0], snapshots.read(rows)[0])
+        self._mark_fragile_rows(row, z)
         derivatives = mass_state[1:] - dt * method.beta[0] * velocity[1:]
         weighted = self._weighted(state[1:])
         rate = np.linalg.lstsq(weighted @ mass_state[1:].T, weighted @ velocity[0])[0]
-        if not rom.online.projection.minimises:
+        if not rom.projected.online.projection.minimises:
             return state[1:], derivatives, dt * (velocity[0] - rate @ mass_state[1:])
         # Snapshots may skip steps, so the earlier states are extrapolated backwards.
         residual = mass_state[0] - dt * method.beta[0] * velocity[0]

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._online.reduced_model import ReducedModel
+from fastrom._online.rules.sampling import Sampling
 
 from .integrands import Integrands, gather, norm_diagonal
 from .regions import POOL_PER_REGION, divide
 from .samplers import SAMPLERS
 from .tuning import tuned
-from .validation import Stepping, Trials, run_trials
+from .validation import Measurements, Stepping, measure
 
 REGIONS = 24
 # Below this, a step's time goes on calls rather than on cells.
@@ -25,14 +26,12 @@ def local_samples_may_pay(rom: ReducedModel, snapshots: Snapshots, single: Sampl
     """A linear basis has modes all over the mesh, which a local sample could not tell apart."""
     enough = snapshots.n_snapshots >= REGIONS * POOL_PER_REGION / 2 and not snapshots.steady
     return (
-        enough
-        and rom.manifold.decoder.network is not None
-        and single.cells.size >= FEWEST_WORTH_DIVIDING
+        enough and not rom.manifold.decoder.is_affine and single.cells.size >= FEWEST_WORTH_DIVIDING
     )
 
 
 @dataclass(frozen=True)
-class Search:
+class SampleSearch:
     whole: ReducedModel
     snapshots: Snapshots
     checked: np.ndarray  # the trajectories that judge a sample
@@ -43,7 +42,7 @@ class Search:
 
     def smallest(
         self, sizes: list[int], tolerance: float | None, n_regions: int
-    ) -> tuple[Sampling, Trials]:
+    ) -> tuple[Sampling, Measurements]:
         """The first that meets `tolerance`, or else the best."""
         attempts = []
         for sampling in self.samples(sizes, n_regions):
@@ -53,17 +52,17 @@ class Search:
         return min(attempts[::-1], key=lambda attempt: attempt[0].error)
 
     def tuned(
-        self, sampling: Sampling, trials: Trials, chosen: np.ndarray
-    ) -> tuple[Sampling, Trials]:
+        self, sampling: Sampling, measured: Measurements, chosen: np.ndarray
+    ) -> tuple[Sampling, Measurements]:
         """As it was, if tuning on the trajectories `chosen` raises the checked error."""
-        rom = self.whole.with_sampling(sampling, None)
+        rom = self.whole.with_sampling(sampling)
         new = self._judged(tuned(rom, self.snapshots, chosen, self.stepping))
-        return new if new[0].error <= sampling.error else (sampling, trials)
+        return new if new[0].error <= sampling.error else (sampling, measured)
 
-    def _judged(self, sampling: Sampling) -> tuple[Sampling, Trials]:
-        rom = self.whole.with_sampling(sampling, None)
-        trials = run_trials(rom, self.snapshots, self.checked, self.stepping)
-        return replace(sampling, error=float(trials.errors.max())), trials
+    def _judged(self, sampling: Sampling) -> tuple[Sampling, Measurements]:
+        rom = self.whole.with_sampling(sampling)
+        measured = measure(rom, self.snapshots, self.checked, self.stepping)
+        return replace(sampling, error=float(measured.errors.max())), measured
 
     def samples(self, sizes: list[int], n_regions: int) -> Iterator[Sampling]:
         regions, members = np.empty((0, 0)), [None]

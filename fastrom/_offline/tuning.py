@@ -16,14 +16,12 @@ import numpy as np
 import scipy.linalg
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._models.sample import Case
-from fastrom._online.job import Job, make_loop
-from fastrom._online.reduced_model import ReducedModel, Sampling
+from fastrom._online.reduced_model import ReducedModel
+from fastrom._online.rules.sampling import Sampling
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import interpolation
-from fastrom._solvers.latent_sensitivity import latent_slopes
-from fastrom._solvers.reduced import ReducedProblem
+from fastrom._solvers.latent_sensitivity import Solved, latent_slopes
 from fastrom._solvers.schemes import resolve
-from fastrom._solvers.state import Record
 from fastrom._support.memory import require_memory
 
 from .validation import Stepping
@@ -32,9 +30,8 @@ MOST_TIMES, MOST_ROUNDS, TRIES, LEAST_GAIN = 32, 10, 5, 0.03
 FIRST_DAMPING, LARGEST_CHANGE = 0.04, 1.0  # relative to the loss; of a weight's logarithm
 
 
-class Solved(NamedTuple):
-    problem: ReducedProblem
-    record: Record
+class Followed(NamedTuple):
+    stages: Solved
     latent: np.ndarray  # at the snapshots
     misfit: np.ndarray
 
@@ -47,32 +44,31 @@ class Target:
     ) -> None:
         assert snapshots.times is not None
         assert snapshots.parameters is not None
-        self.job = job = Job(rom, stepping.grid(snapshots, index), stepping.accuracy)
-        self.plan, self.view = job.plan, rom.manifold.on(None)
+        self.request = request = SolveRequest(
+            rom, stepping.grid(snapshots, index), stepping.accuracy
+        )
+        self.plan, self.view = request.plan, rom.manifold.on(None)
         first, end = snapshots.offsets[index : index + 2]
-        times, stage_times = snapshots.times[first:end], self.plan.stages["time"]
+        times = snapshots.times[first:end]
         even = np.linspace(times[0], times[-1], MOST_TIMES + 1)[1:]
         rows = np.unique(np.searchsorted(times, even).clip(0, times.size - 1))
-        self.forcing = snapshots.signal(index, rom.model.n_inputs).at(stage_times)
-        self.case = Case(snapshots.parameters[index], float(stage_times[0]), self.forcing[0])
-        self.from_steps = interpolation(job.grid.times, times[rows], resolve(job.grid.scheme).order)
+        self.case = snapshots.parameters[[index]], [snapshots.signal(index, rom.model.n_inputs)]
+        self.from_steps = interpolation(
+            request.grid.times, times[rows], resolve(request.grid.scheme).order
+        )
         self.features = self.view.features(rom.manifold.encode(snapshots.centred(first + rows)))
 
-    def solve(self, rom: ReducedModel) -> Solved | None:
-        loop = make_loop(rom, [self.case], self.job.grid, self.job.accuracy)
-        record = loop.run(self.plan, None, self.forcing[None])
-        if loop.trial.members["failure"][0]:
+    def solve(self, rom: ReducedModel) -> Followed | None:
+        loop, (stages,) = replace(self.request, system=rom).integrate(*self.case)
+        if loop.history.progress["failure"][0]:
             return None
-        assert isinstance(loop.problem, ReducedProblem)
-        latent = self.from_steps @ record.path[0][self.plan.stages["closes_step"]]
-        return Solved(loop.problem, record, latent, self.view.features(latent) - self.features)
+        latent = self.from_steps @ stages.points[self.plan.stages["closes_step"]]
+        return Followed(stages, latent, self.view.features(latent) - self.features)
 
-    def linearised(self, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+    def linearised(self, solved: Followed) -> tuple[np.ndarray, np.ndarray]:
         """The misfit's slopes by log w, and the misfit, both in the manifold's tangent spaces."""
-        problem, record, latent, misfit = solved
-        slopes = latent_slopes(
-            problem, self.case, self.plan, record.path[0], self.forcing, record.log[0], True
-        ).swapaxes(1, 2)
+        stages, latent, misfit = solved
+        slopes = latent_slopes(stages, by_weights=True).swapaxes(1, 2)
         steps, p, width = slopes.shape
         slopes = (self.from_steps @ slopes.reshape(steps, -1)).reshape(-1, p, width)
         q, r = np.linalg.qr(self.view.feature_jets(latent)[1:].transpose(1, 2, 0).astype(float))
@@ -98,8 +94,8 @@ def tuned(
         factors = np.exp(logs).repeat(rom.layout.n_channels)
         return sampling.weights * factors.reshape(sampling.weights.shape)
 
-    def attempt(logs: np.ndarray) -> list[Solved | None]:
-        tried = rom.with_sample_weights(weights(logs))
+    def attempt(logs: np.ndarray) -> list[Followed | None]:
+        tried = ReducedModel.of(rom.projected.with_sample_weights(weights(logs)))
         return [target.solve(tried) for target in targets]
 
     solves = [target.solve(rom) for target in targets]  # Its sessions then serve every attempt.
@@ -125,7 +121,7 @@ def tuned(
     return replace(sampling, weights=weights(logs))
 
 
-def _loss(solves: list[Solved | None], before: list[Solved | None]) -> float:
+def _loss(solves: list[Followed | None], before: list[Followed | None]) -> float:
     """Over those that could be solved `before`."""
     return sum(
         math.inf if new is None else float(np.sum(new.misfit**2))

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.base import Model
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
-from fastrom._online.job import Job
 from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._online.solution import Solution
-from fastrom._online.trust import step_residuals
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid, scheme_from_json, scheme_to_json, time_grid
+from fastrom._solvers.problem import Accuracy
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import Accuracy
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 from fastrom._support.layout import Layout
@@ -58,7 +57,7 @@ class Stepping:
 
 
 @dataclass(frozen=True)
-class Trials:
+class Measurements:
     """One entry per solved parameter. A failed solve has an infinite error."""
 
     mus: np.ndarray
@@ -141,19 +140,19 @@ def calibrate(
         If the reduced model fails at all of their parameters.
     """
     require_solvable(require_reduced(rom).model, rom.layout, snapshots)
-    trials = run_trials(
+    measured = measure(
         rom, snapshots, np.arange(snapshots.lengths.size), Stepping(scheme, dt, times)
     )
-    calibration = trials.calibration(rom)
-    if trials.useless.mean() > 0.5:
+    calibration = measured.calibration(rom)
+    if measured.useless.mean() > 0.5:
         warnings.warn(
             "the reduced model is of little use on these snapshots: its median error is "
-            f"{np.median(trials.errors):.2g}, or {np.median(trials.variation_errors):.2g} of how "
-            "far the solution moves. Train on parameters and times like theirs, or raise dim",
+            f"{np.median(measured.errors):.2g}, or {np.median(measured.variation_errors):.2g} of "
+            "how far the solution moves. Train on parameters and times like theirs, or raise dim",
             FastromWarning,
             stacklevel=2,
         )
-    return rom.with_sampling(rom.sampling, calibration)
+    return rom.with_calibration(calibration)
 
 
 def require_solvable(model: Model, layout: Layout, snapshots: Snapshots) -> None:
@@ -174,9 +173,9 @@ def require_solvable(model: Model, layout: Layout, snapshots: Snapshots) -> None
         )
 
 
-def run_trials(
+def measure(
     rom: ReducedModel, snapshots: Snapshots, chosen: np.ndarray, stepping: Stepping
-) -> Trials:
+) -> Measurements:
     assert snapshots.parameters is not None
     mus = snapshots.parameters[chosen]
     errors, residuals, variation_errors = np.full((3, chosen.size), math.inf)
@@ -185,7 +184,9 @@ def run_trials(
         grid = stepping.grid(snapshots, chosen[group[0]])
         grids.append(grid)
         signals = [snapshots.signal(i, rom.model.n_inputs) for i in chosen[group]]
-        for i, solution in solve_each(Job(rom, grid, stepping.accuracy), mus[group], signals):
+        for i, solution in solve_each(
+            SolveRequest(rom, grid, stepping.accuracy), mus[group], signals
+        ):
             if not solution.success:
                 continue
             steps, sums = _squares(solution, snapshots, chosen[group[i]])
@@ -197,7 +198,7 @@ def run_trials(
             errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
             variation_errors[group[i]] = math.sqrt(misfit[-1] / (variation[-1] or math.inf))
             if not grid.steady and (reached := solution.times[steps])[0] > grid.times[0]:
-                summed = np.cumsum(step_residuals(rom, solution.stats.log, np.diff(grid.times)))
+                summed = np.cumsum(rom.rule.step_residuals(solution.stats.log, np.diff(grid.times)))
                 histories.append(
                     np.array(
                         [
@@ -207,7 +208,7 @@ def run_trials(
                         ]
                     )
                 )
-    return Trials(mus, errors, residuals, variation_errors, histories, grids)
+    return Measurements(mus, errors, residuals, variation_errors, histories, grids)
 
 
 def step_shares(steps: np.ndarray, kept: np.ndarray) -> np.ndarray:

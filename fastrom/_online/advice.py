@@ -4,8 +4,7 @@ import numpy as np
 
 from fastrom._solvers import state
 from fastrom._solvers.plan import Plan
-from fastrom._solvers.reduced import ReducedProblem
-from fastrom._solvers.time_loop import Problem
+from fastrom._solvers.problem import Problem
 
 WHAT_HAPPENED = {
     state.NON_FINITE: "the state or its velocity is non-finite",
@@ -28,7 +27,6 @@ def explain(failure: int, problem: Problem, plan: Plan, stage: np.void) -> str:
 def _remedies(failure: int, problem: Problem, plan: Plan, stage: np.void) -> list[str]:
     if failure in (state.NO_STEADY_STATE, state.UNSTABLE):
         return []
-    reduced = isinstance(problem, ReducedProblem)
     steady, explicit = not stage["alpha"], not plan.stages["beta"].any()
     if stage["given"] and failure == state.NON_FINITE:
         return ["check the parameters, and that the velocity is defined at the starting state"]
@@ -39,15 +37,8 @@ def _remedies(failure: int, problem: Problem, plan: Plan, stage: np.void) -> lis
         remedies += ["check that the model is defined for these parameters"]
     elif failure == state.NO_CONVERGENCE:
         remedies += ["raise max_iterations"]
-    if isinstance(problem, ReducedProblem) and failure == state.RANK_DEFICIENT:
-        is_sampled = problem.online.sample.rows.size < problem.online.layout.n_dofs
-        return [*remedies, "lower dim"] + ["sample more cells"] * is_sampled
-    if failure == state.RANK_DEFICIENT and problem.model.mass is not None:
-        remedies += ["check that the mass matrix and the equations determine every unknown"]
     if not explicit and problem.model.has_given_jacobian:
         remedies += ["check the Jacobian with fastrom.check_model"]
     elif not explicit and problem.model.uses_differences and failure != state.NON_FINITE:
         remedies += ["pass a jacobian, since finite differences need a smooth float64 velocity"]
-    if not reduced and problem.precision > 1e-10 and failure != state.NON_FINITE:
-        remedies += ["raise tolerance, since the velocity is computed in float32"]
-    return remedies + ["train the manifold on states like these"] * reduced
+    return remedies + problem.remedies(failure)

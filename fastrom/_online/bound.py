@@ -62,7 +62,7 @@ def error_bound(
     InputError
         If the time step is too long for the bound to hold.
     """
-    model = require_reduced(rom).model
+    model = require_reduced(rom).projected.model
     if (
         not isinstance(solution, Solution)
         or solution.times.size != solution.stats.evaluations.size + 1

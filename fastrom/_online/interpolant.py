@@ -57,7 +57,7 @@ class Interpolant:
         FastromError
             If the file cannot be written. An older file is then left intact.
         """
-        import_module("fastrom._files.interpolant_file").save(self, path)
+        import_module("fastrom._formats.interpolant_file").save(self, path)
 
     @cached_property
     def box(self) -> ParameterBox:

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._models.signals import Signal, as_signals
+from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support import checks
 from fastrom._support.errors import keep_on
 from fastrom._support.executors import cores, run_tasks
@@ -19,10 +19,10 @@ from fastrom._support.memory import require_memory
 from fastrom._support.progress import progress_bar
 
 from .interpolant import Interpolant, wanted_times
-from .job import Job, System, full_model, planned
 from .outcome import warn_about
 from .reduced_model import ReducedModel
 from .solution import Solution
+from .solve_request import SolveRequest, System, full_model, planned
 
 # A batch's working arrays should stay in a core's cache, and its paths in a modest memory.
 CACHE_BYTES, PATH_BYTES = 2**21, 2**26
@@ -112,7 +112,7 @@ def solve_many(
         model, dt, n_steps, scheme, times, steady, t_eval, Accuracy(tolerance, max_iterations, atol)
     )
     kept = np.array([grid.output_times.size - 1]) if final_only else None
-    job = Job(model, grid, accuracy, kept, bool(sensitivities))
+    request = SolveRequest(model, grid, accuracy, kept, bool(sensitivities))
     table = full_model(model).checked_mus(mus)
     if probes is not None:
         probes = _layout(model, table[0]).select(probes, "probes")
@@ -127,7 +127,7 @@ def solve_many(
     found: dict[int, Solution] = {}
     try:
         with closing(
-            solve_each(job, table, signals, probes, batch_size, executor, progress)
+            solve_each(request, table, signals, probes, batch_size, executor, progress)
         ) as results:
             found.update(results)
     except KeyboardInterrupt as interrupt:
@@ -139,7 +139,7 @@ def solve_many(
 
 
 def solve_each(
-    job: Job,
+    request: SolveRequest,
     mus: np.ndarray,
     signals: list[Signal],
     probes: np.ndarray | None = None,
@@ -148,15 +148,15 @@ def solve_each(
     progress: bool = False,
 ) -> Generator[tuple[int, Solution], None, None]:
     """Yield (row of `mus`, solution) in the order that they finish."""
-    system = job.system
-    size = _batch_size(job, len(mus)) if batch_size is None else batch_size
+    system = request.system
+    size = _batch_size(request, len(mus)) if batch_size is None else batch_size
     size = checks.integer(size, "batch_size")
-    signals = job.sampled(signals)
+    signals = request.sampled(signals)
     batches = [
         (mus[first : first + size], signals[first : first + size])
         for first in range(0, len(mus), size)
     ]
-    results = run_tasks(_Task(job, probes), batches, executor, _threads(system, size))
+    results = run_tasks(_Task(request, probes), batches, executor, _threads(system, size))
     with closing(results), progress_bar(len(mus), "solve", progress) as bar:
         for position, solutions in results:
             for offset, solution in enumerate(solutions):
@@ -168,11 +168,11 @@ def solve_each(
 
 @dataclass(frozen=True)
 class _Task:
-    job: Job
+    request: SolveRequest
     probes: np.ndarray | None
 
     def __call__(self, batch: tuple[np.ndarray, list[Signal]]) -> list[Solution]:
-        solutions = self.job.run(*batch)
+        solutions = self.request.run(*batch)
         for solution in solutions:
             _keep_probes(solution, self.probes)
             # The caller has the reduced model already; it need not travel back.
@@ -196,12 +196,12 @@ def _layout(system: System, mu: np.ndarray) -> Layout:
     return system.layout(system.n_dofs or system.initial_state(mu).size)
 
 
-def _batch_size(job: Job, count: int) -> int:
-    rom = job.system
-    if not isinstance(rom, ReducedModel) or not job.shares_batches:
+def _batch_size(request: SolveRequest, count: int) -> int:
+    rom = request.system
+    if not isinstance(rom, ReducedModel) or not request.shares_batches:
         return 1
-    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.online.sample.part.stencil.size
-    by_path = PATH_BYTES // (8 * (1 + rom.manifold.dim) * job.grid.times.size)
+    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.rule.width
+    by_path = PATH_BYTES // (8 * (1 + rom.manifold.dim) * request.grid.times.size)
     if rom.device == "cuda":
         return max(1, min(LARGEST_CUDA_BATCH, PATH_BYTES // jet_bytes, by_path))
     by_cache = max(CACHE_BYTES // (2 * jet_bytes), min(8, PATH_BYTES // jet_bytes))
@@ -212,10 +212,7 @@ def _batch_size(job: Job, count: int) -> int:
 
 def _threads(system: System, batch_size: int) -> int:
     """A user's Python functions hold the GIL, so only compiled models gain from threads."""
-    model = full_model(system)
-    if not model.is_compiled:
-        return 1
     if isinstance(system, ReducedModel):
-        large = system.online.sample.part.stencil.size >= THREADED_UNKNOWNS
-        return cores() if system.device == "cpu" and (large or batch_size >= THREADED_BATCH) else 1
-    return cores() if (model.n_dofs or 0) >= THREADED_UNKNOWNS else 1
+        is_large = system.rule.width >= THREADED_UNKNOWNS or batch_size >= THREADED_BATCH
+        return cores() if system.rule.is_compiled and is_large else 1
+    return cores() if system.is_compiled and (system.n_dofs or 0) >= THREADED_UNKNOWNS else 1

@@ -102,7 +102,7 @@ def pod_projection_error(manifold: Manifold, truth: Any) -> float:
         If the manifold is not affine, or the shapes do not correspond.
     """
     states = _states(truth, "truth", manifold)
-    if manifold.decoder.network is not None:
+    if not manifold.decoder.is_affine:
         raise InputError(f"{manifold!r} is not affine; use manifold_projection_error")
     assert manifold.decoder.basis is not None
     basis = np.linalg.qr(manifold.decoder.basis)[0]

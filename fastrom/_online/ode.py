@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.signals import Signal
 from fastrom._solvers.plan import make_plan
+from fastrom._solvers.problem import Accuracy, Problem
 from fastrom._solvers.schemes import SCHEMES
-from fastrom._solvers.time_loop import NOTHING_KEPT, Accuracy, Problem, TimeLoop
+from fastrom._solvers.time_loop import NOTHING_KEPT, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 

@@ -16,7 +16,7 @@ from .advice import explain
 def failure_of(
     loop: TimeLoop, plan: Plan, member: int, mu: np.ndarray, first_step: int = 0
 ) -> SolveError | None:
-    state = loop.trial.members[member]
+    state = loop.history.progress[member]
     cause = CAUSES[state["failure"]]
     if cause is None:
         return None

@@ -98,4 +98,4 @@ class Report:
         return self._page(whole=False)
 
     def _page(self, whole: bool) -> str:
-        return import_module("fastrom._files.report_page").render(self, whole)
+        return import_module("fastrom._exports.report_page").render(self, whole)

@@ -5,14 +5,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastrom._models.signals import as_signal
+from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
-from fastrom._solvers.time_loop import MAX_ITERATIONS, Accuracy
 from fastrom._support.errors import InputError
 
 from .interpolant import Interpolant, wanted_times
-from .job import Job, System, full_model, planned
 from .outcome import warn_about
 from .solution import Solution
+from .solve_request import SolveRequest, System, full_model, planned
 
 
 def solve(
@@ -97,9 +97,9 @@ def solve(
         return guessed
     full, accuracy = full_model(model), Accuracy(tolerance, max_iterations, atol)
     grid, accuracy = planned(model, dt, n_steps, scheme, times, steady, t_eval, accuracy)
-    job = Job(model, grid, accuracy, None, bool(sensitivities))
-    (solution,) = job.run(
-        full.checked_mu(mu)[None], job.sampled([as_signal(inputs, full.n_inputs)])
+    request = SolveRequest(model, grid, accuracy, None, bool(sensitivities))
+    (solution,) = request.run(
+        full.checked_mu(mu)[None], request.sampled([as_signal(inputs, full.n_inputs)])
     )
     if solution.failure is not None:
         if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):

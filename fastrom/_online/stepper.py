@@ -8,18 +8,20 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.sample import Case
 from fastrom._models.signals import as_signal
+from fastrom._solvers.algebraic import settled
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import Plan, make_plan, ring_length
+from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep, Scheme, resolve
 from fastrom._solvers.state import STEP_LOG
-from fastrom._solvers.time_loop import MAX_ITERATIONS, NOTHING_KEPT, Accuracy
+from fastrom._solvers.time_loop import NOTHING_KEPT
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
-from .job import Job, System, full_model, full_outputs, make_loop
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel
-from .stepper_state import SLOTS, SOLVER_MEMORY, Identity, checked_state
+from .solve_request import SolveRequest, System, full_model, full_outputs, make_loop
+from .stepper_state import SLOTS, Identity, checked_state, solver_state
 from .trust import Course, assess
 
 
@@ -67,12 +69,10 @@ class Stepper:
         inputs: Any = None,
     ) -> None:
         self._time = checks.number(t0, "t0")
-        self._options = (
-            TimeGrid(np.array([self._time]), scheme),
-            Accuracy(tolerance, max_iterations, atol),
-        )
-        Job(model, *self._options)  # validates
-        self._system, self._scheme = model, resolve(scheme)
+        grid = TimeGrid(np.array([self._time]), scheme)
+        request = SolveRequest(model, grid, Accuracy(tolerance, max_iterations, atol))
+        self._options = request.grid, request.accuracy
+        self._system, self._scheme = model, resolve(request.grid.scheme)
         self._mu, n_inputs = full_model(model).checked_mu(mu), full_model(model).n_inputs
         self._signal = None if inputs is None and n_inputs else as_signal(inputs, n_inputs)
         self._begin(
@@ -148,7 +148,7 @@ class Stepper:
         """
         system, unknown = self._system, self._unknown()
         if not isinstance(system, ReducedModel):
-            return unknown[system.layout(unknown.size).select(rows, "rows")]
+            return unknown[self._loop.problem.layout.select(rows, "rows")]
         return system.reconstruct(self._case, unknown[None], system.layout.select(rows, "rows"))[0]
 
     def step(self, dt: float, mu: ArrayLike | None = None, *, inputs: Any = None) -> None:
@@ -175,7 +175,7 @@ class Stepper:
         if (
             self._steps == 0 and self._signal is None
         ):  # The first input may fix a part of the initial state.
-            self._begin(self._case._replace(inputs=first))
+            self._begin(self._case._replace(inputs=first, state=None))
         if mu is not None:
             self._use(checks.vector(mu, "mu", self._mu.size))
         ring = ring_length(self._scheme)
@@ -216,7 +216,7 @@ class Stepper:
         dict
             Plain arrays, which `numpy.savez` can write.
         """
-        history, trial, ring = self._loop.history, self._loop.trial, ring_length(self._scheme)
+        history, ring = self._loop.history, ring_length(self._scheme)
         return {
             **self._identity.of(self._case.mu, self._case.time),
             "time": np.array(self._time),
@@ -224,10 +224,7 @@ class Stepper:
             "recent": np.array(self._recent),
             "mus": np.array([self._case.mu, self._mu]),
             "first_inputs": self._case.inputs.copy(),
-            "memory": self._loop.problem.memory[0].copy(),
-            "last_step": trial.step[0].copy(),
-            "solver": np.array([trial.members[0][name] for name in SOLVER_MEMORY]),
-            "scales": np.array([trial.reach[0], trial.scales[0]]),
+            **{name: array.copy() for name, array in solver_state(self._loop).items()},
             "course": np.empty(0) if self._course is None else self._course.as_array(),
             **{name: getattr(history, name)[0, :ring].copy() for name in SLOTS},
         }
@@ -250,21 +247,20 @@ class Stepper:
         case = Case(
             checked["mus"][0].copy(), float(checked["probed_at"]), checked["first_inputs"].copy()
         )
-        if not np.array_equal(np.r_[case], np.r_[self._case]):  # It fixes the initial state.
+        if not np.array_equal(
+            np.r_[case[:3]], np.r_[self._case[:3]]
+        ):  # It fixes the initial state.
             self._begin(case)
-        trial = self._loop.trial
         for name in SLOTS:
             getattr(self._loop.history, name)[0, :ring] = checked[name]
-        for name, value in zip(SOLVER_MEMORY, checked["solver"], strict=True):
-            trial.members[name] = value
-        trial.reach[0], trial.scales[0] = checked["scales"]
         self._time, self._recent = float(checked["time"]), tuple(checked["recent"].tolist())
         self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
         if self._course is not None:
             self._course = Course.from_array(checked["course"])
         self._mu, slot, loop = checked["mus"][1].copy(), self._steps % ring, self._loop
         loop.locate(slot)
-        loop.problem.memory[0], trial.step[0] = checked["memory"], checked["last_step"]
+        for name, array in solver_state(loop).items():
+            array[...] = checked[name]
         loop.set_parameters(self._mu[None], slot)
         if self._steps and (self._signal is None or self._signal.is_constant):
             self._signal = as_signal(
@@ -272,6 +268,7 @@ class Stepper:
             )
 
     def _begin(self, case: Case) -> None:
+        case = settled(full_model(self._system), case)
         self._loop, self._case = make_loop(self._system, [case], *self._options), case
 
     def _unknown(self) -> np.ndarray:

@@ -9,27 +9,28 @@ import numpy as np
 from fastrom._models.fingerprint import agree, fingerprint
 from fastrom._models.sample import Case
 from fastrom._solvers.schemes import Scheme
+from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
-from .job import System, full_model
 from .reduced_model import ReducedModel
+from .solve_request import System, full_model
 
-VERSION = 2
-SOLVER_MEMORY = ("scale", "rate", "rate_size")
+VERSION = 3
 SLOTS = ("points", "states", "velocities", "clocks")
-NEW_IN_VERSION_2 = (
-    "manifold",
-    "behaviour",
-    "probed_at",
-    "scales",
-    "course",
-    "clocks",
-    "memory",
-    "last_step",
-    "first_inputs",
-)
+NEW_IN_VERSION_2 = ("manifold", "behaviour", "probed_at", "course", "clocks", "first_inputs")
 Arrays = dict[str, np.ndarray]
+
+
+def solver_state(loop: TimeLoop) -> Arrays:
+    """Views of what each solver carries from one step to the next, as "solver/name"."""
+    trial = loop.trial
+    return {
+        **{f"newton/{name}": trial.iterations[name] for name in ("rate", "rate_size")},
+        **{f"problem/{name}": trial.answers[name] for name in ("scale", "size")},
+        **{f"problem/{name}": getattr(trial, name) for name in ("step", "reach", "scales")},
+        **{f"memory/{name}": array for name, array in loop.problem.memory().items()},
+    }
 
 
 class Identity:
@@ -57,10 +58,8 @@ class Identity:
         second = hashlib.sha256(repr(getattr(self._scheme, "stages", "")).encode())
         if isinstance(system, ReducedModel):
             first.update(system.projection.encode() + system.manifold.initial_latent.tobytes())
-            first.update(system.online.sample.rows.astype(np.int64).tobytes())
-            second.update(
-                system.manifold.digest + system.online.projection.metric.diagonal.tobytes()
-            )
+            first.update(system.rule.marks[0])
+            second.update(system.manifold.digest + system.rule.marks[1])
         identity, manifold = (
             np.frombuffer(h.digest()[:8], dtype=np.uint8) for h in (first, second)
         )
@@ -71,12 +70,16 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
     """`saved` in the current version, if it fits the stepper whose own state is `own`."""
     found: Arrays = {}
     for name in ["version", *own]:
-        if name in NEW_IN_VERSION_2 and found["version"] == 1:
+        if (name in NEW_IN_VERSION_2 and found["version"] == 1) or (
+            "/" in name and found["version"] < 3
+        ):
             continue
         if not hasattr(saved, "keys") or name not in saved:
             raise InputError(f"the saved state has no {name!r}; pass what save() returned")
         found[name] = checks.finite_array(saved[name], f"the saved {name}")
-        _require(name != "version" or found[name].tolist() in (1, VERSION), name)
+        _require(name != "version" or found[name].tolist() in (1, 2, VERSION), name)
+    if found["version"] < 3:
+        found |= _earlier_solver_state(saved, own)
     is_old = found["version"] == 1
     if is_old:
         found = (
@@ -84,7 +87,6 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
             | found
             | {name: np.atleast_1d(found[name])[:ring] for name in SLOTS if name in found}
         )
-        found["memory"] = 0 * own["memory"]
     for name, template in own.items():
         _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
     count = min(found["steps"][0], ring - 1)
@@ -98,11 +100,23 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
     return found
 
 
+def _earlier_solver_state(saved: Any, own: Arrays) -> Arrays:
+    """Versions 1 and 2 pack it by position. Their kept Jacobians are dropped, and found anew."""
+    found = {name: np.zeros_like(array) for name, array in own.items() if "/" in name}
+    packed = {"solver": ("problem/scale", "newton/rate", "newton/rate_size")}
+    packed |= {"scales": ("problem/reach", "problem/scales")} if saved["version"] == 2 else {}  # type: ignore[dict-item]
+    for key, names in packed.items():
+        _require(key in saved and np.shape(saved[key])[:1] == (len(names),), key)
+        values = checks.finite_array(saved[key], f"the saved {key}")
+        found |= dict(zip(names, values[:, None], strict=True))
+    return found
+
+
 def _from_version_1(found: Arrays, ring: int, system: System) -> Arrays:
     """Version 1 has no digest of the manifold, but LSPG's states show which one decoded them."""
-    steps, found["scales"] = int(found["steps"][0]), np.zeros_like(found["scales"])
+    steps = int(found["steps"][0])
     if isinstance(system, ReducedModel):
-        latent, online = found["points"][steps % ring], system.online
+        latent, online = found["points"][steps % ring], system.projected.online
         if steps and system.projection == "lspg":
             state = system.reconstruct(
                 Case(found["mus"][0]), latent[None], online.sample.part.stencil

@@ -42,7 +42,7 @@ class Course:
         return Course(
             float(times[0]),
             float(times[-1]),
-            float(step_residuals(rom, log, steps).sum(dtype=float)),
+            float(rom.rule.step_residuals(log, steps).sum(dtype=float)),
             float(np.count_nonzero(log["attempt"] == PENALISED)),
             float(other.sum()),
             float(other.max(initial=0.0)),
@@ -68,11 +68,6 @@ class Course:
     @staticmethod
     def from_array(array: np.ndarray) -> "Course":
         return Course(*array[:6].tolist(), box=array[6:].reshape(2, -1))  # type: ignore[misc]
-
-
-def step_residuals(rom: ReducedModel, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    is_velocity = rom.online.projection.steps_latent_state
-    return log["residual"] * steps if is_velocity else log["residual"]
 
 
 def assess(
@@ -101,7 +96,7 @@ def assess(
     if calibration and finished:
         estimate = calibration.estimate(course.residual, duration)
         found["error"] = calibration.complaint(estimate, duration)
-    if rom.subdomains is not None and course.penalised:
+    if course.penalised:
         found["conservation"] = (
             f"conservation was infeasible at {course.penalised:.0f} steps, and fell back to a "
             "penalty; use fewer subdomains or a larger dim"

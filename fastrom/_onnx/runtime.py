@@ -14,6 +14,7 @@ import onnx
 
 from fastrom._support import checks
 from fastrom._support.errors import DeviceError, FastromWarning
+from fastrom._support.internals import unwrapped
 
 from .graph import Graph
 from .installation import clash, ort, silenced
@@ -58,11 +59,8 @@ class Session:
         options = ort.RunOptions()  # Without them, each call builds its own.
         run: Any = partial(self._session.run_with_iobinding, binding, options)
         if self.device == "cpu":
-            # The Python wrapper's checks add 7 % to a sampled step. Where the layer below it
-            # is not as expected, the wrapper stays.
-            with contextlib.suppress(AttributeError):
-                session, bound = self._session._sess, binding._iobinding  # noqa: SLF001
-                run = partial(session.run_with_iobinding, bound, options)
+            session, bound = unwrapped(self._session, binding)
+            run = partial(session.run_with_iobinding, bound, options)
             run.keeps_alive = binding, source, target, x, out
             return run
 

@@ -15,14 +15,16 @@ import scipy.sparse.linalg as spla
 
 from fastrom._models.base import Model
 from fastrom._models.function import FunctionModel
-from fastrom._models.sample import Batch, Case, Part, Start
+from fastrom._models.sample import Case, Part, Start
+from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError, StartError
 
 from .full import FullProblem
 from .grid import TimeGrid
 from .plan import slot_count, steady_plan
+from .problem import Accuracy
 from .schemes import SCHEMES, Multistep, resolve
-from .time_loop import Accuracy, TimeLoop
+from .time_loop import TimeLoop
 
 
 def require_suitable(model: Model, grid: TimeGrid) -> None:
@@ -53,11 +55,14 @@ def start_on(model: Model, n_dofs: int, part: Part) -> Start:
 def consistent_state(model: Model, case: Case) -> np.ndarray:
     if model.constraints is None:
         return model.initial_rows(case.mu, None)
-    # A solve asks once to begin, and again each time that it is decoded.
-    key, known = np.r_[case.mu, case.time, case.inputs].tobytes(), vars(model).get("last_start")
-    if known is None or known[0] != key:
-        known = vars(model)["last_start"] = key, _solved(model, case)
-    return known[1].copy()
+    return _solved(model, case) if case.state is None else case.state.copy()
+
+
+def settled(model: Model, case: Case) -> Case:
+    """With its consistent state, which a solve needs again each time that it is decoded."""
+    if model.constraints is None:
+        return case
+    return case._replace(state=consistent_state(model, case))
 
 
 def _solved(model: Model, case: Case) -> np.ndarray:
@@ -75,7 +80,7 @@ def _solved(model: Model, case: Case) -> np.ndarray:
         FullProblem(equations, Case(np.empty(0))), np.empty((1, 0)), scheme, Accuracy(1e-10)
     )
     record = loop.run(steady_plan(slot_count(scheme)), np.array([0]))
-    if loop.trial.members[0]["failure"]:
+    if loop.history.progress[0]["failure"]:
         raise StartError(
             f"no consistent initial state was found for mu={case.mu.tolist()}. The algebraic "
             "equations must determine the unknowns without a derivative (index 1); if they do, "
@@ -98,9 +103,9 @@ def _slopes(model: Model, case: Case) -> np.ndarray:
         np.zeros((1 + case.mu.size, 1, x.size)),
     )
     states[0] = x
-    by_mu = sample.jets_by_mu(Batch.of(*case), states, np.zeros(x.size), model.precision(x, case))[
-        1:, 0
-    ]
+    by_mu = sample.jets_by_mu(
+        Batch.of(*case[:3]), states, np.zeros(x.size), model.precision(x, case)
+    )[1:, 0]
     given = model.start_on(x.size, Part(np.arange(x.size))).slopes(case)
     matrix = _matrix(model, case, x)
     if callable(matrix):

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from fastrom._models.base import Model
-from fastrom._models.sample import Batch, Case, Operation
+from fastrom._models.sample import Case
+from fastrom._support.batch import Batch, Operation
 from fastrom._support.jit import above, bind, inlined, kernel, reduction, set_scaled
 
 from .linear.goal import Goal
 from .linear.shifted import ShiftedSolver
+from .problem import Problem, implied_velocity
 from .scales import Scales, absolute_tolerances
 from .state import FINE, LAST_DIGITS, NON_FINITE, RANK_DEFICIENT, UNDAMPED, Trial
-from .time_loop import Problem, implied_velocity
 
 NO_STEP, STEP, STEP_AND_SLOPE = range(3)
 BYTES_PER_UNKNOWN = 400
@@ -36,14 +37,20 @@ class FullProblem(Problem):
         self.model, self.layout, self.start = model, model.layout(start.size), start[None]
         self.n_equations = start.size
         self.state_is_unknown = model.mass is None
-        self.cautious = not model.is_benchmark
-        self.fastest_rate = 1e-3 if self.cautious else 1e-4
         self.precision = model.precision(start, case)
         self.linear_solver = ShiftedSolver(model.mass, direct=model.constraints is not None)
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         floor = None if atol is None else absolute_tolerances(atol, self.layout) / tolerance
         return [_Newton(self, trial, batch, tolerance, floor).evaluate]
+
+    def remedies(self, failure: int) -> list[str]:
+        found = []
+        if failure == RANK_DEFICIENT and self.model.mass is not None:
+            found += ["check that the mass matrix and the equations determine every unknown"]
+        if self.precision > 1e-10 and failure != NON_FINITE:
+            found += ["raise tolerance, since the velocity is computed in float32"]
+        return found
 
 
 class _Newton:
@@ -56,7 +63,7 @@ class _Newton:
         floor: np.ndarray | None,
     ) -> None:
         self.batch, self.precision, self.solver = batch, problem.precision, problem.linear_solver
-        self.member, self.mass = trial.members[0], problem.model.mass
+        self.answer, self.mass = trial.answers[0], problem.model.mass
         self.point, self.step, self.direction = trial.point[0], trial.step[0], trial.direction[0]
         self.known, self.velocity = trial.known[0], trial.velocity[0]
         self.scales = Scales(trial, problem.layout, floor)
@@ -71,14 +78,11 @@ class _Newton:
             self.diagonal = np.abs(self.mass.diagonal())
         self.goal = Goal(weights, self.row_weights, tolerance)
         self.unscaled = np.ones(self.point.size, dtype=bool) if floor is None else floor == 0
-        period = 1 if problem.cautious else 16  # A benchmark's scales change slowly.
         equation = self.known, trial.state[0], self.velocity
-        self.residual = bind(
-            _residual, trial.members, self.mass_point, *equation, self.defect, period
-        )
+        self.residual = bind(_residual, *trial[:3], self.mass_point, *equation, self.defect)
         measures = self.point, self.step, weights, self.defect, self.row_weights
         self.finish = bind(
-            _finish, self.mass_point, self.mass_step, *equation, trial.members, *measures
+            _finish, self.mass_point, self.mass_step, *equation, *trial[:2], *measures
         )
 
     def evaluate(self) -> None:
@@ -108,7 +112,7 @@ class _Newton:
             np.divide(self.scales.weights, squares, out=self.row_weights, where=squares > 0)
 
     def _step(self, jacobian: Any, alpha: float, beta: float, doubtful: bool, slow: bool) -> None:
-        m, defect, step, weights = self.member, self.defect, self.step, self.scales.weights
+        m, defect, step, weights = self.answer, self.defect, self.step, self.scales.weights
         if slow:
             weights = weights * self._drop_round_off(jacobian, alpha, beta)
         if doubtful:
@@ -138,34 +142,35 @@ class _Newton:
             terms += abs(beta) * (abs(jacobian) @ np.abs(self.point))
         unsolved = ~(np.abs(self.defect) <= ROUND_OFFS * self.precision * terms)
         self.defect *= unsolved
-        merit = self.member["merit"] = self.member["step_merit"] = 0.5 * self.defect @ self.defect
-        self.member["step_slope"] = -2.0 * merit
+        merit = self.answer["merit"] = self.answer["step_merit"] = 0.5 * self.defect @ self.defect
+        self.answer["step_slope"] = -2.0 * merit
         return unsolved
 
 
 @kernel
 def _residual(
-    members: np.ndarray,
+    requests: np.ndarray,
+    answers: np.ndarray,
+    iterations: np.ndarray,
     mass_point: np.ndarray,
     known: np.ndarray,
     state: np.ndarray,
     velocity: np.ndarray,
     defect: np.ndarray,
-    period: int,
 ) -> tuple[int, float, float, bool, bool]:
     """Fill `defect` with minus the residual, and say what else this point needs."""
-    m = members[0]
-    alpha, beta = m.alpha, m.beta
+    m, iteration = answers[0], iterations[0]
+    alpha, beta = requests[0].alpha, requests[0].beta
     m.merit = m.step_merit = 0.5 * _defect(alpha, beta, mass_point, known, velocity, defect)
     m.slope, m.step_slope, m.overall = 0.0, -2.0 * m.merit, math.inf
     m.verdict = FINE if math.isfinite(m.merit) else NON_FINITE
-    if m.given or m.verdict != FINE:
+    if requests[0].given or m.verdict != FINE:
         set_scaled(1.0, mass_point, state)
         return NO_STEP, alpha, beta, False, False
     # A residual that has halved meets the curvature condition without a product to prove it.
-    doubtful = m.iterations > 0 and m.merit > 0.25 * m.base_merit
-    rescale = not m.size <= 1e-2 or (m.iterations == 0 and m.stage % period == 0)
-    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, m.slow or doubtful
+    doubtful = iteration.count > 0 and m.merit > 0.25 * iteration.base_merit
+    rescale = not m.size <= 1e-2 or iteration.count == 0
+    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, iteration.slow or doubtful
 
 
 @reduction
@@ -222,18 +227,19 @@ def _finish(
     known: np.ndarray,
     state: np.ndarray,
     velocity: np.ndarray,
-    members: np.ndarray,
+    requests: np.ndarray,
+    answers: np.ndarray,
     point: np.ndarray,
     step: np.ndarray,
     weights: np.ndarray,
     defect: np.ndarray,
     row_weights: np.ndarray,
 ) -> None:
-    m = members[0]
-    m.size, m.defect = _sizes(point, step, weights, defect, row_weights, m.alpha)
+    m, request = answers[0], requests[0]
+    m.size, m.defect = _sizes(point, step, weights, defect, row_weights, request.alpha)
     if math.isnan(m.size):
         m.verdict = NON_FINITE
     for i in range(state.size):
         state[i] = mass_point[i] + mass_step[i]
-    if m.beta != 0:
-        implied_velocity(m.alpha, m.beta, state, known, velocity)
+    if request.beta != 0:
+        implied_velocity(request.alpha, request.beta, state, known, velocity)

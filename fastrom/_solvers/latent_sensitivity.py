@@ -8,22 +8,26 @@ has T = I on the latent equation. All stages are evaluated as one batch.
 Source: the implicit function theorem, on the equations of `projections`.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._models.sample import Batch, Case
+from fastrom._models.sample import Case, by_parameters
+from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
 from fastrom._support.jit import add_scaled, kernel
 
-from .online import Online
 from .plan import STATES, VELOCITIES, Plan
+from .problem import Accuracy, Problem
 from .projections.base import Jets
 from .projections.lspg import PENALTY
-from .reduced import ReducedProblem
+from .sampled_system import SampledSystem
+from .schemes import Scheme
 from .state import PENALISED
+from .time_loop import TimeLoop
 
 VALUES_PER_BATCH = 2**19
 # A single-precision decoder cannot resolve H well, so it is taken one-sidedly, at one stage in 16.
@@ -38,21 +42,36 @@ class Path(NamedTuple):
     inputs: np.ndarray
 
 
-def latent_slopes(
-    problem: ReducedProblem,
-    case: Case,
-    plan: Plan,
-    points: np.ndarray,
-    forcing: np.ndarray,
-    log: np.ndarray,
-    by_weights: bool = False,
-) -> np.ndarray:
-    """(step, parameter, dim), from the point and the inputs of every stage.
+class Solved(NamedTuple):
+    """One member's solve, with the point and the inputs of every stage."""
+
+    problem: Any
+    case: Case
+    scheme: Scheme
+    plan: Plan
+    points: np.ndarray
+    forcing: np.ndarray
+    log: np.ndarray
+
+
+def slopes_by_solving(problem_of: Callable[[list[Case]], Problem], solved: Solved) -> np.ndarray:
+    """For any rule: differences of whole solves."""
+    _, case, scheme, plan, points, forcing, _ = solved
+
+    def path(mu: np.ndarray) -> np.ndarray:
+        loop = TimeLoop(problem_of([case._replace(mu=mu)]), mu[None], scheme, Accuracy(1e-13))
+        found = loop.run(plan, None, forcing[None]).path[0]
+        return found * (np.nan if loop.history.progress["failure"][0] else 1.0)
+
+    return by_parameters(path, case.mu, value=points).swapaxes(0, 1)[plan.stages["closes_step"]]
+
+
+def latent_slopes(solved: Solved, by_weights: bool = False) -> np.ndarray:
+    """(step, parameter, dim)
 
     `by_weights`, the parameters are instead the logarithms of each region's cells' weights.
-    Just after a change of region, Galerkin's past velocities are differentiated on the new sample,
-    though they came from the old one.
     """
+    problem, case, _, plan, points, forcing, log = solved
     stages, (count, p), k = plan.stages, points.shape, 0 if by_weights else case.mu.size
     sources, a, b = _sources(plan)
     cells = problem.online.sample.rows.size // problem.online.layout.n_channels * by_weights
@@ -117,7 +136,7 @@ def _carry(sources: np.ndarray, carried: np.ndarray, slopes: np.ndarray) -> None
 class _Linearised:
     """Arrays are (stage, value | p latent directions | k parameters, row)."""
 
-    def __init__(self, online: Online, case: Case, path: Path, by_weights: bool) -> None:
+    def __init__(self, online: SampledSystem, case: Case, path: Path, by_weights: bool) -> None:
         self.online, self.case, self.path, self.by_weights = online, case, path, by_weights
         self.p, self.metric = path.points.shape[1], online.projection.metric
         self.reference = online.references([case])[0]
@@ -205,12 +224,9 @@ class _Linearised:
 
     def _tests(self, jets: Jets, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
         latent = slice(1, 1 + self.p)
-        if not self.online.projection.minimises:
-            return jets.states[:, latent]
-        return (
-            alpha[:, None, None] * jets.mass_states[:, latent]
-            - beta[:, None, None] * jets.velocities[:, latent]
-        )
+        a, b = alpha[:, None, None], beta[:, None, None]
+        derivatives = a * jets.mass_states[:, latent] - b * jets.velocities[:, latent]
+        return self.online.projection.tests(jets.states[:, latent], derivatives)
 
     def _bending(
         self,
@@ -259,7 +275,7 @@ class _Linearised:
         rate = (inverse @ right[..., :1]).swapaxes(1, 2)
         left_over = self._weighted((rate @ masses)[:, 0] - jets.velocities[:, 0])[..., None]
         sizes = float(np.finfo(online.decoder.dtype).eps) ** (1 / 3) * online.latent_widths / 2
-        for j, move in enumerate([] if online.is_affine else np.diag(sizes)):
+        for j, move in enumerate([] if online.decoder.is_affine else np.diag(sizes)):
             ahead, behind = (self._decoded(self.path.points + m)[1:] for m in (move, -move))
             bend = (ahead.astype(float) - behind).swapaxes(0, 1) / (2 * sizes[j])
             on_rows = bend[..., : tests.shape[2]]

@@ -14,26 +14,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrom._models.sample import Operation
 from fastrom._support import jit
+from fastrom._support.batch import Operation
 from fastrom._support.jit import inlined, kernel, set_scaled
 
-from .online import Online
 from .projections.dense import Gauge, relative_change
+from .sampled_system import SampledSystem
 from .state import Trial
 
 ANCHORS, SHARE_OF_TOLERANCE, FARTHEST = 6, 0.3, 0.02
 # Above this many weights, decoding a point costs about as much as the call.
 LARGEST_DECODER = 40_000
 PAUSE = 12  # single calls after predictions have missed
-# The head of the memory. The anchors follow it, then the last point and the last two results.
+# The entries of `Anchors.head`.
 COUNT, CURVATURE, SERVED, PAUSED, HEAD = range(5)
 NO_CALL, ONE, SEVERAL = range(3)
 
 
 class Anchors(NamedTuple):
     head: np.ndarray
-    points: np.ndarray  # (ANCHORS + 3, p)
+    points: np.ndarray  # (ANCHORS + 3, p): the anchors, the last point, the last two results
     inputs: np.ndarray  # (1 + ANCHORS, p), in the decoder's type: for one, then for several
     one: np.ndarray  # the jets of each call
     several: np.ndarray
@@ -42,36 +42,36 @@ class Anchors(NamedTuple):
     predicted: np.ndarray
 
 
-def applies(online: Online, count: int) -> bool:
+def applies(online: SampledSystem, count: int) -> bool:
     projection = online.projection
     return (
         count == 1
         and projection.minimises
-        and not online.is_affine
+        and not online.decoder.is_affine
         and not projection.constraints.shape[0]
         and online.start is not None
     )
 
 
-def memory_size(p: int) -> int:
-    return HEAD + (ANCHORS + 3) * p
+def blank_memory(p: int) -> dict[str, np.ndarray]:
+    return {"head": np.zeros(HEAD), "anchors": np.zeros((ANCHORS + 3, p))}
 
 
 def bind(
-    online: Online,
+    online: SampledSystem,
     trial: Trial,
     reference: np.ndarray,
     states: np.ndarray,
     gauge: Gauge,
     tolerance: float,
-    memory: np.ndarray,
+    memory: dict[str, np.ndarray],
 ) -> Operation:
     """An operation that fills the jet `states` at the trial's point."""
     p, width, dtype = len(states) - 1, reference.size, online.decoder.dtype
     is_small = online.decoder.n_weights <= LARGEST_DECODER
     a = Anchors(
-        memory[:HEAD],
-        memory[HEAD:].reshape(-1, p),
+        memory["head"],
+        memory["anchors"],
         np.zeros((1 + ANCHORS, p), dtype),
         np.zeros((1 + p, 1, width), dtype),
         np.zeros((1 + p, ANCHORS, width * is_small), dtype),
@@ -87,7 +87,8 @@ def bind(
         calls[ONE if a.head[COUNT] == 1 else SEVERAL]()
     serve = jit.bind(
         _serve,
-        trial.members,
+        trial.requests,
+        trial.iterations,
         trial.point[0],
         trial.step[0],
         a,
@@ -127,7 +128,8 @@ def _linearise(z: np.ndarray, a: Anchors, anchor: int, states: np.ndarray) -> No
 
 @kernel
 def _serve(
-    members: np.ndarray,
+    requests: np.ndarray,
+    iterations: np.ndarray,
     z: np.ndarray,
     step: np.ndarray,
     a: Anchors,
@@ -135,9 +137,9 @@ def _serve(
     allowed: float,
 ) -> int:
     """Fill `states` from an anchor, or ready the call that is needed."""
-    m, head = members[0], a.head
+    head = a.head
     last, result, before = a.points[ANCHORS], a.points[ANCHORS + 1], a.points[ANCHORS + 2]
-    opens_stage = m.iterations == 0 and not m.given
+    opens_stage = iterations[0].count == 0 and not requests[0].given
     if opens_stage:
         set_scaled(1.0, result, before)
         for i in range(z.size):

@@ -9,7 +9,7 @@ Source: Lee and Carlberg, section 3.4; for the stopping test, Hairer and Wanner,
 Differential Equations II", section IV.8.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,98 +33,111 @@ from .state import (
 
 # A stiff row's residual overstates its error, so the residual has a wider limit than the update.
 RESIDUAL_SLACK = 100.0
-MOST_UNDAMPED_ITERATIONS = 30
+MOST_UNDAMPED_ITERATIONS, MOST_AT_ROUND_OFF = 30, 8
+# Updates that shrink by less than the first are slow. Those within the others have stalled.
+SLOW, STALLED = 0.25, (0.9, 10.0)
+# The remembered rate decays towards 1 by this factor, so it is measured again every few steps.
+FORGETTING = 1.1
+
+
+class Searches(NamedTuple):
+    lines: np.ndarray  # of `line_search.SEARCH`
+    base: np.ndarray  # the points where they started
 
 
 @inlined
-def iterate(trial: Trial, base: np.ndarray, b: int, settings: Settings) -> int:
-    """Decide what member `b` does next. On FAILED, its `verdict` is the cause."""
-    m = trial.members[b]
-    if m.iterations == 0:
-        if m.verdict != FINE:
+def begin(own: Any) -> None:
+    own.count, own.slow = 0, False
+
+
+@inlined
+def iterate(trial: Trial, searches: Searches, b: int, settings: Settings) -> int:
+    """Decide what member `b` does next. On FAILED, its iteration has the `cause`."""
+    answer, own, line = trial.answers[b], trial.iterations[b], searches.lines[b]
+    own.cause = answer.verdict if answer.verdict != FINE else NO_CONVERGENCE
+    if answer.must_verify:
+        own.rate = 1.0
+    if own.count == 0:
+        if answer.verdict != FINE:
             return FAILED
-        if m.given:
+        if trial.requests[b].given:
             return EXPLICIT
-        if _first_step_suffices(m, settings):
+        if _first_step_suffices(answer, own, settings):
             return SMALL_UPDATE
     else:
-        if m.verdict == FINE:
-            outcome = _convergence(m, settings)
+        if answer.verdict == FINE:
+            outcome = _convergence(answer, own, line, settings)
             if outcome != CONTINUE:
                 return outcome
-        undamped = m.attempt == UNDAMPED and m.verdict == FINE
-        if undamped and m.iterations >= min(MOST_UNDAMPED_ITERATIONS, settings.max_iterations):
-            m.verdict = NO_CONVERGENCE
-            return UNRESOLVED if m.overall <= settings.precision**0.5 else FAILED
-        if not undamped and m.iterations >= 8 and m.overall <= settings.precision**0.5:
-            m.verdict = NO_CONVERGENCE  # What is left is too small for the merit to show.
+        undamped = trial.requests[b].attempt == UNDAMPED and answer.verdict == FINE
+        too_small_to_show = answer.overall <= settings.precision**0.5
+        if undamped and own.count >= min(MOST_UNDAMPED_ITERATIONS, settings.max_iterations):
+            return UNRESOLVED if too_small_to_show else FAILED
+        if not undamped and own.count >= MOST_AT_ROUND_OFF and too_small_to_show:
+            own.cause = NO_CONVERGENCE
             return FAILED
-        decision = line_search.ACCEPT if undamped else line_search.judge(m)
+        decision = line_search.ACCEPT if undamped else line_search.judge(line, answer)
         if decision == line_search.TRY_AGAIN:
-            _move(trial, base, b)
+            _move(trial, searches, b)
             return CONTINUE
         if decision == line_search.EXHAUSTED:
-            if m.verdict == FINE:
-                m.verdict = LINE_SEARCH
+            own.cause = LINE_SEARCH if answer.verdict == FINE else answer.verdict
             return FAILED
-    if m.iterations >= settings.max_iterations:
-        m.verdict = NO_CONVERGENCE
+    if own.count >= settings.max_iterations:
+        own.cause = NO_CONVERGENCE
         return FAILED
-    m.iterations += 1
-    m.base_size, m.base_defect = m.size, m.defect
-    line_search.start(m)
-    set_scaled(1.0, trial.point[b], base[b])
+    own.count += 1
+    own.base_merit, own.base_size, own.base_defect = answer.step_merit, answer.size, answer.defect
+    line_search.start(line, answer)
+    set_scaled(1.0, trial.point[b], searches.base[b])
     set_scaled(1.0, trial.step[b], trial.direction[b])
-    _move(trial, base, b)
+    _move(trial, searches, b)
     return CONTINUE
 
 
 @inlined
-def _first_step_suffices(m: Any, settings: Settings) -> bool:
-    """Whether the error left by one step is small, going by earlier steps' convergence rate.
-
-    The remembered rate decays towards 1, so it is measured again every few steps.
-    """
-    rate = max(m.rate * max(1.0, m.size / m.rate_size), settings.fastest_rate)
-    if _error(m) * min(rate, 1.0) > settings.tolerance:
+def _first_step_suffices(answer: Any, own: Any, settings: Settings) -> bool:
+    """Whether the error left by one step is small, going by earlier steps' convergence rate."""
+    rate = max(own.rate * max(1.0, answer.size / own.rate_size), settings.fastest_rate)
+    if _error(answer) * min(rate, 1.0) > settings.tolerance:
         return False
-    m.rate = min(1.0, max(m.rate, settings.fastest_rate) * 1.1)
+    own.rate = min(1.0, max(own.rate, settings.fastest_rate) * FORGETTING)
     return True
 
 
 @inlined
-def _error(m: Any) -> float:
+def _error(answer: Any) -> float:
     """A small update alone proves nothing: a steep or wrong Jacobian gives one anywhere."""
-    return max(m.size, m.defect / RESIDUAL_SLACK) if m.size > 0 else 0.0
+    return max(answer.size, answer.defect / RESIDUAL_SLACK) if answer.size > 0 else 0.0
 
 
 @inlined
-def _convergence(m: Any, settings: Settings) -> int:
-    contraction = m.size / m.base_size
-    m.slow = m.slow or contraction > 0.25
-    near_round_off = max(m.size, m.base_size) <= 1e3 * settings.precision
-    if near_round_off or m.size <= settings.tolerance or line_search.decreased(m):
-        rate, error = 1.0, _error(m)
-        residual_follows = m.defect <= max(0.5 * m.base_defect, RESIDUAL_SLACK * m.size)
-        if contraction < 0.5 and m.length == 1.0 and residual_follows:
+def _convergence(answer: Any, own: Any, line: Any, settings: Settings) -> int:
+    contraction = answer.size / own.base_size
+    own.slow = own.slow or contraction > SLOW
+    near_round_off = max(answer.size, own.base_size) <= 1e3 * settings.precision
+    if near_round_off or answer.size <= settings.tolerance or line_search.decreased(line, answer):
+        rate, error = 1.0, _error(answer)
+        follows = answer.defect <= max(0.5 * own.base_defect, RESIDUAL_SLACK * answer.size)
+        if contraction < 0.5 and line.length == 1.0 and follows:
             # Updates that shrink by a factor c leave c / (1 - c) of the last one to go.
-            rate, error = contraction / (1.0 - contraction), m.size
-        if m.iterations == 1:
-            m.rate, m.rate_size = rate, m.base_size
+            rate, error = contraction / (1.0 - contraction), answer.size
+        if own.count == 1:
+            own.rate, own.rate_size = rate, own.base_size
         if error * max(rate, settings.fastest_rate) <= settings.tolerance:
             return SMALL_UPDATE
-    if near_round_off and 0.9 < contraction < 10:
+    if near_round_off and STALLED[0] < contraction < STALLED[1]:
         return STAGNATION
     # An ill-conditioned problem meets its round-off sooner: no length lowers the merit.
-    stuck = m.trials + 1 >= line_search.MAX_TRIALS
-    if stuck and _error(m) <= max(settings.precision**0.5, settings.tolerance):
+    stuck = line.trials + 1 >= line_search.MAX_TRIALS
+    if stuck and _error(answer) <= max(settings.precision**0.5, settings.tolerance):
         return STAGNATION
     return CONTINUE
 
 
 @inlined
-def _move(trial: Trial, base: np.ndarray, b: int) -> None:
-    point, start, direction = trial.point[b], base[b], trial.direction[b]
-    length = trial.members[b].length
+def _move(trial: Trial, searches: Searches, b: int) -> None:
+    point, start, direction = trial.point[b], searches.base[b], trial.direction[b]
+    length = searches.lines[b].length
     for i in range(point.size):
         point[i] = start[i] + length * direction[i]

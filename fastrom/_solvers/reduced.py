@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from fastrom._models.base import Model
-from fastrom._models.sample import Batch, Case, Operation
+from fastrom._models.sample import Case
+from fastrom._support.batch import Batch, Operation
 
 from . import kept_jacobian, look_ahead
-from .online import Online
-from .projections.dense import Gauge
+from .problem import Problem
+from .projections.base import MADE_FOR, Binding, Evaluated, Inverses
+from .sampled_system import SampledSystem
 from .scales import absolute_tolerances
-from .state import FROM_PREVIOUS, PENALISED, UNDAMPED, Trial
-from .time_loop import Problem
+from .state import FROM_PREVIOUS, PENALISED, RANK_DEFICIENT, UNDAMPED, Trial
 
 
 class ReducedProblem(Problem):
@@ -27,7 +28,7 @@ class ReducedProblem(Problem):
     def __init__(
         self,
         model: Model,
-        online_in: Callable[[int], Online],
+        online_in: Callable[[int], SampledSystem],
         regions: np.ndarray,
         start: np.ndarray,
         cases: list[Case],
@@ -35,54 +36,50 @@ class ReducedProblem(Problem):
         self.model, self.online_in, self.regions = model, online_in, regions
         self.start, self.cases = start, cases
         online = self.online = online_in(0)
-        self.precision = online.precision
+        self.layout = online.layout
+        self.precision, self.device = online.precision, online.device
         self.state_is_unknown = online.projection.steps_latent_state
         self.n_equations = start.shape[1] if self.state_is_unknown else online.sample.rows.size
         self.n_constraints = online.projection.constraints.shape[0]
         # Away from its data, a curved manifold has roots that mean nothing.
-        free = UNDAMPED if online.is_affine else FROM_PREVIOUS
+        free = UNDAMPED if online.decoder.is_affine else FROM_PREVIOUS
         self.last_attempt = PENALISED if self.n_constraints else free
         self._keeps_jacobian = kept_jacobian.applies(online)
         self._looks_ahead = look_ahead.applies(online, len(start))
+        count, p = start.shape
+        self._inverses, self._kept = Inverses.blank(count, p), dict[str, np.ndarray]()
         if self._keeps_jacobian:
-            self.memory = np.zeros((len(start), kept_jacobian.memory_size(online)))
             self.fastest_rate = kept_jacobian.FASTEST_RATE
+            self._kept = {
+                "velocities": np.zeros((1 + p, count, online.sample.rows.size)),
+                "inverse": self._inverses.matrices,
+                **{name: self._inverses.made_for[name] for name in MADE_FOR.names or ()},
+            }
         elif self._looks_ahead:
-            self.memory = np.zeros((1, look_ahead.memory_size(start.shape[1])))
+            self._kept = look_ahead.blank_memory(p)
+
+    def memory(self) -> dict[str, np.ndarray]:
+        return self._kept
+
+    def remedies(self, failure: int) -> list[str]:
+        if failure != RANK_DEFICIENT:
+            return ["train the manifold on states like these"]
+        is_sampled = self.online.sample.rows.size < self.online.layout.n_dofs
+        return ["lower dim"] + ["sample more cells"] * is_sampled
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         online = self.online_in(self.region)
         gauge, references = online.default_gauge, online.references(self.cases)
         if atol is not None:
             gauge = online.gauge(absolute_tolerances(atol, online.layout) / tolerance)
-
-        def exact() -> list[Operation]:
-            return self._bind_exact(online, trial, batch, references, gauge, tolerance)
-
-        if not self._keeps_jacobian:
-            return exact()
-        return [kept_jacobian.bind(online, trial, batch, references, gauge, self.memory, exact)]
-
-    def _bind_exact(
-        self,
-        online: Online,
-        trial: Trial,
-        batch: Batch,
-        references: np.ndarray,
-        gauge: Gauge,
-        tolerance: float,
-    ) -> list[Operation]:
+        if self._keeps_jacobian:
+            kept = self._inverses, self._kept["velocities"]
+            return [kept_jacobian.bind_kept(online, trial, batch, references, gauge, *kept)]
         jets = online.new_jets(len(references))
         if self._looks_ahead:
-            decode = [
-                look_ahead.bind(
-                    online, trial, references[0], jets.states, gauge, tolerance, self.memory[0]
-                )
-            ]
+            ahead = references[0], jets.states, gauge, tolerance, self._kept
+            decode = [look_ahead.bind(online, trial, *ahead)]
         else:
             decode = online.bind_decoder(trial.point, references, jets.states)
-        return [
-            *decode,
-            *online.bind_model(batch, jets),
-            online.projection.bind(trial, jets, gauge, self.precision),
-        ]
+        binding = Binding(trial, Evaluated.of(jets), self._inverses, gauge, self.precision)
+        return [*decode, *online.bind_model(batch, jets), *online.projection.bind(binding)]

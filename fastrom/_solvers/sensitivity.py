@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fastrom._models.sample import Batch, Case, Part
+from fastrom._models.sample import Case, Part
+from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
 from fastrom._support.memory import require_memory
 
@@ -36,7 +37,7 @@ def full_slopes(
     slopes, rates = np.zeros((2, plan.weights.shape[2], k, n))
     slopes[0] = start_on(model, n, Part(np.arange(n))).slopes(case)
     scales = np.maximum(np.ptp(points, axis=0), 1e-6 * np.abs(points).max(axis=0))
-    uses_rates, batch = plan.weights[:, VELOCITIES].any(), Batch.of(*case)
+    uses_rates, batch = plan.weights[:, VELOCITIES].any(), Batch.of(*case[:3])
     state, velocity = np.zeros((2, 1, n))
     evaluate, evaluate_jacobian = model.bind_full(batch, state, velocity, scales)
     jets, found = np.zeros((1 + k, 1, n)), []

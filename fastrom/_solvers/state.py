@@ -32,52 +32,57 @@ EPSILON = float(np.finfo(np.float64).eps)
 # No update can mend an error that is this small a part of the unknown itself.
 LAST_DIGITS = 4 * EPSILON
 
-MEMBER = np.dtype(
-    [
-        # Set by the time loop.
-        ("stage", "i8"),
-        ("attempt", "i8"),
-        ("region", "i8"),  # of the manifold, where each has its own sample
-        ("failure", "i8"),
-        ("first_cause", "i8"),  # why the last attempt with a line search failed
-        ("alpha", "f8"),
-        ("beta", "f8"),
-        ("given", "?"),  # the point is final, and no step is wanted
-        # Set by the problem.
-        ("verdict", "i8"),
-        ("merit", "f8"),
-        ("slope", "f8"),  # of the merit, along `direction`
-        ("step_merit", "f8"),  # the merit that a search along `step` would start from
-        ("step_slope", "f8"),
-        ("noise", "f8"),  # round-off in the merit
-        ("size", "f8"),  # of the step, relative to each unknown's own scale
-        ("defect", "f8"),  # the same for the residual that the step removes
-        ("overall", "f8"),  # the larger of the two, relative to the largest unknown instead
-        ("scale", "f8"),  # the largest norm of the state so far
-        ("residual", "f8"),  # what the projection leaves of the full equations
-        # Set by the nonlinear solver.
-        ("iterations", "i8"),
-        ("trials", "i8"),
-        ("length", "f8"),
-        ("base_merit", "f8"),
-        ("base_slope", "f8"),
-        ("base_size", "f8"),
-        ("base_defect", "f8"),
-        ("slow", "?"),  # updates have stopped shrinking, perhaps because of round-off
-        ("low", "f8"),
-        ("low_merit", "f8"),
-        ("low_slope", "f8"),
-        ("high", "f8"),
-        ("high_merit", "f8"),
-        ("rate", "f8"),  # of convergence, when last measured
-        ("rate_size", "f8"),  # the step it was measured on
-    ],
-    align=True,
+
+def record_type(**fields: str) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
+
+
+# What the time loop asks of a problem.
+REQUEST = record_type(
+    alpha="f8",
+    beta="f8",
+    attempt="i8",
+    given="?",  # the point is final, and no step is wanted
+)
+# What a problem answers.
+ANSWER = record_type(
+    verdict="i8",
+    merit="f8",
+    slope="f8",  # of the merit, along `direction`
+    step_merit="f8",  # the merit that a search along `step` would start from
+    step_slope="f8",
+    noise="f8",  # round-off in the merit
+    size="f8",  # of the step, relative to each unknown's own scale
+    defect="f8",  # the same for the residual that the step removes
+    overall="f8",  # the larger of the two, relative to the largest unknown instead
+    scale="f8",  # the largest norm of the state so far
+    residual="f8",  # what the reduced model leaves of the full equations
+    must_verify="?",  # earlier steps' convergence proves nothing of this one
+)
+# The nonlinear solver's own. A problem may read it, to spare work that will not be needed.
+ITERATION = record_type(
+    count="i8",
+    base_merit="f8",
+    base_size="f8",
+    base_defect="f8",
+    rate="f8",  # of convergence, when last measured
+    rate_size="f8",  # the step it was measured on
+    cause="i8",  # of the last failure
+    slow="?",  # updates have stopped shrinking, perhaps because of round-off
+)
+# The time loop's own.
+PROGRESS = record_type(
+    stage="i8",
+    region="i8",  # of the manifold, where each has its own sample
+    failure="i8",
+    first_cause="i8",  # why the last attempt with a line search failed
 )
 
 
 class Trial(NamedTuple):
-    members: np.ndarray
+    requests: np.ndarray
+    answers: np.ndarray
+    iterations: np.ndarray
     active: np.ndarray
     point: np.ndarray
     direction: np.ndarray  # being searched; constraints append their multipliers
@@ -92,25 +97,16 @@ class Trial(NamedTuple):
 
 
 class History(NamedTuple):
+    progress: np.ndarray
     times: np.ndarray
     inputs: np.ndarray  # (member, input), at `times`
     clocks: np.ndarray  # (member, slot, 1 + input): the time and inputs of each slot
-    base: np.ndarray  # where the line search started
     points: np.ndarray  # (member, slot, unknown)
     states: np.ndarray
     velocities: np.ndarray
 
 
-STEP_LOG = np.dtype(
-    [
-        ("residual", "f4"),
-        ("evaluations", "u2"),
-        ("reason", "u1"),
-        ("attempt", "u1"),
-        ("region", "u2"),
-    ],
-    align=True,
-)
+STEP_LOG = record_type(residual="f4", evaluations="u2", reason="u1", attempt="u1", region="u2")
 
 
 class Record(NamedTuple):
@@ -127,4 +123,3 @@ class Settings(NamedTuple):
     last_attempt: int
     state_is_unknown: bool  # u(y) = y, so an explicit stage needs no solve
     fastest_rate: float  # of convergence that is ever assumed
-    cautious: bool  # extrapolate only those unknowns that have been moving smoothly

@@ -48,7 +48,7 @@ def find_steady_state(loop: TimeLoop, problem: FullProblem, case: Case) -> Recor
 class _March:
     def __init__(self, loop: TimeLoop, problem: FullProblem, case: Case) -> None:
         self.loop, self.model, self.case = loop, problem.model, case
-        self.points, self.member = loop.history.points[0], loop.trial.members[0]
+        self.points, self.member = loop.history.points[0], loop.history.progress[0]
         self.start, self.reach = problem.start[0], loop.trial.reach[0]
         self.allowed = SMALL_SYSTEM_ERROR if self.start.size <= SMALL_SYSTEM else LOCAL_ERROR
         self.channels = problem.layout.quantities() if problem.layout.is_declared else None

@@ -135,3 +135,15 @@ def increasing(times: Any, name: str) -> np.ndarray:
             f"{name} must increase, but entry {i} is {array[i]} and the next is {array[i + 1]}"
         )
     return array
+
+
+def member(members: dict[str, Any], name: str, *shape: int | None) -> np.ndarray | None:
+    """From a file: an optional, finite array of `shape`, in which None is any size."""
+    array = members.get(name)
+    if array is not None:
+        sizes = zip(array.shape, shape, strict=False)
+        if array.ndim != len(shape) or any(wanted not in (None, n) for n, wanted in sizes):
+            raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+        if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite and real")
+    return array

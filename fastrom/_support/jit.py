@@ -9,6 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from .internals import NO_REFERENCE_COUNTS, stamp_cache
+
 
 def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> Any:
     # Kernels never allocate, so reference counting is off: it would cost more than the
@@ -19,23 +21,21 @@ def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> 
         "error_model": "numpy",
         "fastmath": fastmath,
         "forceinline": inline,
-        "_nrt": False,
+        **NO_REFERENCE_COUNTS,
     }
     try:
         compiled = numba.njit(cache=True, **options)(function)
-        # Numba stamps a cache with the kernel's own file only. Its callees are elsewhere, and
-        # pip leaves the cache behind on an upgrade.
-        index = compiled._cache._cache_file  # noqa: SLF001
-        index._source_stamp = index._source_stamp and _source_digest()  # noqa: SLF001
+        stamp_cache(compiled, _source_digest(function.__module__.split(".")[1]))
     except (RuntimeError, AttributeError):  # No folder is writable, or no stamp can be set.
         return numba.njit(**options)(function)
     return compiled
 
 
 @cache
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+def _source_digest(package: str) -> str:
+    """Of all that a kernel may call: its own package, the programs and this file."""
+    digest, root = hashlib.sha256(Path(__file__).read_bytes()), Path(__file__).parents[1]
+    for path in sorted({*(root / package).rglob("*.py"), *(root / "_programs").glob("*.py")}):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
@@ -158,16 +158,3 @@ def above(value: float, floor: float) -> float:
 def multiply_dense(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(matrix)):
         out[i] = dot(matrix[i], x)
-
-
-@inlined
-def add_combination(weights: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    """Four rows share each pass over `out`."""
-    whole = len(rows) - len(rows) % 4
-    for j in range(0, whole, 4):
-        a, b, c, d = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
-        w, x, y, z = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
-        for i in range(out.size):
-            out[i] += a * w[i] + b * x[i] + c * y[i] + d * z[i]
-    for j in range(whole, len(rows)):
-        add_scaled(weights[j], rows[j], out)

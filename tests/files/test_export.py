@@ -11,8 +11,8 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 import fastrom
-from fastrom._files.export.c_sources import RUNTIME
-from fastrom._models.tracing import opcodes
+from fastrom._exports.c_sources import RUNTIME
+from fastrom._programs import arithmetic, opcodes
 from fastrom.problems import Burgers1D
 from simulators import euler, reactor
 
@@ -184,12 +184,8 @@ def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
         np.array([2, 0, 1, 3, 5.0]),
         [(0.3, 0.0), (0.7, -0.4), (1.6, 2.5), (-0.2, -0.2)],
     )
-    cases = [
-        (op, a, b)
-        for op in range(opcodes.ADD, opcodes.COUNT)
-        if op not in (opcodes.MUL, opcodes.DIV)
-        for a, b in points
-    ]
+    cases = [(op, a, b) for op in opcodes.CODES.values() for a, b in points]
+    (tmp_path / "fastrom_operations.h").write_text(arithmetic.c_cases())
     calls = "".join(
         f'r = apply(&p, {op}, {a}, {b}); printf("%.17g %.17g %.17g\\n", r.value, r.by_a, r.by_b);'
         for op, a, b in cases
@@ -200,9 +196,9 @@ def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
         + calls
         + "}"
     )
-    compile_c("-I", RUNTIME, tmp_path / "a.c", "-o", tmp_path / "a")
+    compile_c("-I", RUNTIME, "-I", tmp_path, tmp_path / "a.c", "-o", tmp_path / "a")
     right = [
-        (value := opcodes.value(*case, tables), *opcodes.slopes(*case, value, tables))
+        (value := arithmetic.value(*case, tables), *arithmetic.slopes(*case, value, tables))
         for case in cases
     ]
     np.testing.assert_allclose(

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastrom import FastromError, read_snapshots
-from fastrom._files.readers.side_tables import read_parameters, read_signal
+from fastrom._readers.side_tables import read_parameters, read_signal
 
 STATES = np.arange(36).reshape(12, 3) ** 2 % 31 / 4 - 2.25
 TIMES, X = np.arange(12) / 8, np.array([0.5, 1.5, 3.0])

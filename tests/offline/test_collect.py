@@ -7,7 +7,7 @@ import pytest
 
 import fastrom
 from fastrom import ReducedModel, collect
-from fastrom._files import snapshot_file
+from fastrom._formats import snapshot_file
 from fastrom._manifolds import snapshots as snapshots_module
 from tests.helpers import HEAT_TIME, ROOT, picky_model
 

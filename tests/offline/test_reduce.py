@@ -3,9 +3,10 @@
 import json
 import math
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from scipy.special import j0
 
 import fastrom
 from fastrom import FunctionModel, reduce, relative_error, solve
-from fastrom._offline.reduction.candidates import Trials
+from fastrom._offline.reduction.candidates import Shortlist
 from fastrom._offline.reduction.design import ROLES, Design
 from fastrom._offline.reduction.judge import Judge
 from fastrom._offline.reduction.pictures import pictures
@@ -188,9 +189,11 @@ def test_a_solve_under_way_is_given_up_when_the_time_is_over(burgers):
     model, snapshots = burgers
     manifold, grid = fastrom.pod(snapshots, 6), Stepping().grid(snapshots, 0)
     judge = Judge(snapshots, manifold.decoder.basis, grid.times)
-    trials = Trials(model, grid, 1e-9, 0, ends=0.0)
-    trials.explore(manifold, "lspg", snapshots, judge, None, math.inf)
-    assert [math.isfinite(each.error) for each in trials.found] == [True]  # One is always needed.
+    shortlist = Shortlist(SimpleNamespace(model=model, tolerance=1.0), ends=0.0)
+    trial = fastrom.ReducedModel(model, manifold), grid, judge, 1.0
+    assert math.isfinite(shortlist.consider(*trial))  # One is always needed.
+    with pytest.raises(CancelledError):
+        shortlist.consider(*trial)
 
 
 def test_the_judge_agrees_with_decoding(burgers):

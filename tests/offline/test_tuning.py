@@ -7,7 +7,7 @@ import fastrom
 from fastrom import ReducedModel, hyperreduce
 from fastrom._offline.tuning import Target
 from fastrom._offline.validation import Stepping
-from fastrom._solvers.time_loop import Accuracy
+from fastrom._solvers.problem import Accuracy
 from tests.helpers import (
     FLAME_MU,
     HEAT_MUS,
@@ -28,23 +28,22 @@ def test_the_gradient_by_the_weights_matches_differences(projection, scheme, n_r
     rom = ReducedModel(model, fastrom.pod(snapshots, 2), projection)
     sampling = hyperreduce(rom, snapshots, n_cells=6, n_regions=n_regions).sampling
     stepping = Stepping(scheme, 0.015, None, Accuracy(1e-13))
-    rom = rom.with_sampling(sampling, None)
+    rom = rom.with_sampling(sampling)
     target = Target(rom, snapshots, 1, stepping)
     solved = target.solve(rom)
-    assert (np.ptp(solved.record.log["region"]) > 0) == (n_regions > 1)
+    assert (np.ptp(solved.stages.log["region"]) > 0) == (n_regions > 1)
     slopes, misfit = target.linearised(solved)
 
     def loss(logs):
         moved = replace(sampling, weights=sampling.weights * np.exp(logs))
-        misfit = target.solve(rom.with_sampling(moved, None)).misfit
-        shared = target.solve(rom.with_sample_weights(moved.weights)).misfit
+        misfit = target.solve(rom.with_sampling(moved)).misfit
+        shared = target.solve(ReducedModel.of(rom.rule.with_sample_weights(moved.weights))).misfit
         np.testing.assert_array_equal(shared, misfit)
         return np.sum(misfit**2)
 
     move = 1e-4 * rng.normal(size=sampling.weights.shape)
-    limit = 0.05 if projection == "galerkin" and n_regions > 1 else 1e-7  # See `latent_slopes`.
     assert 2 * misfit @ slopes @ move.ravel() == pytest.approx(
-        (loss(move) - loss(-move)) / 2, rel=limit, abs=0
+        (loss(move) - loss(-move)) / 2, rel=1e-7, abs=0
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastrom
-from fastrom._files.model_file import SHIPPED
+from fastrom._formats.model_file import SHIPPED
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME
 
 

@@ -10,12 +10,15 @@ import pytest
 
 import fastrom
 from fastrom._command.main import _parser
+from tests.fixtures.make_reduction_2 import CALL, MODEL, Counting
 from tests.helpers import FIXTURES
 
-RELEASED = json.loads((FIXTURES / "released.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(FIXTURES.glob("released-*.json"))]
 
 
-@pytest.mark.parametrize(("name", "signature"), RELEASED["names"].items())
+@pytest.mark.parametrize(
+    ("name", "signature"), [pair for each in RELEASES for pair in each["names"].items()]
+)
 def test_a_released_name_takes_its_released_arguments(name, signature):
     found = pkgutil.resolve_name(name)
     if signature is None:
@@ -32,7 +35,7 @@ def test_a_released_name_takes_its_released_arguments(name, signature):
 
 def test_released_flags_remain():
     commands = _parser()._subparsers._group_actions[0].choices
-    for name, flags in RELEASED["flags"].items():
+    for name, flags in [pair for each in RELEASES for pair in each["flags"].items()]:
         assert set(flags) <= set(commands[name]._option_string_actions)
 
 
@@ -40,11 +43,15 @@ def test_released_attributes_remain():
     rom = fastrom.load(FIXTURES / "model-v1.fastrom")
     snapshots = fastrom.read_snapshots(FIXTURES / "snapshots-v1.h5")
     solution = fastrom.solve(rom, (5, 0.02), 0.5, 20, "bdf2")
+    report = fastrom.load(FIXTURES / "model-v2.fastrom").report
     for thing, names in [
-        (rom, "model manifold projection device sampling"),
-        (rom.sampling, "cells method error tolerance"),
+        (rom, "model manifold projection device sampling report"),
+        (report, "error tolerance speedup advice online_seconds full_seconds offline_seconds"),
+        (report, "failures met break_even"),
+        (rom.model, "n_dofs n_channels grid n_inputs"),
+        (rom.sampling, "cells method error tolerance n_regions"),
         (rom.manifold, "architecture training"),
-        (snapshots, "times parameters steady failures"),
+        (snapshots, "times parameters steady failures inputs"),
         (snapshots.failures[0], "index mu message"),
         (solution, "mu times latent probes failure error_estimate warnings"),
         (solution.stats, "seconds device linear_solver residual penalty_steps"),
@@ -108,3 +115,12 @@ def test_the_version_2_files_open_whole():
     stepper.step(0.05)
     expected = fastrom.solve(rom, [1.5], inputs=np.sin, tolerance=1e-9).states[8]
     np.testing.assert_allclose(stepper.state, expected, rtol=2e-6)
+
+
+def test_a_version_2_reduction_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "reduction-v2", tmp_path / "kept")
+    with Counting(1) as resuming, Counting(1) as anew:
+        resumed = fastrom.reduce(MODEL, **CALL, folder=folder, executor=resuming)
+        fastrom.reduce(MODEL, **CALL, executor=anew)
+    assert resumed.report.met
+    assert resuming.count <= anew.count - 12  # It was stopped with two of its 14 under way.

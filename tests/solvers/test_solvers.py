@@ -11,7 +11,7 @@ import fastrom
 from fastrom._solvers import line_search
 from fastrom._solvers.linear.goal import Goal
 from fastrom._solvers.linear.shifted import ShiftedSolver
-from fastrom._solvers.state import MEMBER
+from fastrom._solvers.state import ANSWER
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from tests.helpers import BURGERS_MU, FLAME_MU
 
@@ -80,18 +80,18 @@ def test_line_search_meets_the_strong_wolfe_conditions(minimum, quartic):
         d = a - minimum
         return d**2 + quartic * d**4, 2 * d + 4 * quartic * d**3
 
-    m = np.zeros(1, dtype=MEMBER)[0]
+    m, s = np.zeros(1, dtype=ANSWER)[0], np.zeros(1, dtype=line_search.SEARCH)[0]
     m["step_merit"], m["step_slope"] = start, slope = merit(0.0)
-    line_search.start(m)
+    line_search.start(s, m)
     decision = line_search.TRY_AGAIN
     while decision == line_search.TRY_AGAIN:
-        m["merit"], m["slope"] = merit(m["length"])
-        decision = line_search.judge(m)
+        m["merit"], m["slope"] = merit(s["length"])
+        decision = line_search.judge(s, m)
     assert decision == line_search.ACCEPT
-    assert m["merit"] <= start + 1e-4 * m["length"] * slope
+    assert m["merit"] <= start + 1e-4 * s["length"] * slope
     assert abs(m["slope"]) <= 0.9 * abs(slope)
     if 0.6 < minimum < 3:
-        assert m["trials"] == 1
+        assert s["trials"] == 1
 
 
 def test_line_search_rescues_a_step_that_newton_overshoots():

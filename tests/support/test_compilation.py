@@ -4,7 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+import pytest
+
 import fastrom
+from fastrom._onnx.runtime import Session
+from fastrom._support import internals, jit
+from tests.helpers import affine_decoder
 
 
 def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
@@ -56,3 +63,20 @@ def test_a_change_to_a_kernels_callee_renews_the_cache(tmp_path):
     callee = package / "_support" / "jit.py"
     callee.write_text(callee.read_text().replace("target[i] += factor", "target[i] += 0 * factor"))
     assert run() == "1.5 0\n"
+
+
+def test_numba_still_turns_reference_counts_off():
+    with pytest.raises(Exception, match="NRT"):
+        numba.njit(**internals.NO_REFERENCE_COUNTS)(lambda: np.zeros(3).sum())()
+
+
+def test_numba_still_has_a_stamp_on_its_cache():
+    assert jit.fill._cache._cache_file._source_stamp == jit._source_digest("_support")
+
+
+def test_onnxruntime_still_has_a_layer_below_its_wrappers():
+    session = Session(affine_decoder(np.eye(2)))._session
+    binding = session.io_binding()
+    below = internals.unwrapped(session, binding)
+    assert below[0] is not session and below[1] is not binding
+    assert hasattr(below[0], "run_with_iobinding")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastrom._files.archive import read_archive, write_archive
+from fastrom._formats.archive import read_archive, write_archive
 from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike
 

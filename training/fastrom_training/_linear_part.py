@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fastrom._manifolds.decoders.product import Product
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._onnx.flops import dense_cost, record_costs, recorded_costs
@@ -22,7 +23,8 @@ CLEARANCE = 20
 
 
 def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Manifold:
-    network, encoder, basis = manifold.decoder.network, manifold.encoder, manifold.decoder.basis
+    network, basis = manifold.decoder.inner_graph(), manifold.decoder.basis
+    encoder = manifold.encoder
     assert network is not None and encoder is not None
     core, width = network_widths(network)
     squares = manifold.layout.spread(snapshots.statistics.scale**2)
@@ -70,7 +72,7 @@ def with_linear_part(manifold: Manifold, snapshots: Snapshots, count: int) -> Ma
     codes = graph.op("Concat", first, rest, axis=1)
     return replace(
         manifold,
-        decoder=replace(manifold.decoder, network=wider),
+        decoder=Product(wider, basis=basis),
         encoder=graph.model({"state": outputs}, {"latent": (codes, latent)}),
         initial_latent=np.zeros(core + count),
     ).covering(snapshots)

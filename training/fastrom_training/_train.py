@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.pod import Modes
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._support import checks
 from fastrom._support.errors import DeviceError, InputError
@@ -140,6 +141,23 @@ def distill(
     return _fit_and_export(
         learner, snapshots, manifold.dim, recipe, run, manifold.digest.hex()[:16]
     )
+
+
+def train_on_modes(
+    snapshots: Snapshots,
+    modes: Modes,
+    dim: int,
+    seed: int,
+    time_budget: float,
+    checkpoint: PathLike | None,
+    settings: dict[str, Any],
+) -> Manifold:
+    """A factored manifold for `reduce`, which has decomposed the snapshots already."""
+    run = _run(seed, "auto", time_budget, checkpoint, False)
+    recipe = resolve("fast", Factored.defaults, 1, _filling_the_budget("fast", run, settings))
+    with torch.random.fork_rng(devices=[]):
+        learner = Factored(snapshots, dim, recipe, modes=modes)
+    return _fit_and_export(learner, snapshots, dim, recipe, run)
 
 
 def _filling_the_budget(recipe: Recipe | str, run: Run, settings: dict[str, Any]) -> dict[str, Any]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.validation import step_shares
-from fastrom._online.job import Job
 from fastrom._online.reduced_model import ReducedModel
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.time_loop import Accuracy
+from fastrom._solvers.problem import Accuracy
 
 
 class Verdict(NamedTuple):
@@ -24,7 +24,7 @@ class Judge:
 
     def __init__(self, snapshots: Snapshots, basis: np.ndarray, steps: np.ndarray) -> None:
         """`steps` are the full solver's times, of which each snapshot stands for a few."""
-        self.snapshots, basis = snapshots, basis.astype(float, copy=False)
+        self.snapshots, self.steps, basis = snapshots, steps, basis.astype(float, copy=False)
         self.gram, self.runs = basis.T @ basis, []
         for first, end in zip(snapshots.offsets[:-1], snapshots.offsets[1:], strict=True):
             times, shares = None, np.ones(1)
@@ -37,6 +37,9 @@ class Judge:
             )
             squares, sizes = (np.einsum("ij,ij->i", a, a) for a in (centred, states))
             self.runs.append((times, shares / (shares @ sizes or 1.0), centred @ basis, squares))
+
+    def on(self, basis: np.ndarray) -> "Judge":
+        return Judge(self.snapshots, basis, self.steps)
 
     def error(self, index: int, coefficients: np.ndarray) -> float:
         _, weights, products, squares = self.runs[index]
@@ -62,8 +65,8 @@ class Judge:
         assert snapshots.parameters is not None
         errors, seconds, evaluations = np.full(len(self.runs), math.inf), [], []
         for i, (times, *_) in enumerate(self.runs):
-            job = Job(rom, TimeGrid(grid.times, grid.scheme, times), accuracy)
-            (solution,) = job.run(
+            request = SolveRequest(rom, TimeGrid(grid.times, grid.scheme, times), accuracy)
+            (solution,) = request.run(
                 snapshots.parameters[[i]], [snapshots.signal(i, rom.model.n_inputs)]
             )
             seconds.append(solution.stats.seconds)

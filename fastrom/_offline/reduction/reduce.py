@@ -15,16 +15,16 @@ from fastrom._solvers.algebraic import require_suitable
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
-from fastrom._support.errors import FastromWarning, InputError
+from fastrom._support.errors import FastromWarning, InputError, TraceError
 from fastrom._support.parameter_box import ParameterBox
 from fastrom._support.paths import PathLike, as_path
+from fastrom._tracing.trace import trace
 
-from .candidates import Trials
-from .clock import CLOSING, Clock
-from .data import Data
+from .clock import Clock
+from .decisions import Decisions
 from .design import Design
-from .runs import Decisions
-from .search import Rounds
+from .rounds import Rounds
+from .task import Task
 
 
 def reduce(
@@ -137,9 +137,15 @@ def reduce(
         "seeds": seed,
     }
     decisions = Decisions(None if folder is None else as_path(folder), task)
-    data = Data(model, grid, design, decisions, tolerance, clock, executor, snapshots)
-    trials = Trials(data.model, grid, tolerance, seed, clock.at(1 - CLOSING))
-    rom = Rounds(data, trials, clock).run()
+    clock.say("tracing the model")
+    try:
+        traced, obstacle = trace(model, design.centre), ""
+    except TraceError as error:
+        traced, obstacle = model, str(error)
+    rom = Rounds(
+        Task(model, traced, obstacle, grid, design, tolerance, clock, decisions, executor),
+        snapshots,
+    ).run()
     assert rom.report is not None
     if progress:
         print(rom.report, file=sys.stderr)

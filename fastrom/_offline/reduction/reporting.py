@@ -5,58 +5,58 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrom._manifolds.pod import pod
-from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.interpolation import fitted
-from fastrom._online.job import Job
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.report import Report
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import FastromError
 
-from .candidates import Candidate, Trials
-from .data import Data
+from .candidates import Candidate
+from .design import TEST
+from .evidence import Evidence
 from .judge import Judge
 from .pictures import pictures
+from .strategies.base import Search
+from .strategies.network import lacks_torch
 
 RIVAL_MODES = 100
 
 
 class Findings(NamedTuple):
-    data: Data
-    trials: Trials
+    search: Search
     best: Candidate
     test_errors: np.ndarray
-    lacks_torch: bool
+    seconds_each: float
 
 
 def make_report(rom: ReducedModel, found: Findings) -> Report:
-    data, trials, errors = found.data, found.trials, found.test_errors
-    training, test = data.training, data.tests
-    assert training.known_modes is not None and rom.remembered is not None
-    judge = Judge(test, training.known_modes[0], trials.grid.times)
+    (task, runs, evidence, trials), errors = found.search, found.test_errors
+    training, test = evidence.training, runs.joined(TEST, evidence.training.layout)
+    assert rom.remembered is not None
+    judge = Judge(test, evidence.modes.basis, task.grid.times)
     assert test.parameters is not None
     worst = int(errors.argmax())
     case = test.parameters[[worst]], [test.signal(worst, rom.model.n_inputs)]
-    job = Job(rom, rom.remembered.used, trials.accuracy)
-    solutions = [job.run(*case)[0] for _ in range(1 if rom.sampling is None else 5)]
+    request = SolveRequest(rom, rom.remembered.used, trials.accuracy)
+    solutions = [request.run(*case)[0] for _ in range(1 if rom.sampling is None else 5)]
     online, full = (
         float(np.median([s.stats.seconds for s in solutions])),
         _full_seconds(found, case),
     )
-    error, rival = float(errors.max()), _rival(training, judge)
-    checked = data.judge.snapshots.parameters
+    error, rival = float(errors.max()), _rival(evidence, judge)
+    checked = evidence.judge.snapshots.parameters
     assert checked is not None
     return Report(
         error=error,
-        tolerance=trials.tolerance,
+        tolerance=task.tolerance,
         speedup=full / online,
         choice=str(found.best),
         advice=_advice(found, error, full / online, rival),
         online_seconds=online,
         full_seconds=full,
-        offline_seconds=data.clock.used,
-        failures=data.runs.failures,
+        offline_seconds=task.clock.used,
+        failures=runs.failures,
         details={
             "name": getattr(rom.model, "name", repr(rom.model)),
             "rival": rival,
@@ -77,15 +77,15 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
 
 def _full_seconds(found: Findings, case: Any) -> float:
     """Of the faster full model, alone on the machine. A long solve is timed on its first steps."""
-    grid, seconds = found.trials.grid, math.inf
-    share = min(1.0, max(found.data.clock.until(1), 3) / (10 * found.data.seconds_each))
+    task, grid, seconds = found.search.task, found.search.task.grid, math.inf
+    share = min(1.0, max(task.clock.until(1), 3) / (10 * found.seconds_each))
     count = (
         grid.times.size
         if grid.steady
         else max(min(6, grid.times.size), int(share * grid.times.size))
     )
-    for model in {id(each): each for each in (found.data.runs.model, found.trials.model)}.values():
-        (solution,) = Job(
+    for model in {id(each): each for each in (found.search.runs.model, task.model)}.values():
+        (solution,) = SolveRequest(
             model, TimeGrid(grid.times[:count], grid.scheme), kept_steps=np.array([count - 1])
         ).run(*case)
         seconds = min(
@@ -94,13 +94,13 @@ def _full_seconds(found: Findings, case: Any) -> float:
     return seconds
 
 
-def _rival(training: Snapshots, judge: Judge) -> list[float] | None:
+def _rival(evidence: Evidence, judge: Judge) -> list[float] | None:
     """The error and seconds of interpolation over mu, on the same training and test solves."""
-    assert training.known_modes is not None and judge.snapshots.parameters is not None
+    assert judge.snapshots.parameters is not None
     try:
         guess, _ = fitted(
-            pod(training, min(RIVAL_MODES, training.known_modes[1].size), scale_channels=True),
-            training,
+            evidence.modes.manifold(evidence.training, min(RIVAL_MODES, evidence.rank)),
+            evidence.training,
         )
         solutions = [
             guess.solve(mu, run[0])
@@ -123,14 +123,18 @@ def _rival(training: Snapshots, judge: Judge) -> list[float] | None:
 
 def _advice(found: Findings, error: float, speedup: float, rival: list[float] | None) -> str:
     """The one change most likely to help."""
-    trials, tolerance = found.trials, found.trials.tolerance
+    task, evidence, tolerance = (
+        found.search.task,
+        found.search.evidence,
+        found.search.task.tolerance,
+    )
     missed = f"The tolerance of {tolerance:.2g} was missed, at {error:.3g}. " * (
         not error <= tolerance
     )
-    if not trials.model.can_sample:
+    if not task.model.can_sample:
         return (
             f"{missed}The model cannot be traced, so every step still evaluates all of it: "
-            f"{found.data.obstacle}."
+            f"{task.obstacle}."
         )
     interpolates = (
         rival is not None
@@ -142,16 +146,16 @@ def _advice(found: Findings, error: float, speedup: float, rival: list[float] | 
             f"{missed}Interpolation over mu does better, with {rival[0]:.2g}; use "
             "fastrom.interpolate."
         )
-    if missed and found.lacks_torch:
+    if missed and lacks_torch(task):
         return (
             f"{missed}Only linear bases were tried; install the training extra, whose networks "
             "follow fronts and shocks."
         )
     if missed:
-        floor = found.data.judge.best_possible(found.data.rank).max()
+        floor = evidence.floor()
         if floor > tolerance / 2 or found.best.error <= tolerance:
             return (
-                f"{missed}The {found.data.training.lengths.size} training solves do not cover the "
+                f"{missed}The {evidence.training.lengths.size} training solves do not cover the "
                 "parameters well enough; narrow the bounds, or raise time_budget for more."
             )
         if found.best.rom.manifold.architecture != "pod":

@@ -1,10 +1,8 @@
 """The full solves of a reduction, kept in a folder if there is one."""
 
-import json
 import time
 import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,59 +10,18 @@ import numpy as np
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._offline.collect import collect
-from fastrom._solvers.grid import TimeGrid
-from fastrom._support.errors import FastromWarning, FileAccessError, InputError, NumericalError
+from fastrom._support.errors import FastromWarning, NumericalError
 from fastrom._support.layout import Layout
-from fastrom._support.paths import reading, replacing
 
-from .design import ROLES, TEST, TRAINING, VALIDATION, Design
-
-
-class Decisions:
-    """What was chosen by the clock. A resumed run chooses the same, and so finds its files."""
-
-    def __init__(self, folder: Path | None, task: dict[str, Any]) -> None:
-        self.folder, self._made = folder, {}
-        if folder is not None:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise FileAccessError(
-                    f"cannot create {folder}: {error.strerror}; choose another folder"
-                ) from error
-            if (folder / "decisions.json").exists():
-                with reading(folder / "decisions.json", "a reduction's record") as path:
-                    self._made = dict(json.loads(path.read_text("utf-8")))
-        for key, value in task.items():
-            if self.settle(key, value) != value:
-                raise InputError(
-                    f"{folder} holds a reduction with different {key}; restore them, or choose "
-                    "another folder"
-                )
-
-    def has(self, key: str) -> bool:
-        return key in self._made
-
-    def settle(self, key: str, value: Any) -> Any:
-        if key not in self._made:
-            self._made[key] = value
-            if self.folder is not None:
-                with replacing(self.folder / "decisions.json") as temporary:
-                    temporary.write_text(json.dumps(self._made), "utf-8")
-        return self._made[key]
-
-    def path(self, name: str) -> Path | None:
-        return None if self.folder is None else self.folder / name
+from .design import ROLES, TEST, TRAINING, VALIDATION
+from .task import Task
 
 
 @dataclass
 class Runs:
     model: Model
-    grid: TimeGrid
-    design: Design
-    decisions: Decisions
+    task: Task
     keeping: dict[str, Any]  # every, keep_first and dtype
-    executor: Any
     sets: dict[str, list[Snapshots]] = field(default_factory=lambda: {role: [] for role in ROLES})
     tried: dict[str, list[np.ndarray]] = field(default_factory=lambda: {role: [] for role in ROLES})
     failures: list[str] = field(default_factory=list)
@@ -73,15 +30,15 @@ class Runs:
     def add(self, role: str, count: int, errors: Any = None) -> float:
         """Solve at `count` more points. Returns the seconds that each took, with all workers."""
         self.waves, began, tried = self.waves + 1, time.perf_counter(), self.tried[role]
-        taken = np.array(tried).reshape(len(tried), self.design.box.low.size)
-        points = self.design.next_points(role, taken, count, errors).tolist()
-        mus = np.array(self.decisions.settle(f"wave {self.waves}", points))
-        signals = [self.design.signal(role, len(tried) + i) for i in range(len(mus))]
+        taken = np.array(tried).reshape(len(tried), self.task.design.box.low.size)
+        points = self.task.design.next_points(role, taken, count, errors).tolist()
+        mus = np.array(self.task.decisions.settle(f"wave {self.waves}", points))
+        signals = [self.task.design.signal(role, len(tried) + i) for i in range(len(mus))]
         tried += list(mus)
         steps: dict[str, Any] = (
             {"steady": True}
-            if self.grid.steady
-            else {"times": self.grid.times, "scheme": self.grid.scheme}
+            if self.task.grid.steady
+            else {"times": self.task.grid.times, "scheme": self.task.grid.scheme}
         )
         try:
             with warnings.catch_warnings(action="ignore", category=FastromWarning):
@@ -90,8 +47,8 @@ class Runs:
                     mus,
                     **steps,
                     **self.keeping,
-                    executor=self.executor,
-                    path=self.decisions.path(f"{role}-{self.waves}.h5"),
+                    executor=self.task.executor,
+                    path=self.task.decisions.path(f"{role}-{self.waves}.h5"),
                     inputs=signals if self.model.n_inputs else None,
                 )
             self.sets[role].append(found)
@@ -100,7 +57,7 @@ class Runs:
             self.failures += [str(error).partition("The first: ")[2]] + [
                 f"the solve failed for mu={mu.tolist()}" for mu in mus[1:]
             ]
-        return self.decisions.settle(
+        return self.task.decisions.settle(
             f"seconds {self.waves}", (time.perf_counter() - began) / len(mus)
         )
 

@@ -6,6 +6,9 @@ from fastrom._manifolds.snapshots import Snapshots
 
 # Each change of step costs a factorisation, so steps come in runs.
 SHORTEST_RUN = 3
+SHRINK, GROW = 0.7, 1.2  # A stride changes only when it is off by these factors.
+EVERYWHERE = 0.2  # of the mean density, since other parameters bend at other times
+FIRST_STRIDE = 4  # A multistep method starts with a step of lower order, so many times shorter.
 
 
 def bending(snapshots: Snapshots, coefficients: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -18,7 +21,7 @@ def bending(snapshots: Snapshots, coefficients: np.ndarray, times: np.ndarray) -
             at, values = (at[1:] + at[:-1]) / 2, np.diff(values, axis=0) / np.diff(at)[:, None]
         total += np.interp(middles, at, np.linalg.norm(values, axis=1))
     density = np.cbrt(total)
-    return density + 0.2 * density.mean() + 1e-300
+    return density + EVERYWHERE * density.mean() + 1e-300
 
 
 def coarsened(times: np.ndarray, density: np.ndarray, count: int) -> np.ndarray:
@@ -28,11 +31,11 @@ def coarsened(times: np.ndarray, density: np.ndarray, count: int) -> np.ndarray:
     places, stride, run = [0], 0, 0
     while (at := places[-1]) < shares.size:
         allowed = max(1, round(wanted[at : at + max(1, int(wanted[at]))].min()))
-        if stride == 0:  # A multistep method starts with a step of lower order.
-            stride = max(1, allowed // 4)
-        elif allowed < 0.7 * stride:
+        if stride == 0:
+            stride = max(1, allowed // FIRST_STRIDE)
+        elif allowed < SHRINK * stride:
             stride, run = max(allowed, stride // 2), 0
-        elif allowed > 1.2 * stride and (run >= SHORTEST_RUN or allowed >= 2 * stride):
+        elif allowed > GROW * stride and (run >= SHORTEST_RUN or allowed >= 2 * stride):
             stride, run = min(allowed, 2 * stride), 0
         places.append(at + stride if shares.size - at >= 1.5 * stride else shares.size)
         run += 1

@@ -15,6 +15,7 @@ from fastrom._support.jit import (
     kernel,
     multiply_sparse,
     reduction,
+    set_scaled,
     weighted_dot,
 )
 
@@ -62,10 +63,16 @@ def apply_metric(metric: Metric, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def combine(weights: np.ndarray, jet: np.ndarray, b: int, out: np.ndarray) -> None:
-    """Add the directional derivative along `weights` of member `b` of a jet to `out`."""
-    for j in range(len(jet) - 1):
-        add_scaled(weights[j], jet[1 + j, b], out)
+def combine(weights: np.ndarray, tangents: np.ndarray, b: int, out: np.ndarray) -> None:
+    """Add member `b`'s derivative along `weights` to `out`. Four rows share each pass."""
+    b, whole = min(b, tangents.shape[1] - 1), len(tangents) - len(tangents) % 4
+    for j in range(0, whole, 4):
+        p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        w, x, y, z = tangents[j, b], tangents[j + 1, b], tangents[j + 2, b], tangents[j + 3, b]
+        for i in range(out.size):
+            out[i] += p * w[i] + q * x[i] + r * y[i] + s * z[i]
+    for j in range(whole, len(tangents)):
+        add_scaled(weights[j], tangents[j, b], out)
 
 
 @inlined
@@ -103,21 +110,22 @@ def solve_augmented(system: np.ndarray, n: int, columns: int, scales: np.ndarray
         for i in range(k + 1, n):
             add_scaled(-system[i, k] / system[k, k], system[k, k:columns], system[i, k:columns])
     for k in range(n - 1, -1, -1):
-        for j in range(n, columns):
-            system[k, j] /= system[k, k]
-            for i in range(k):
-                system[i, j] -= system[i, k] * system[k, j]
-            system[k, j] *= scales[k]
+        solved = system[k, n:columns]
+        set_scaled(1.0 / system[k, k], solved, solved)
+        for i in range(k):
+            add_scaled(-system[i, k], solved, system[i, n:columns])
+        set_scaled(scales[k], solved, solved)
     return True
 
 
 @inlined
-def gram(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> bool:
-    """A symmetric matrix of inner products of rows. Returns whether it is finite."""
+def inner_products(left: np.ndarray, right: np.ndarray, symmetric: bool, out: np.ndarray) -> bool:
+    """Of each row with each. Returns whether they are finite."""
     trace = 0.0
     for i in range(len(left)):
         for j in range(i + 1):
-            out[i, j] = out[j, i] = dot(left[i], right[j])
+            out[i, j] = dot(left[i], right[j])
+            out[j, i] = out[i, j] if symmetric else dot(left[j], right[i])
         trace += out[i, i]
     return math.isfinite(trace)
 

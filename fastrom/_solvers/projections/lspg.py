@@ -6,6 +6,10 @@ Gauss-Newton solves it. For a steady problem, r is the velocity.
 
 Source: Lee and Carlberg, sections 3.3 (the projection) and 3.4 (the iteration). The constraint
 is from Carlberg, Choi and Sargsyan, J. Comput. Phys. 371 (2018).
+
+With a singular mass matrix Galerkin's latent velocity need not exist, and it too works on r, with
+the tangents in place of r's derivatives: J^T r^n = 0. On an affine manifold the two forms agree.
+Source: Carlberg, Barone and Antil, J. Comput. Phys. 330 (2017).
 """
 
 import math
@@ -13,10 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrom._models.sample import Operation
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import RungeKutta, resolve
 from fastrom._solvers.state import FINE, NON_FINITE, PENALISED, RANK_DEFICIENT, Trial
+from fastrom._support.batch import Operation
 from fastrom._support.errors import InputError
 from fastrom._support.jit import (
     add_scaled,
@@ -26,23 +30,25 @@ from fastrom._support.jit import (
     fill,
     inlined,
     kernel,
+    multiply_dense,
     multiply_sparse,
     set_scaled,
 )
 
-from .base import Jets, Projection
+from .base import Binding, Evaluated, Inverses, Projection, invert, serves
 from .dense import (
     Gauge,
     Metric,
     apply_metric,
     combine,
-    gram,
+    inner_products,
     norm,
     relative_change,
     relative_size,
     smallest_pivot,
     solve_augmented,
 )
+from .galerkin import Galerkin
 
 # The weight of |C r|^2 when it cannot be zero. C's rows are unit vectors in the metric's dual.
 PENALTY = 1e3
@@ -61,12 +67,23 @@ class Lspg(Projection):
                 "'bdf2', or use projection='galerkin'"
             )
 
-    def bind(self, trial: Trial, jets: Jets, gauge: Gauge, precision: float) -> Operation:
-        p, (q, n_rows) = trial.point.shape[1], self.constraints.shape
-        shapes = (1 + p, n_rows), (1 + p, n_rows), (1 + p, 1 + p), (1 + p, q), (p, p + 1 + q)
-        scratch = Scratch._make(map(np.zeros, (*shapes, (q, q + 1), p + q, (p, p), p + q)))
+    def bind(self, binding: Binding) -> list[Operation]:
+        trial, evaluated, inverses, gauge, precision, _, pull_back = binding
+        (count, p), (q, n_rows) = trial.point.shape, self.constraints.shape
+        shapes = (1 + p, n_rows), (1 + p, n_rows), (1 + p, 1 + p), (1 + p, q), (p, 2 * p), (q, p)
+        more = (q, q + 1), p + q, (p, p), p + q, (count, n_rows)
+        pulled = count * bool(pull_back), evaluated.x.shape[1]
+        s = Scratch._make(map(np.zeros, (*shapes, *more, pulled)))
         sums = Constraints(*csr_arrays(self.constraints))
-        return bind(project, trial, *jets, self.metric, gauge, sums, scratch, precision)
+        shared = trial, evaluated, self.metric, s
+        project = bind(_project, *shared, inverses, gauge, sums, precision, self.minimises)
+        if pull_back is None:
+            return [project]
+        return [bind(_residuals, *shared), pull_back(s.left, s.pulled), project]
+
+
+class AlgebraicGalerkin(Lspg):
+    minimises, check = False, staticmethod(Galerkin.check)
 
 
 class Constraints(NamedTuple):
@@ -81,74 +98,120 @@ class Scratch(NamedTuple):
     products: np.ndarray  # (1 + p, 1 + p)
     violation: np.ndarray  # (1 + p, constraint): C r, then its derivatives
     system: np.ndarray
+    responses: np.ndarray  # (constraint, p): of the step to each multiplier
     schur: np.ndarray
     scales: np.ndarray
     triangle: np.ndarray  # (p, p): R of the derivatives' QR factors, where those are needed
     direction: np.ndarray
+    left: np.ndarray  # (member, row): W r
+    pulled: np.ndarray  # (member, part): (df/dx)^T W r, if the products are kept
+
+
+@inlined
+def _residual(trial: Trial, e: Evaluated, metric: Metric, s: Scratch, b: int) -> None:
+    alpha, beta, row = trial.requests[b].alpha, trial.requests[b].beta, s.residual[0]
+    u, v, known = e.mass_x[b], e.f[b], trial.known[b]
+    for i in range(row.size):
+        row[i] = alpha * u[i] - beta * v[i] + known[i]
+    apply_metric(metric, row, s.weighted[0])
 
 
 @kernel
-def project(
+def _residuals(trial: Trial, e: Evaluated, metric: Metric, s: Scratch) -> None:
+    for b in range(trial.active.size):
+        if trial.active[b]:
+            _residual(trial, e, metric, s, b)
+            set_scaled(1.0, s.weighted[0], s.left[b])
+
+
+@kernel
+def _project(
     trial: Trial,
-    states: np.ndarray,
-    mass_states: np.ndarray,
-    velocities: np.ndarray,
+    e: Evaluated,
     metric: Metric,
+    s: Scratch,
+    inverses: Inverses,
     gauge: Gauge,
     constraints: Constraints,
-    s: Scratch,
     precision: float,
+    minimises: bool,
 ) -> None:
-    """The three arrays are jets, (1 + p, member, row)."""
-    p = len(states) - 1
+    p = len(s.system)
     for b in range(trial.active.size):
         if not trial.active[b]:
             continue
-        m, step = trial.members[b], trial.step[b]
-        state, velocity, known = trial.state[b], trial.velocity[b], trial.known[b]
-        alpha, beta = m.alpha, m.beta
-        for j in range(1 + p):
-            row, u, v = s.residual[j], mass_states[j, b], velocities[j, b]
-            for i in range(row.size):
-                row[i] = alpha * u[i] - beta * v[i]
-            if j == 0:
-                for i in range(row.size):
-                    row[i] += known[i]
-                    state[i], velocity[i] = u[i], v[i]
-            apply_metric(metric, row, s.weighted[j])
-        if not gram(s.residual, s.weighted, s.products):
-            m.verdict = NON_FINITE
-            continue
-        m.verdict, m.residual = FINE, 0.0
-        m.scale = max(m.scale, norm(metric, state))
-        if m.given:
-            continue
-        set_scaled(1.0, trial.direction[b], s.direction)
-        factored = smallest_pivot(s.products[1:, 1:], s.triangle) < WELL_POSED
-        independent = not factored or _orthogonalise(metric, s, precision)
-        if not independent or not _gauss_newton_step(m, s.direction, step, constraints, s):
-            m.verdict = RANK_DEFICIENT
+        request, answer, step = trial.requests[b], trial.answers[b], trial.step[b]
+        state, velocity, own = trial.state[b], trial.velocity[b], min(b, e.tangents.shape[1] - 1)
+        alpha, beta, gradient = request.alpha, request.beta, s.products[0, 1:]
+        _residual(trial, e, metric, s, b)
+        set_scaled(1.0, e.mass_x[b], state)
+        set_scaled(1.0, e.f[b], velocity)
+        square = s.products[0, 0] = dot(s.residual[0], s.weighted[0])
+        answer.verdict, answer.residual = FINE if math.isfinite(square) else NON_FINITE, 0.0
+        if answer.verdict == FINE:
+            answer.scale = max(answer.scale, norm(metric, state))
+        if request.given or answer.verdict != FINE:
             continue
 
-        gradient, change = s.products[0, 1:], s.weighted[0]
-        left_over = s.products[0, 0] + 2.0 * dot(gradient, step)
-        for j in range(p):
-            left_over += step[j] * dot(s.products[1 + j, 1:], step)
-        m.residual = relative_size(math.sqrt(max(left_over, 0.0)), m.scale)
-        m.noise = precision * m.scale * math.sqrt(abs(2.0 * m.step_merit))
-        if alpha == 0:  # A steady residual has the velocity's units, and its round-off.
-            m.noise = math.sqrt(precision) * abs(m.step_merit)
-        fill(0.0, change)
-        for j in range(p):
-            add_scaled(step[j], s.residual[1 + j], change)
-        m.defect = relative_change(gauge.residuals, change, state) if alpha else 0.0
+        set_scaled(1.0, trial.direction[b], s.direction)
+        factored = False
+        if e.is_fresh[b] or not serves(inverses.made_for[b], request):
+            for j in range(p):
+                set_scaled(alpha, e.mass_tangents[j, own], s.residual[1 + j])
+                add_scaled(-beta, e.products[j, b], s.residual[1 + j])
+                apply_metric(
+                    metric,
+                    s.residual[1 + j] if minimises else e.tangents[j, own],
+                    s.weighted[1 + j],
+                )
+            if not inner_products(s.weighted, s.residual, minimises, s.products):
+                answer.verdict = NON_FINITE
+                continue
+            ill_posed = minimises and smallest_pivot(s.products[1:, 1:], s.triangle) < WELL_POSED
+            factored = ill_posed and e.is_fresh[b]
+            independent = not factored or _orthogonalise(metric, s, precision)
+            for i in range(p):
+                gradient[i] = s.products[1 + i, 0]
+                set_scaled(1.0, s.products[1 + i, 1:], s.system[i, :p])
+            if not independent or not invert(s.system, s.scales, inverses, b, request):
+                answer.verdict = RANK_DEFICIENT
+                continue
+            inverses.made_for[b].is_stale = ill_posed
+        for i in range(0 if e.is_fresh[b] else p):
+            by_state = dot(s.left[b], e.mass_tangents[i, own])
+            gradient[i] = alpha * by_state - beta * dot(s.pulled[b], e.tangents[i, own])
+        penalised = request.attempt == PENALISED
+        if not _step(inverses.matrices[b], penalised, step, constraints, s):
+            answer.verdict = RANK_DEFICIENT
+            continue
+        _merits(answer, step, penalised, minimises, s)
         for j in range(p - 1 if factored else -1, -1, -1):
             step[j] -= dot(s.triangle[j, j + 1 :], step[j + 1 : p])
+
+        change, removed = s.weighted[0], s.weighted[1]
         fill(0.0, change)
-        combine(step, states, b, change)
-        m.size, m.overall = min(relative_change(gauge.states, change, states[0, b]), 1.0), math.inf
-        combine(step, mass_states, b, state)
-        combine(step, velocities, b, velocity)
+        combine(step, e.mass_tangents, b, change)
+        add_scaled(1.0, change, state)
+        set_scaled(alpha, change, removed)
+        fill(0.0, change)
+        combine(step, e.products, b, change)
+        add_scaled(1.0, change, velocity)
+        add_scaled(-beta, change, removed)
+        answer.defect = relative_change(gauge.residuals, removed, state) if alpha else 0.0
+        add_scaled(1.0, s.residual[0], removed)
+        apply_metric(metric, removed, change)
+        answer.residual = relative_size(math.sqrt(max(dot(removed, change), 0.0)), answer.scale)
+        fill(0.0, change)
+        combine(step, e.tangents, b, change)
+        answer.size, answer.overall = (
+            min(relative_change(gauge.states, change, e.x[b]), 1.0),
+            math.inf,
+        )
+        answer.noise = (
+            minimises * precision * answer.scale * math.sqrt(abs(2.0 * answer.step_merit))
+        )
+        if alpha == 0:  # A steady residual has the velocity's units, and its round-off.
+            answer.noise = math.sqrt(precision) * abs(answer.step_merit)
 
 
 @kernel
@@ -172,48 +235,50 @@ def _orthogonalise(metric: Metric, s: Scratch, precision: float) -> bool:
             return False
     for j in range(p):
         s.direction[j] += dot(s.triangle[j, j + 1 :], s.direction[j + 1 : p])
-    return gram(s.residual, s.weighted, s.products)
+    return inner_products(s.weighted, s.residual, True, s.products)
 
 
 @inlined
-def _gauss_newton_step(
-    m: Any, direction: np.ndarray, step: np.ndarray, constraints: Constraints, s: Scratch
+def _step(
+    inverse: np.ndarray, penalised: bool, step: np.ndarray, constraints: Constraints, s: Scratch
 ) -> bool:
-    """Minimise the linearised residual. Multipliers follow the step's p latent entries."""
+    """Solve the linearised problem. Multipliers follow the step's p latent entries."""
     p, q = len(s.system), len(s.schur)
-    for j in range(1 + p if q else 0):
-        indptr, indices, values = constraints
-        multiply_sparse(indptr, indices, values, s.residual[j], s.violation[j])
     for i in range(p):
-        for j in range(p):
-            s.system[i, j] = s.products[1 + i, 1 + j]
-        s.system[i, p] = -s.products[0, 1 + i]
-        for c in range(q):
-            s.system[i, p + 1 + c] = s.violation[1 + i, c]
-    if not solve_augmented(s.system, p, p + 1 + q, s.scales):
-        return False
+        step[i] = -dot(inverse[i], s.products[0, 1:])
+    if q == 0:
+        return True
+    indptr, indices, values = constraints
+    for j in range(1 + p):
+        multiply_sparse(indptr, indices, values, s.residual[j], s.violation[j])
     # With G the constraints' Jacobian and H the Gram matrix: G H^-1 G^T multipliers = c + G step.
-    penalised = m.attempt == PENALISED
     for c in range(q):
-        for k in range(q + 1):
-            total = s.violation[0, c] if k == q else 0.0
-            for i in range(p):
-                total += s.violation[1 + i, c] * s.system[i, p if k == q else p + 1 + k]
-            s.schur[c, k] = total + (1.0 / PENALTY if penalised and k == c else 0.0)
+        multiply_dense(inverse, s.violation[1:, c], s.responses[c])
+        for k in range(q):
+            s.schur[c, k] = dot(s.responses[c], s.violation[1:, k])
+        s.schur[c, c] += 1.0 / PENALTY if penalised else 0.0
+        s.schur[c, q] = s.violation[0, c] + dot(s.violation[1:, c], step)
     if (q > p and not penalised) or not solve_augmented(s.schur, q, q + 1, s.scales):
         return False
-    for i in range(p):
-        step[i] = s.system[i, p]
-        for c in range(q):
-            step[i] -= s.system[i, p + 1 + c] * s.schur[c, q]
     for c in range(q):
+        add_scaled(-s.schur[c, q], s.responses[c], step[:p])
         step[p + c] = 0.0 if penalised else s.schur[c, q]
-    if q:  # Conservation is to be checked by an evaluation, not inferred from earlier steps.
-        m.rate = 1.0
-    weight = PENALTY if penalised else 1.0
-    m.merit, m.slope = _lagrangian(direction, weight, s)
-    m.step_merit, m.step_slope = _lagrangian(step, weight, s)
     return True
+
+
+@inlined
+def _merits(answer: Any, step: np.ndarray, penalised: bool, minimises: bool, s: Scratch) -> None:
+    answer.must_verify = len(s.schur) > 0  # Conservation is checked, never inferred.
+    if minimises:
+        weight = PENALTY if penalised else 1.0
+        answer.merit, answer.slope = _lagrangian(s.direction, weight, s)
+        answer.step_merit, answer.step_slope = _lagrangian(step, weight, s)
+        return
+    equations = s.products[0, 1:]
+    answer.merit = answer.step_merit = 0.5 * dot(equations, equations)
+    answer.slope, answer.step_slope = 0.0, -2.0 * answer.merit
+    for i in range(equations.size):
+        answer.slope += equations[i] * dot(s.products[1 + i, 1:], s.direction)
 
 
 @inlined

@@ -9,7 +9,7 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from fastrom._manifolds.decoder import Decoder
+from fastrom._manifolds.decoders.product import Product
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.pod import RANK_TOLERANCE, require_rank
 from fastrom._manifolds.snapshots import Snapshots
@@ -77,7 +77,7 @@ class Convolutional(Architecture):
     def export(self) -> Manifold:
         return Manifold(
             "conv",
-            Decoder(self._decoder_graph(), None),
+            Product(self._decoder_graph()),
             self.layout,
             np.zeros(self.dim),
             self._encoder_graph(),

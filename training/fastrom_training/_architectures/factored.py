@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastrom._manifolds.decoder import Decoder
+from fastrom._manifolds.decoders.product import Product
 from fastrom._manifolds.manifold import Manifold
-from fastrom._manifolds.pod import leading_modes, require_rank
+from fastrom._manifolds.pod import Modes, leading_modes, require_rank
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._onnx.flops import record_costs
 from fastrom._onnx.graph import Graph
@@ -25,17 +25,25 @@ MOST_MODES, SMALLEST_MODE = 128, 1e-5
 
 
 class Factored(Architecture):
-    """With `codes`, each snapshot's latent state is given instead of learnt."""
+    """With `codes`, each snapshot's latent state is given instead of learnt.
+
+    `modes` are those of the snapshots, if the caller has them already.
+    """
 
     def __init__(
-        self, snapshots: Snapshots, dim: int, recipe: Recipe, codes: np.ndarray | None = None
+        self,
+        snapshots: Snapshots,
+        dim: int,
+        recipe: Recipe,
+        codes: np.ndarray | None = None,
+        modes: Modes | None = None,
     ) -> None:
         if recipe.modes is not None and recipe.modes < dim:
             raise InputError(f"modes={recipe.modes} is below dim={dim}; raise modes")
         self.snapshots, self.dim, self.recipe, self.codes = snapshots, dim, recipe, codes
-        basis, values, coefficients = leading_modes(
-            snapshots, recipe.modes or max(MOST_MODES, dim), snapshots.statistics.scale, "auto", 0
-        )
+        count = recipe.modes or max(MOST_MODES, dim)
+        modes = modes or leading_modes(snapshots, count, snapshots.statistics.scale)
+        basis, values, coefficients, self.scale = modes.leading(count)
         require_rank(dim, values.size)
         width = recipe.modes or max(dim, int(np.sum(values > SMALLEST_MODE * values[0])))
         self.basis = np.ascontiguousarray(basis[:, :width], dtype=recipe.dtype)
@@ -96,11 +104,11 @@ class Factored(Architecture):
         x = add_encoder(graph, self.network.encoder, x)
         return Manifold(
             "factored",
-            Decoder(network, self.basis),
+            Product(network, basis=self.basis),
             self.snapshots.layout,
             np.zeros(self.dim),
             graph.model({"state": modes}, {"latent": (x, latent)}),
-            self.snapshots.statistics.scale,
+            self.scale,
         )
 
 

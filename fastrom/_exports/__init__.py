@@ -1,0 +1,1 @@
+"""What other programs take: C, FMUs, pages and ParaView files."""

@@ -1,1 +1,0 @@
-"""Readers of other programs' files, fastrom's saved formats, and exports."""

@@ -1,1 +1,0 @@
-"""A reduced model without Python: C sources, and an FMU around them."""

@@ -1,0 +1,1 @@
+"""Our own saved formats: models, snapshots and the parts of a collection."""

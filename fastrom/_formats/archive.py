@@ -1,0 +1,100 @@
+"""The container of saved models and checkpoints: a zip of JSON, `.npy` and `.onnx` members."""
+
+import io
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fastrom._support.errors import FileFormatError
+from fastrom._support.paths import (
+    DEFAULT_MAX_BYTES,
+    PathLike,
+    check_size,
+    check_version,
+    reading,
+    replacing,
+)
+
+from .foreign import refuse_known
+
+MODEL_FORMAT, MODEL_VERSION = "fastrom-model", 3
+
+
+def write_archive(
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: dict[str, Any],
+    members: Mapping[str, np.ndarray | bytes | None],
+) -> None:
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        text = json.dumps({"format": kind, "version": version, **header}, indent=1)
+        # A bare ZipInfo has a fixed date, so equal contents give equal files.
+        archive.writestr(zipfile.ZipInfo("header.json"), text)
+        for name, value in members.items():
+            if isinstance(value, bytes):
+                archive.writestr(zipfile.ZipInfo(f"{name}.onnx"), value)
+            elif value is not None:
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, value, allow_pickle=False)
+
+
+def read_archive(
+    path: PathLike, kind: str, newest: int, max_bytes: int = DEFAULT_MAX_BYTES
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    with reading(path, f"a {kind} file") as source, _opened(source, kind) as archive:
+        check_size(sum(entry.file_size for entry in archive.infolist()), max_bytes, path)
+        header = json.loads(archive.read("header.json"))
+        if header["format"] != kind:
+            raise FileFormatError(f"{path} is a {header['format']!r} file, not a {kind!r} file")
+        check_version(header["version"], newest, path)
+        members: dict[str, Any] = {}
+        for name in archive.namelist():
+            # Reading a member whole verifies its checksum.
+            stem, _, suffix = name.rpartition(".")
+            if suffix == "npy":
+                members[stem] = read_npy(
+                    io.BytesIO(archive.read(name)), max_bytes, f"{path}: {name}"
+                )
+            elif suffix == "onnx":
+                members[stem] = archive.read(name)
+        return header, members
+
+
+def _opened(source: Path, kind: str) -> zipfile.ZipFile:
+    remedy = f"pass a {kind} file instead, or open this one with read_snapshots"
+    refuse_known(source, remedy)
+    with source.open("rb") as file:
+        start = file.read(2)
+    if start not in (b"", b"P", b"PK"):
+        raise FileFormatError(f"{source} is in another format; {remedy}")
+    archive = zipfile.ZipFile(source)
+    if "header.json" not in archive.namelist():
+        archive.close()
+        raise FileFormatError(f"{source} is another kind of zip archive; {remedy}")
+    return archive
+
+
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def read_npy(file: IO[bytes], max_bytes: int, what: str) -> np.ndarray:
+    """An array, after checking what its header would make NumPy allocate."""
+    shape, dtype = npy_header(file)
+    if dtype.hasobject:
+        raise FileFormatError(
+            f"{what} holds pickled Python objects, which fastrom never loads; "
+            "save each trajectory as a plain numeric array"
+        )
+    check_size(math.prod(shape) * dtype.itemsize, max_bytes, what)
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)

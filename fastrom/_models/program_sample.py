@@ -1,0 +1,71 @@
+"""Some outputs of a program, evaluated on just the part of the state that they read."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fastrom._models.sample import Part, PullBack, Sample
+from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_slopes
+from fastrom._programs.program import Program
+from fastrom._support.batch import Batch, Operation
+from fastrom._support.jit import bind
+
+LARGEST_REGROUPED = 200_000
+
+
+@dataclass(frozen=True)
+class ProgramSample(Sample):
+    rows: np.ndarray
+    part: Part
+    program: Program
+    can_transpose = True
+
+    @staticmethod
+    def of_rows(program: Program, rows: np.ndarray, needed: np.ndarray) -> "ProgramSample":
+        """`needed` are unknowns that the stencil must start with."""
+        program, sums = program.on_rows(rows).folded()
+        read, n_dofs = program.states_read(), sums.shape[1]
+        stencil = np.concatenate([needed, np.setdiff1d(read[read < n_dofs], needed)])
+        program = program.on_states(np.r_[stencil, n_dofs + np.arange(sums.shape[0])])
+        program = program.regrouped() if program.ops.size <= LARGEST_REGROUPED else program
+        return ProgramSample(rows, Part(stencil, sums if sums.shape[0] else None), program)
+
+    @staticmethod
+    def of_outputs(program: Program) -> "ProgramSample":
+        return ProgramSample.of_rows(
+            program, np.arange(program.outputs.size), np.empty(0, dtype=int)
+        )
+
+    def bind(
+        self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> list[Operation]:
+        return [bind_jets(self.program, self._fitted(batch), states, out)]
+
+    def bind_values(
+        self,
+        batch: Batch,
+        states: np.ndarray,
+        out: np.ndarray,
+        scales: np.ndarray,
+        transposed: bool,
+    ) -> tuple[list[Operation], PullBack | None]:
+        if not transposed:
+            return self.bind(batch, states, out, scales), None
+        program, code = self.program, self.program.code
+        weights, values = np.tile(program.weights, (len(batch.mus), 1)), prepare(program, batch.mus)
+        point = batch.active, batch.times, batch.inputs, states[0]
+        return [bind(values_and_slopes, code, weights, values, *point, out[0])], partial(
+            bind, pull_back, code, weights, np.zeros(program.n_slots), batch.active
+        )
+
+    def jets_by_mu(
+        self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float
+    ) -> np.ndarray:
+        out = np.zeros((*states.shape[:2], self.rows.size))
+        bind_jets(self.program, self._fitted(batch), states, out, by_mu=True)()
+        return out
+
+    def _fitted(self, batch: Batch) -> Batch:
+        """A matrix of outputs reads no parameters."""
+        return batch if self.program.n_parameters else replace(batch, mus=batch.mus[:, :0])

@@ -1,0 +1,14 @@
+"""Strategies: each says whether it applies, and proposes candidates. They are tried in order."""
+
+from fastrom._support.registry import Registry
+
+from .base import Strategy
+
+STRATEGIES: Registry[Strategy] = Registry(
+    "strategy",
+    __name__,
+    linear="linear:LINEAR",
+    network="network:NETWORK",
+    largest="linear:LARGEST",
+    last_resort="linear:LAST_RESORT",
+)

@@ -1,0 +1,21 @@
+"""What a strategy is, and what it is given."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fastrom._offline.reduction.candidates import Shortlist
+from fastrom._offline.reduction.evidence import Evidence
+from fastrom._offline.reduction.runs import Runs
+from fastrom._offline.reduction.task import Task
+
+
+class Search(NamedTuple):
+    task: Task
+    runs: Runs
+    evidence: Evidence
+    shortlist: Shortlist
+
+
+class Strategy(NamedTuple):
+    applies: Callable[[Search], bool]  # It may look at what earlier strategies have found.
+    propose: Callable[[Search], None]  # It hands each candidate to `Shortlist.consider`.

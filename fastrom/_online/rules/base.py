@@ -1,0 +1,89 @@
+"""What `solve`, `Stepper`, derivatives, saving and export ask of a rule."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastrom._manifolds.manifold import Manifold
+from fastrom._models.base import Model
+from fastrom._models.sample import Case, Part, Sample, Start
+from fastrom._solvers.algebraic import start_on
+from fastrom._solvers.grid import TimeGrid
+from fastrom._solvers.latent_sensitivity import Solved, slopes_by_solving
+from fastrom._solvers.problem import Problem
+from fastrom._support.layout import Layout
+
+Saved = tuple[dict[str, Any], dict[str, Any]]  # what goes in a file's header, and its arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(ABC):
+    """A new one writes `problem` and its saved form. The rest has defaults."""
+
+    kind: ClassVar[str]  # its name in RULES
+    model: Model
+    manifold: Manifold
+    layout: Layout
+    name: str = field(default="", kw_only=True)  # what `ReducedModel.projection` says
+    device: str = field(default="cpu", kw_only=True)
+    sampling: Any = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def problem(self, cases: list[Case]) -> Problem:
+        """What the time loop advances, with a member for each case."""
+
+    @abstractmethod
+    def saved(self) -> Saved:
+        pass
+
+    @staticmethod
+    @abstractmethod
+    def restored(
+        saved: Saved, model: Model, manifold: Manifold, layout: Layout, device: str
+    ) -> "Rule":
+        """Raises ValueError on parts that disagree."""
+
+    def suited(self, grid: TimeGrid) -> TimeGrid:
+        """The grid to solve on when this one is asked for. Raises if there is none."""
+        return grid
+
+    def start_on(self, part: Part) -> Start | None:
+        """What the manifold's offsets are added to. None if it decodes to whole states."""
+        return None if self.manifold.steady else start_on(self.model, self.layout.n_dofs, part)
+
+    def outputs(self) -> Sample | None:
+        return self.model.outputs(self.layout.n_dofs)
+
+    def slopes(self, solved: Solved) -> np.ndarray:
+        """The latent path's derivatives by mu, (step, parameter, dim)."""
+        return slopes_by_solving(self.problem, solved)
+
+    def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """What each step adds to the error indicator."""
+        return log["residual"]
+
+    @property
+    def has_velocity(self) -> bool:
+        """Whether the latent state obeys an ordinary differential equation."""
+        return False
+
+    @property
+    def width(self) -> int:
+        """The values that one evaluation holds for each latent coordinate."""
+        return self.manifold.dim
+
+    @property
+    def shares_batches(self) -> bool:
+        return True
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether it releases the GIL, so that threads gain."""
+        return False
+
+    @property
+    def marks(self) -> tuple[bytes, bytes]:
+        """What tells a Stepper's states from those of another rule on the same manifold."""
+        return b"", b""

@@ -1,0 +1,1 @@
+"""Arithmetic as data: the operations, and what runs them."""

@@ -1,0 +1,230 @@
+"""Running a program: first values and each node's partial derivatives, then tangents.
+
+Once the partial derivatives stand beside the linear nodes' weights, every node is linear in its
+operands' tangents, and one loop serves for them all.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastrom._support.batch import Batch, Operation
+from fastrom._support.errors import InputError
+from fastrom._support.jit import bind, exact, fill, inlined, kernel, separate, set_scaled
+
+from . import arithmetic
+from .opcodes import DIV, LINEAR, MUL, SQRT, WHERE
+from .program import Code, Program
+
+LANES = 4  # tangents carried at a time
+
+
+def prepare(program: Program, mus: np.ndarray) -> np.ndarray:
+    """Each member's slots, with all that depends on mu alone filled in."""
+    values = np.zeros((len(mus), program.n_slots))
+    values[:, 0], values[:, 2 : 2 + program.n_parameters] = 1.0, mus
+    bind(_fix, program.code, program.weights, values)()
+    return values
+
+
+def evaluate(
+    program: Program, mu: np.ndarray, x: Any = 0.0, t: float = 0.0, u: Any = 0.0
+) -> np.ndarray:
+    (values,) = prepare(program, mu[None])
+    values[1], values[2 + program.n_parameters : program.first_state] = t, u
+    values[program.first_state : program.first_node] = x
+    bind(run, program.code, program.weights, values, program.n_fixed, program.ops.size, False)()
+    return values[program.outputs]
+
+
+def bind_jets(
+    program: Program, batch: Batch, states: np.ndarray, out: np.ndarray, by_mu: bool = False
+) -> Operation:
+    """As `Sample.bind`. With `by_mu`, the last directions also move one parameter each."""
+    needs_slopes = len(states) > 1
+    if batch.mus.shape[1] != program.n_parameters or batch.inputs.shape[1] != program.n_inputs:
+        raise InputError(
+            f"the traced model takes {program.n_parameters} parameters and {program.n_inputs} "
+            "inputs"
+        )
+    weights = program.weights.copy() if needs_slopes else program.weights
+    tangents = np.zeros(program.n_slots * LANES * needs_slopes)
+    arrays = weights, prepare(program, batch.mus), tangents, batch.active, batch.times, batch.inputs
+    return bind(_jets, program.code, *arrays, states, out, program.n_parameters * by_mu)
+
+
+def bind_values(
+    program: Program, values: np.ndarray, batch: Batch, states: np.ndarray, out: np.ndarray
+) -> Operation:
+    """Leaves every slot in `values`, from `prepare`."""
+    arrays = program.weights, values, np.zeros(0), batch.active, batch.times, batch.inputs
+    return bind(_jets, program.code, *arrays, states[None], out[None], 0)
+
+
+@kernel
+def _fix(code: Code, weights: np.ndarray, values: np.ndarray) -> None:
+    for b in range(len(values)):
+        run(code, weights, values[b], 0, code.n_fixed, False)
+
+
+@exact
+def _finite(slope: float) -> float:
+    """A branch that is not taken may be undefined, and |v| has no slope at rest."""
+    return slope if math.isfinite(slope) else 0.0
+
+
+@exact
+def _apply(
+    op: int, a: float, b: float, tables: np.ndarray, with_slopes: bool
+) -> tuple[float, float, float]:
+    v = arithmetic.value(op, a, b, tables)
+    by_a, by_b = arithmetic.slopes(op, a, b, v, tables) if with_slopes else (0.0, 0.0)
+    return v, by_a, by_b
+
+
+@separate
+def run(
+    code: Code, weights: np.ndarray, values: np.ndarray, begin: int, end: int, with_slopes: bool
+) -> None:
+    ops, indptr, operands, results = code.ops, code.indptr, code.operands, values[code.first_node :]
+    one = np.uint32(1)
+    for node in range(np.uint32(begin), np.uint32(end)):
+        op, first, after = ops[node], indptr[node], indptr[node + one]
+        if op == LINEAR:
+            total = 0.0
+            for k in range(first, after):
+                total += weights[k] * values[operands[k]]
+            results[node] = total
+            continue
+        last = np.uint32(after - one)
+        a, b = values[operands[first]], values[operands[last]]
+        if op == MUL:  # The commonest skip the jump table.
+            v, by_a, by_b = _apply(MUL, a, b, code.tables, with_slopes)
+        elif op == DIV:
+            v, by_a, by_b = _apply(DIV, a, b, code.tables, with_slopes)
+        elif op == SQRT:
+            v, by_a, by_b = _apply(SQRT, a, b, code.tables, with_slopes)
+        elif op == WHERE:
+            v, by_a, by_b = (
+                values[operands[first + one]] if a != 0 else b,
+                0.0,
+                0.0 if a != 0 else 1.0,
+            )
+            if with_slopes:
+                weights[first + one] = 1.0 - by_b
+        else:
+            v, by_a, by_b = _apply(op, a, b, code.tables, with_slopes)
+        results[node] = v
+        if with_slopes:
+            weights[last] = _finite(by_b)
+            weights[first] = _finite(by_a)  # With one operand, this is the same place.
+
+
+@kernel
+def push_tangents(code: Code, weights: np.ndarray, flat: np.ndarray, begin: int) -> None:
+    """`flat` has `LANES` tangents for each slot."""
+    indptr, operands = code.indptr, code.operands
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(LANES)
+    for node in range(np.uint64(begin), np.uint64(code.ops.size)):
+        s0 = s1 = s2 = s3 = 0.0
+        for k in range(indptr[node], indptr[node + one]):
+            weight, at = weights[k], four * operands[k]
+            s0 += weight * flat[at]
+            s1 += weight * flat[at + one]
+            s2 += weight * flat[at + two]
+            s3 += weight * flat[at + three]
+        at = four * (np.uint64(code.first_node) + node)
+        flat[at], flat[at + one], flat[at + two], flat[at + three] = s0, s1, s2, s3
+
+
+@inlined
+def load(code: Code, values: np.ndarray, t: float, inputs: np.ndarray, x: np.ndarray) -> None:
+    values[1] = t
+    for i in range(inputs.size):
+        values[code.first_state - inputs.size + i] = inputs[i]
+    states = values[code.first_state :]
+    for i in range(x.size):
+        states[i] = x[i]
+
+
+@kernel
+def _jets(
+    code: Code,
+    weights: np.ndarray,
+    values: np.ndarray,
+    tangents: np.ndarray,
+    active: np.ndarray,
+    times: np.ndarray,
+    inputs: np.ndarray,
+    states: np.ndarray,
+    out: np.ndarray,
+    moving: int,
+) -> None:
+    count, begin, outputs = len(states) - 1, 0 if moving else code.n_fixed, code.outputs
+    for b in range(active.size):
+        if not active[b]:
+            continue
+        load(code, values[b], times[b], inputs[b], states[0, b])
+        run(code, weights, values[b], begin, code.ops.size, count > 0)
+        own, result, seeds = values[b], out[0, b], tangents[LANES * code.first_state :]
+        for i in range(outputs.size):
+            result[i] = own[outputs[i]]
+        for first in range(0, count, LANES):
+            for lane in range(min(LANES, count - first)):
+                direction = states[1 + first + lane, b]
+                for i in range(direction.size):
+                    seeds[np.uint64(LANES * i + lane)] = direction[i]
+                for i in range(moving):
+                    tangents[LANES * (2 + i) + lane] = (
+                        1.0 if first + lane == count - moving + i else 0.0
+                    )
+            push_tangents(code, weights, tangents, begin)
+            for lane in range(min(LANES, count - first)):
+                result = out[1 + first + lane, b]
+                for i in range(outputs.size):
+                    result[i] = tangents[np.uint64(LANES * outputs[i] + lane)]
+
+
+@kernel
+def values_and_slopes(
+    code: Code,
+    weights: np.ndarray,
+    values: np.ndarray,
+    active: np.ndarray,
+    times: np.ndarray,
+    inputs: np.ndarray,
+    states: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each member keeps its partial derivatives in its row of `weights`."""
+    for b in range(active.size):
+        if active[b]:
+            load(code, values[b], times[b], inputs[b], states[b])
+            run(code, weights[b], values[b], code.n_fixed, code.ops.size, True)
+            for i in range(code.outputs.size):
+                out[b, i] = values[b, code.outputs[i]]
+
+
+@kernel
+def pull_back(
+    code: Code,
+    weights: np.ndarray,
+    shares: np.ndarray,
+    active: np.ndarray,
+    left: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """Reverse mode: `products` is the transposed Jacobian times `left`."""
+    for b in range(active.size):
+        if not active[b]:
+            continue
+        fill(0.0, shares)
+        for i in range(code.outputs.size):
+            shares[code.outputs[i]] += left[b, i]
+        slopes = weights[b]
+        for node in range(code.ops.size - 1, code.n_fixed - 1, -1):
+            share = shares[code.first_node + node]
+            for k in range(code.indptr[node], code.indptr[node + 1]):
+                shares[code.operands[k]] += share * slopes[k]
+        set_scaled(1.0, shares[code.first_state :], products[b])

@@ -1,0 +1,229 @@
+"""A library's modules, functions and objects as a traced function sees them."""
+
+import builtins
+import sys
+from collections.abc import Callable
+from functools import reduce
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom._support.errors import TraceError
+
+from . import curves, library, matrices
+from .dispatch import apply
+from .functions import as_array
+from .matrices import Matrix
+from .standins import Array, Scalar, holds_trace, plain, wrap
+
+LIBRARIES = sys.stdlib_module_names | {
+    "numpy", "scipy", "numba", "torch", "jax", "jaxlib", "tensorflow", "cupy", "pandas", "xarray",
+    "sklearn", "sympy", "casadi", "cantera", "pymor", "skfem", "h5py", "matplotlib", "tqdm",
+    "onnxruntime",
+}  # fmt: skip
+# These only pass values on, or build containers.
+HARMLESS = {
+    "builtins",
+    "operator",
+    "_operator",
+    "itertools",
+    "functools",
+    "_functools",
+    "collections",
+    "copy",
+    "dataclasses",
+    "typing",
+    "types",
+    "contextlib",
+    "abc",
+    "enum",
+}
+SILENT = {"logging", "warnings"}
+
+
+def library_of(value: Any) -> str | None:
+    name = (
+        getattr(value, "__name__", "")
+        if isinstance(value, type(sys))
+        else getattr(value, "__module__", None)
+    )
+    if name is None and isinstance(value, FunctionType):  # From `exec`, or generated code.
+        return None
+    top = (
+        name if isinstance(name, str) else type(getattr(value, "__self__", value)).__module__
+    ).partition(".")[0]
+    return top if top in LIBRARIES else None
+
+
+def unguarded(value: Any) -> Any:
+    if isinstance(value, Guard):
+        return value.target
+    if isinstance(value, Matrix) and value.constant is not None:
+        return value.constant
+    if type(value) in (list, tuple):
+        return type(value)(map(unguarded, value))
+    return float if value is Float else value
+
+
+class Guard:
+    """Passes calls without traced values on, and gives the rest to their rules or refuses them."""
+
+    def __init__(self, target: Any, mirror: Callable[[Any], Any], is_new: bool = False) -> None:
+        """`is_new` marks what the traced run made itself, and may therefore change."""
+        vars(self).update(target=target, mirror=mirror, is_new=is_new)
+
+    target: Any
+    mirror: Callable[[Any], Any]
+    is_new: bool
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self.target, name)
+        if (
+            callable(found)
+            and getattr(found, "__self__", None) is self.target
+            and not isinstance(self.target, type(sys))
+        ):
+            return Guard(found, self.mirror, self.is_new)
+        return self.mirror(found)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise TraceError(
+            f"the function changes {name} of a {type(self.target).__name__}; keep it free of side "
+            "effects"
+        )
+
+    def __getitem__(self, index: Any) -> Any:
+        if self.target is np.r_ or self.target is np.c_:
+            return wrap(self.target[plain(index)])
+        return self._result(library.call(self.target.__getitem__, (index,), {}))
+
+    def __iter__(self) -> Any:
+        return map(self.mirror, self.target)
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def __bool__(self) -> bool:
+        return bool(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return self.target == unguarded(other)
+
+    def __hash__(self) -> int:
+        return hash(self.target)
+
+    def __enter__(self) -> Any:
+        return self.target.__enter__()
+
+    def __exit__(self, *error: object) -> Any:
+        return self.target.__exit__(*error)
+
+    def __matmul__(self, other: Any) -> Any:
+        return self._result(library.call(self.target.__matmul__, (other,), {}))
+
+    def __mul__(self, other: Any) -> Any:
+        return self._result(library.call(self.target.__mul__, (other,), {}))
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        function, owner = self.target, getattr(self.target, "__self__", None)
+        if library_of(function) in SILENT:
+            return self
+        self._refuse_chance()
+        arguments, options = unguarded(arguments), {k: unguarded(v) for k, v in options.items()}
+        if isinstance(function, np.ufunc):
+            if len(arguments) > function.nin:
+                arguments, options["out"] = arguments[: function.nin], arguments[function.nin :]
+            if (out := options.pop("out", None)) is not None:
+                options["out"] = out if isinstance(out, tuple) else (out,)
+            return apply(function, "__call__", arguments, options)
+        if isinstance(owner, np.ufunc):
+            return wrap(
+                function(
+                    *(as_array(a) if i == 0 else a for i, a in enumerate(arguments)), **options
+                )
+            )
+        is_sparse = (getattr(function, "__module__", None) or "").startswith("scipy.sparse")
+        traced = holds_trace(list(arguments)) or any(isinstance(a, Matrix) for a in arguments)
+        if traced and is_sparse and "linalg" not in function.__module__:
+            return matrices.construct(function, *arguments, **options)
+        if traced and (known := curves.evaluated(function, *arguments, **options)) is not None:
+            return known
+        return self._result(
+            library.call(np.zeros if function is np.empty else function, arguments, options)
+        )
+
+    def _result(self, value: Any) -> Any:
+        if sp.issparse(value):
+            return Matrix.of(value)
+        is_object = library_of(type(value)) not in (None, *HARMLESS, "numpy")
+        return Guard(value, self.mirror, True) if is_object else value
+
+    def _refuse_chance(self) -> None:
+        """A generator made and seeded within the function gives the same numbers each time."""
+        owner = getattr(self.target, "__self__", None)
+        module = (
+            type(owner).__module__ if owner is not None and not isinstance(owner, type(sys)) else ""
+        )
+        is_random = module.startswith(("numpy.random", "random")) or library_of(self.target) in (
+            "random",
+            "secrets",
+        )
+        if (
+            is_random and not self.is_new and not isinstance(self.target, type)
+        ) or self.target is np.random.seed:
+            raise TraceError(
+                "it draws random numbers, which a trace would freeze; draw them once outside the "
+                "function, or pass them as inputs"
+            )
+
+
+class _FloatType(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, float | Scalar)
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is float or other == np.dtype(float)
+
+    __hash__ = type.__hash__
+
+
+class Float(metaclass=_FloatType):
+    """Stands for `float` and NumPy's floating types, and leaves a traced number as it is."""
+
+    dtype = np.dtype(float)
+
+    def __new__(cls, value: Any = 0.0) -> Any:
+        if isinstance(value, np.ndarray | list) and np.size(value) != 1:
+            return as_array(value, float)
+        value = value.item() if isinstance(value, Array) else value
+        return Scalar(value.node) if isinstance(value, Scalar) else float(value)
+
+
+def _extreme(builtin: Any, ufunc: np.ufunc) -> Any:
+    def choose(*arguments: Any, **options: Any) -> Any:
+        values = list(arguments[0]) if len(arguments) == 1 else list(arguments)
+        return (
+            reduce(ufunc, values)
+            if holds_trace(values) and not options
+            else builtin(values, **options)
+        )
+
+    return choose
+
+
+def traced_builtins(mirror: Callable[[Any], Any]) -> dict[str, Any]:
+    def is_instance(value: Any, kinds: Any) -> bool:
+        return isinstance(value, kinds if kinds is Float else unguarded(kinds)) or isinstance(
+            1.0 if isinstance(value, Scalar) else unguarded(value), unguarded(kinds)
+        )
+
+    return vars(builtins) | {
+        "float": Float,
+        "max": _extreme(max, np.maximum),
+        "min": _extreme(min, np.minimum),
+        "isinstance": is_instance,
+        "print": lambda *_, **__: None,
+        "__import__": lambda *arguments: mirror(builtins.__import__(*arguments)),
+    }

@@ -1,0 +1,181 @@
+"""Running a function on stand-ins, once for each way through its branches on t and mu."""
+
+import dis
+import linecache
+import traceback
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastrom._programs.interpreter import evaluate
+from fastrom._programs.program import Program
+from fastrom._support.errors import InputError, TraceError
+
+from .functions import as_array
+from .guards import LIBRARIES
+from .lowering import lower
+from .mirror import Mirror
+from .standins import plain, wrap
+from .tape import ESCAPED, Tape, boxed
+
+MOST_PATHS = 128
+# A counter that matters shows at one of these.
+COUNTER_VALUES = (2, 1_000_003)
+PACKAGE = Path(__file__).parents[1]
+Arguments = Callable[[Any, Any, Any, Any], tuple[Any, ...]]  # from x, t, mu and u
+
+
+def record(function: Any, name: str, arguments: Arguments, sizes: tuple[int, int, int]) -> Program:
+    """`sizes` counts the parameters, the inputs and the unknowns."""
+    with Tape(*sizes) as tape, np.errstate(all="ignore", invalid="raise"):
+        try:
+            outputs = _Explorer(tape, function, arguments).explore([])
+        except Exception as error:
+            if isinstance(error, InputError) and not isinstance(error, TraceError):
+                raise
+            raise refusal(
+                name, function, _reason(error), getattr(error, "place", None) or _place(error)
+            ) from error
+    tape.nodes = tape.nodes._replace(
+        latest_user=np.zeros(0, np.int32), earlier_user=np.zeros(0, np.int32)
+    )
+    return lower(tape, outputs)
+
+
+def refusal(
+    name: str, function: Any, reason: str, place: tuple[str, int] | None = None
+) -> TraceError:
+    file, line = place or _start_of(function)
+    text = linecache.getline(file, line).strip()
+    return TraceError(
+        f"cannot trace {name} at {file}:{line}{f' ({text:.80})' if text else ''}: {reason}"
+    )
+
+
+class _Explorer:
+    def __init__(self, tape: Tape, function: Any, arguments: Arguments) -> None:
+        self.tape, self.function, self.arguments, self.paths = tape, function, arguments, 0
+
+    def explore(self, forced: list[bool]) -> np.ndarray:
+        """The outputs' nodes on all paths that begin with the decisions `forced`."""
+        self.paths += 1
+        if self.paths > MOST_PATHS:
+            raise TraceError(
+                f"its branches on t and mu make more than the limit of {MOST_PATHS} paths; use "
+                "np.where or np.interp"
+            )
+        taken: dict[int, bool] = {}
+        mirror = Mirror()
+        function = mirror(self.function)
+        try:
+            outputs = self._run(function, forced, taken)
+            self._refuse_memory(mirror, function, forced, outputs)
+        except (ValueError, AssertionError, ArithmeticError, RuntimeError, LookupError) as raised:
+            if (
+                isinstance(raised, InputError | FloatingPointError)
+                or not taken
+                or not _is_deliberate(raised)
+            ):
+                raise
+            outputs = self.tape.numbers(np.array([np.nan]))  # The function is not defined here.
+        conditions = list(taken)
+        for depth in reversed(range(len(forced), len(conditions))):
+            other = self.explore([*list(taken.values())[:depth], False])
+            outputs = self.tape.numbers(
+                self.tape.where(boxed(conditions[depth]), boxed(outputs), boxed(other))
+            )
+        return outputs
+
+    def _run(self, function: Any, forced: list[bool], taken: dict[int, bool]) -> np.ndarray:
+        def decide(condition: int) -> bool:
+            if len(taken) > MOST_PATHS:
+                raise TraceError("a loop runs for as long as t or mu says; give it a fixed length")
+            return taken.setdefault(
+                condition, forced[len(taken)] if len(taken) < len(forced) else True
+            )
+
+        self.tape.decide = decide
+        t, mu, u, x = map(wrap, self.tape.leaves())
+        result = function(*self.arguments(x, t[0], mu, u))
+        return self.tape.numbers(np.asarray(plain(as_array(result)), dtype=float)).ravel()
+
+    def _refuse_memory(
+        self, mirror: Mirror, function: Any, forced: list[bool], outputs: np.ndarray
+    ) -> None:
+        """Scratch arrays and call counters are harmless, as long as no result depends on them."""
+        changed = mirror.changed()
+        counters = [
+            w for w in changed if type(w.before) in (int, float) and type(w.read()) in (int, float)
+        ]
+        for value in ((None, *COUNTER_VALUES) if counters else (None,)) if changed else ():
+            for counter in counters if value else ():
+                counter.write(counter.read() + value)
+            self.tape.steps = 0
+            again = self._run(function, forced, {})
+            if not np.array_equal(again, outputs) and not _same_values(self.tape, again, outputs):
+                error: Any = TraceError(
+                    f"it keeps hidden state in {changed[0].name!r}, so its result depends on "
+                    "earlier calls; make that a part of x, or compute it from x, t and mu"
+                )
+                error.place = mirror.place_of(changed[0].name)
+                raise error
+
+
+def _same_values(tape: Tape, first: np.ndarray, second: np.ndarray) -> bool:
+    """Two runs may number the same operations differently."""
+    if first.shape != second.shape:
+        return False
+    program, rng = lower(tape, np.r_[first, second]), np.random.default_rng(0)
+    mu, u, x = (rng.uniform(0.5, 1.5, size) for size in tape.sizes)
+    values = evaluate(program, mu, x, 0.7, u)
+    return np.allclose(values[: first.size], values[first.size :], 1e-12, 0, equal_nan=True)
+
+
+def _is_deliberate(error: Exception) -> bool:
+    """Whether the user's own `raise` or `assert` ended the run."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    return (
+        last is not None
+        and _is_users(last.tb_frame)
+        and last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+    )
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, TraceError):
+        return str(error)
+    if isinstance(error, FloatingPointError):
+        return ESCAPED
+    return (
+        f"it raised {type(error).__name__} on traced values ({error!s:.200}); write this line "
+        "with NumPy operations on float arrays"
+    )
+
+
+def _is_users(frame: Any) -> bool:
+    module = str(frame.f_globals.get("__name__", "")).partition(".")[0]
+    return module not in LIBRARIES and PACKAGE not in Path(frame.f_code.co_filename).parents
+
+
+def _place(error: BaseException) -> tuple[str, int] | None:
+    frames = [
+        (f.f_code.co_filename, line)
+        for f, line in traceback.walk_tb(error.__traceback__)
+        if _is_users(f)
+    ]
+    return frames[-1] if frames else None
+
+
+def _start_of(function: Any) -> tuple[str, int]:
+    while isinstance(function, partial):
+        function = (
+            function.args[0] if function.args and callable(function.args[0]) else function.func
+        )
+    function = getattr(function, "py_func", function)
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    return (repr(function), 0) if code is None else (code.co_filename, code.co_firstlineno)

@@ -1,0 +1,246 @@
+"""NumPy's ufuncs on plain arrays that hold traced entries."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fastrom._programs.opcodes import CODES
+from fastrom._programs.operations import OPERATIONS
+from fastrom._support.errors import TraceError
+
+from .tape import is_traced, tape
+
+Rule = Callable[..., np.ndarray]
+DIRECT = {each.ufunc: each.number for each in OPERATIONS.values() if each.ufunc}
+TESTS = {
+    "less",
+    "less_equal",
+    "greater",
+    "greater_equal",
+    "equal",
+    "not_equal",
+    "isnan",
+    "isfinite",
+    "isinf",
+}
+LOGICAL = {
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "bitwise_xor": "logical_xor",
+    "invert": "logical_not",
+}
+
+
+def _apply(code: int, *operands: Any) -> np.ndarray:
+    return tape().apply(code, *operands)
+
+
+add, subtract, multiply, divide, maximum, minimum, less, equal = (
+    partial(_apply, code)
+    for code in (
+        CODES["ADD"],
+        CODES["SUB"],
+        CODES["MUL"],
+        CODES["DIV"],
+        CODES["MAX"],
+        CODES["MIN"],
+        CODES["LESS"],
+        CODES["EQUAL"],
+    )
+)
+absolute, floor, exp, log = (
+    partial(_apply, code) for code in (CODES["ABS"], CODES["FLOOR"], CODES["EXP"], CODES["LOG"])
+)
+
+
+def where(condition: Any, a: Any, b: Any) -> np.ndarray:
+    if is_traced(np.asarray(condition)):
+        return tape().where(condition, a, b)
+    return np.where(condition, a, b)
+
+
+def _negative(a: Any) -> np.ndarray:
+    return multiply(a, -1.0)
+
+
+def _power(a: Any, b: Any) -> np.ndarray:
+    exponent = float(b) if np.ndim(b) == 0 and not is_traced(np.asarray(b)) else None
+    if exponent in (1, 2, 3, 4):
+        return (
+            np.array(a)
+            if exponent == 1
+            else multiply(_power(a, exponent // 2), _power(a, (exponent + 1) // 2))
+        )
+    return _apply(CODES["SQRT"], a) if exponent == 0.5 else _apply(CODES["POW"], a, b)
+
+
+def _is_true(a: Any) -> np.ndarray:
+    return subtract(1.0, equal(a, 0.0))
+
+
+def _truncated(a: Any) -> np.ndarray:
+    return multiply(_apply(CODES["SIGN"], a), floor(absolute(a)))
+
+
+def _skipping_nan(choose: Rule, a: Any, b: Any) -> np.ndarray:
+    return where(equal(a, a), where(equal(b, b), choose(a, b), a), b)
+
+
+def _exprel(a: Any) -> np.ndarray:
+    series = add(1.0, multiply(a, add(0.5, divide(a, 6.0))))
+    return where(less(absolute(a), 1e-5), series, divide(_apply(CODES["EXPM1"], a), a))
+
+
+RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.items()} | {
+    "fabs": absolute,
+    "negative": _negative,
+    "positive": np.array,
+    "conjugate": np.array,
+    "power": _power,
+    "float_power": _power,
+    "square": lambda a: multiply(a, a),
+    "reciprocal": lambda a: divide(1.0, a),
+    "exp2": lambda a: _apply(CODES["POW"], 2.0, a),
+    "log2": lambda a: divide(log(a), math.log(2)),
+    "log10": lambda a: divide(log(a), math.log(10)),
+    "logaddexp": lambda a, b: add(
+        maximum(a, b), _apply(CODES["LOG1P"], exp(_negative(absolute(subtract(a, b)))))
+    ),
+    "expit": lambda a: divide(1.0, add(1.0, exp(_negative(a)))),
+    "exprel": _exprel,
+    "xlogy": lambda a, b: where(
+        equal(b, 0.0), where(equal(a, 0.0), 0.0, multiply(a, -math.inf)), multiply(a, log(b))
+    ),
+    "deg2rad": lambda a: multiply(a, math.pi / 180),
+    "radians": lambda a: multiply(a, math.pi / 180),
+    "rad2deg": lambda a: multiply(a, 180 / math.pi),
+    "degrees": lambda a: multiply(a, 180 / math.pi),
+    "ceil": lambda a: _negative(floor(_negative(a))),
+    "trunc": _truncated,
+    "floor_divide": lambda a, b: _apply(
+        CODES["RINT"], divide(subtract(a, _apply(CODES["MOD"], a, b)), b)
+    ),
+    "fmod": lambda a, b: multiply(
+        _apply(CODES["SIGN"], a), _apply(CODES["MOD"], absolute(a), absolute(b))
+    ),
+    "copysign": lambda a, b: where(less(b, 0.0), _negative(absolute(a)), absolute(a)),
+    "heaviside": lambda a, b: where(equal(a, 0.0), b, less(0.0, a)),
+    "fmax": partial(_skipping_nan, maximum),
+    "fmin": partial(_skipping_nan, minimum),
+    "clip": lambda a, low, high: minimum(maximum(a, low), high),
+    "greater": lambda a, b: less(b, a),
+    "greater_equal": lambda a, b: _apply(CODES["AT_MOST"], b, a),
+    "not_equal": lambda a, b: subtract(1.0, equal(a, b)),
+    "isnan": lambda a: subtract(1.0, equal(a, a)),
+    "isfinite": lambda a: less(absolute(a), math.inf),
+    "isinf": lambda a: equal(absolute(a), math.inf),
+    "logical_not": lambda a: equal(a, 0.0),
+    "logical_and": lambda a, b: minimum(_is_true(a), _is_true(b)),
+    "logical_or": lambda a, b: maximum(_is_true(a), _is_true(b)),
+    "logical_xor": lambda a, b: subtract(1.0, equal(equal(a, 0.0), equal(b, 0.0))),
+}
+
+
+def rule_of(name: str) -> Rule:
+    if name not in RULES:
+        raise TraceError(
+            f"the ufunc {name} cannot be traced; write it with elementary functions, or as "
+            "np.interp on a table"
+        )
+    return RULES[name]
+
+
+def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> np.ndarray:
+    axes = (
+        tuple(range(a.ndim))
+        if axis is None
+        else np.lib.array_utils.normalize_axis_tuple(axis, a.ndim)
+    )
+    kept = [n for i, n in enumerate(a.shape) if i not in axes]
+    rows = np.moveaxis(a, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
+    if name == "add":
+        indptr = rows.shape[1] * np.arange(len(rows) + 1)
+        rows = tape().linear(indptr, np.arange(rows.size), np.ones(rows.size), rows.ravel())[
+            :, None
+        ]
+    elif name not in (
+        "multiply",
+        "maximum",
+        "minimum",
+        "fmax",
+        "fmin",
+        "logical_and",
+        "logical_or",
+    ):
+        raise TraceError(f"{name}.reduce cannot be traced; write it as a loop")
+    while rows.shape[1] > 1:
+        half = rows.shape[1] // 2
+        rows = np.hstack(
+            [RULES[name](rows[:, :half], rows[:, half : 2 * half]), rows[:, 2 * half :]]
+        )
+    return rows.reshape(
+        [1 if i in axes else n for i, n in enumerate(a.shape)] if keepdims else kept
+    )
+
+
+def accumulate(name: str, a: np.ndarray, axis: int = 0) -> np.ndarray:
+    """By pairs, so that the number of array operations is logarithmic."""
+    if name not in ("add", "multiply", "maximum", "minimum"):
+        raise TraceError(f"{name}.accumulate cannot be traced; write it as a loop")
+    result = np.moveaxis(a, axis, 0).copy()
+    if len(result) > 1:
+        result[1::2] = accumulate(name, RULES[name](result[:-1:2], result[1::2]))
+        result[2::2] = RULES[name](result[1:-1:2], result[2::2])
+    return np.moveaxis(result, 0, axis)
+
+
+def scatter_sum(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    indptr = np.r_[0, np.cumsum(np.bincount(places, minlength=size))]
+    return tape().linear(indptr, np.argsort(places, kind="stable"), np.ones(places.size), values)
+
+
+def at(name: str, target: np.ndarray, index: Any, values: Any) -> None:
+    if name not in ("add", "subtract"):
+        raise TraceError(f"{name}.at cannot be traced; use np.add.at")
+    places = np.arange(target.size).reshape(target.shape)[index]
+    touched, owners = np.unique(np.ravel(places), return_inverse=True)
+    sums = scatter_sum(owners, np.broadcast_to(values, np.shape(places)).ravel(), touched.size)
+    spots = np.unravel_index(touched, target.shape)
+    target[spots] = RULES[name](target[spots], sums)
+
+
+def sparse_product(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """A constant CSR matrix times a traced vector or matrix."""
+    if values.shape[:1] != matrix.shape[1:]:
+        raise ValueError(f"matmul: shapes {matrix.shape} and {values.shape} do not match")
+    columns = values.reshape(len(values), -1).T
+    count, size = columns.shape
+    indptr = np.append(
+        (matrix.indptr[:-1] + matrix.nnz * np.arange(count)[:, None]), count * matrix.nnz
+    )
+    indices = (matrix.indices + size * np.arange(count)[:, None]).ravel()
+    result = tape().linear(indptr, indices, np.tile(matrix.data, count), columns.ravel())
+    return result.reshape(count, -1).T.reshape(matrix.shape[0], *values.shape[1:])
+
+
+def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if a.ndim == 1:
+        return np.take(matmul(a[None], b), 0, axis=-1 if b.ndim == 1 else -2)
+    if b.ndim == 1:
+        return matmul(a, b[:, None])[..., 0]
+    if a.shape[-1] != b.shape[-2]:
+        raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not match")
+    if a.ndim == 2 and not is_traced(a):
+        return np.moveaxis(
+            sparse_product(sp.csr_matrix(a, dtype=float), np.moveaxis(b, -2, 0)), 0, -2
+        )
+    if b.ndim == 2 and not is_traced(b):
+        return matmul(b.T, a.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return reduce("add", multiply(a[..., :, :, None], b[..., None, :, :]), -2)
+
+
+RULES["matmul"] = matmul
