@@ -12,7 +12,9 @@ from ._manifolds.snapshots import Snapshots
 from ._models.base import Model
 from ._models.check import check_model
 from ._models.function import FunctionModel
+from ._models.step import StepModel
 from ._online.bound import error_bound
+from ._online.field_error import field_errors
 from ._online.interpolant import Interpolant
 from ._online.many import solve_many
 from ._online.measures import (
@@ -77,6 +79,7 @@ __all__ = [
     "Snapshots",
     "Solution",
     "SolveError",
+    "StepModel",
     "Stepper",
     "calibrate",
     "check_model",
@@ -85,6 +88,7 @@ __all__ = [
     "export_c",
     "export_fmu",
     "export_paraview",
+    "field_errors",
     "hyperreduce",
     "interpolate",
     "load",

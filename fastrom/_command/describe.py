@@ -40,6 +40,7 @@ def info(arguments: Namespace) -> None:
 
 def _describe_projection(header: dict[str, Any], members: dict[str, Any]) -> None:
     own = "your own, traced" if "traced" in header else "your own, to be passed in"
+    own = "not needed" if "absent" in header else own
     print(f"reduced model, format version {header['version']}")
     print(f"model: {header['problem'] or own}")
     print(f"projection: {header['projection']}")

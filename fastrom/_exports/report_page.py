@@ -69,9 +69,11 @@ def _costs(report: Report) -> Figure:
         markersize=14,
         label="chosen, in the test",
     )
-    errors.axhline(report.tolerance, color="0.4", linestyle=":", label="tolerance")
+    errors.axhline(
+        min(map(report.tolerance_of, report.errors)), color="0.4", linestyle=":", label="tolerance"
+    )
     errors.axvline(report.full_seconds, color="0.4", linestyle="--", label="full solve")
-    errors.set(xlabel="seconds per solve", ylabel="relative error")
+    errors.set(xlabel="seconds per solve", ylabel="error")
     errors.legend(fontsize="small")
     counts = np.geomspace(1, 100 * min(report.break_even, 1e5) + 10)
     totals.loglog(counts, counts * report.full_seconds, label="full model")
@@ -89,6 +91,7 @@ def _parameters(details: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     sets = {name: np.array(details[name], dtype=float) for name in ("validation", "test")}
     count = sets["test"].shape[1] - 1
+    names = details.get("parameters") or [f"mu[{i}]" for i in range(count)]
     for i, axes in enumerate(
         figure.subplots(1, min(max(count, 1), 5), sharey=True, squeeze=False)[0]
     ):
@@ -105,7 +108,9 @@ def _parameters(details: dict[str, Any]) -> Figure:
                 transform=axes.get_xaxis_transform(),
                 label="trained at",
             )
-        axes.set(xlabel=f"mu[{i}]" if count else "signal", ylabel="" if i else "relative error")
+        axes.set(
+            xlabel=names[i].replace("$", r"\$") if count else "signal", ylabel="" if i else "error"
+        )
     axes.legend(fontsize="small")
     return figure
 

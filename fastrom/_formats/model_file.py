@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastrom import problems
-from fastrom._models.base import Model
+from fastrom._models.base import Model, require_model
 from fastrom._models.compiled import CompiledModel
+from fastrom._models.names import Names
 from fastrom._models.traced import TracedModel
+from fastrom._models.without_velocity import Absent
 from fastrom._online.indicator import Calibration, CheckedGrid
 from fastrom._online.reduced_model import ReducedModel, Remembered
 from fastrom._online.report import Report
@@ -37,11 +39,19 @@ def save(rom: ReducedModel, path: PathLike) -> None:
         "problem": None,
         "layout": rom.layout.as_json(),
         "rule": rom.rule.kind,
+        "names": model.names,
+        "dt": model.dt,
         "manifold": manifold,
     }
-    if isinstance(model, CompiledModel) and type(model) in PROBLEMS.values():
+    if not rom.rule.needs_model:
+        assert rom.manifold.coverage is not None
+        header["absent"] = [
+            np.asarray(rom.manifold.coverage.parameter_box).shape[1],
+            model.n_inputs,
+        ]
+    elif isinstance(model, CompiledModel) and type(model) in PROBLEMS.values():
         header["problem"] = {"name": type(model).__name__, "settings": model.settings()}
-    if isinstance(model, TracedModel):
+    elif isinstance(model, TracedModel):
         header["traced"], programs = traced_members.pack(model)
         members |= programs
     members |= rom.layout.mesh.arrays() if rom.layout.mesh else {}
@@ -79,7 +89,7 @@ def load(
     path : path-like
         A file from `ReducedModel.save`.
     model : Model, optional
-        The full model, if it is your own and was not traced.
+        The full model, if it is your own and is projected without a trace.
     device : str
         As in `ReducedModel`.
     max_bytes : int
@@ -101,8 +111,14 @@ def load(
         if "interpolant" in header:
             return interpolant_file.unpack(header["interpolant"], members, manifold)
         layout = Layout.saved(header["layout"], members)
-        if "traced" in header:
+        names, dt = Names.checked(*header.get("names", ())), header.get("dt")
+        dt = None if dt is None else checks.positive(dt, "its dt")
+        if "absent" in header:
+            model = _beside(Absent(layout, names, *header["absent"], dt), model, path)  # type: ignore[call-arg]
+        elif "traced" in header:
             model = traced_members.unpack(header["traced"], members, layout, model, manifold, path)
+            model.declare(names, model.n_parameters, model.n_inputs)
+            model.dt = dt
         if model is None:
             if header["problem"] is None:
                 raise InputError(
@@ -126,6 +142,16 @@ def load(
             _remembered(header["remembered"], members) if "remembered" in header else None
         )
         return rom
+
+
+def _beside(outline: Absent, given: Model | None, path: PathLike) -> Model:
+    """A simulator that is passed in with a fitted model only serves to compare with."""
+    if given is not None and (
+        require_model(given).n_inputs != outline.n_inputs
+        or given.n_dofs not in (None, outline.n_dofs)
+    ):
+        raise InputError(f"{given!r} has other sizes than the model in {path}; leave out model=")
+    return given or outline
 
 
 def _remembered(header: dict[str, Any], members: dict[str, Any]) -> Remembered:

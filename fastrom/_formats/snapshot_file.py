@@ -10,13 +10,14 @@ import h5py
 import numpy as np
 
 from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
+from fastrom._models.names import Names
 from fastrom._solvers.grid import scheme_from_json, scheme_to_json
 from fastrom._support import checks
 from fastrom._support.errors import FileFormatError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, check_size, check_version, reading, replacing
 
-FORMAT, VERSION = "fastrom-snapshots", 2
+FORMAT, VERSION = "fastrom-snapshots", 3
 LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
 
 
@@ -34,6 +35,7 @@ def write_snapshots(
         "scheme": None if grid is None else grid.scheme,
         "failures": [asdict(failure) for failure in snapshots.failures],
         "collection": collection,
+        "names": snapshots.names,
     }
     arrays = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
@@ -124,7 +126,16 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
             if len(inputs) != lengths.size:
                 raise ValueError("its inputs do not match its trajectories")
         snapshots = Snapshots(
-            states, lengths, layout, times, parameters, header["steady"], grid, failures, inputs
+            states,
+            lengths,
+            layout,
+            times,
+            parameters,
+            header["steady"],
+            grid,
+            failures,
+            inputs,
+            Names.checked(*header.get("names", ())),
         )
         return snapshots, header["collection"]
 

@@ -9,25 +9,19 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model, require_model
 from fastrom._models.fingerprint import agree, fingerprint
 from fastrom._models.traced import TracedModel
-from fastrom._programs.program import ARRAYS, Program
+from fastrom._programs.program import Program
 from fastrom._support import checks
 from fastrom._support.checks import member
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 
-SIZES = ("n_parameters", "n_inputs", "n_states", "n_fixed")
 MOST_PARAMETERS = 10**6
 
 
 def pack(model: TracedModel) -> tuple[dict[str, Any], dict[str, Any]]:
-    sizes = {
-        name: [getattr(program, size) for size in SIZES] for name, program in model.programs.items()
-    }
-    members = {
-        f"{name}/{array}": getattr(program, array)
-        for name, program in model.programs.items()
-        for array in ARRAYS
-    }
+    saved = {name: program.saved(name) for name, program in model.programs.items()}
+    sizes = {name: each for name, (each, _) in saved.items()}
+    members = {key: array for _, arrays in saved.values() for key, array in arrays.items()}
     if model.mass is not None:
         entries = model.mass.tocoo()
         members |= {"mass": entries.data, "mass_positions": np.array([entries.row, entries.col])}
@@ -44,8 +38,7 @@ def unpack(
 ) -> Model:
     """Raises plain errors on parts that disagree; the caller names the file."""
     programs = {
-        name: Program(*sizes, *(members[f"{name}/{array}"] for array in ARRAYS)).validated()
-        for name, sizes in header["programs"].items()
+        name: Program.restored(name, sizes, members) for name, sizes in header["programs"].items()
     }
     n, k, m = layout.n_dofs, programs["velocity"].n_parameters, programs["velocity"].n_inputs
     fitting: dict[str, Any] = {

@@ -173,6 +173,13 @@ class Manifold:
         # Leaves out the cached sessions, which do not pickle.
         return Manifold, tuple(getattr(self, entry.name) for entry in fields(self))
 
+    @property
+    def encoding_matrix(self) -> np.ndarray:
+        """What `encode` multiplies by, on a linear basis."""
+        assert self.decoder.basis is not None
+        squares = 1.0 if self.channel_scale is None else self.layout.spread(self.channel_scale**2)
+        return self.decoder.basis.T / squares
+
     @cached_property
     def leverage(self) -> np.ndarray:
         """The squared length of each row of the basis."""

@@ -99,7 +99,12 @@ def require_rank(dim: int, rank: int) -> None:
 
 
 def leading_modes(
-    snapshots: Snapshots, count: int, scale: np.ndarray | None, method: str = "auto", seed: int = 0
+    snapshots: Snapshots,
+    count: int,
+    scale: np.ndarray | None,
+    method: str = "auto",
+    seed: int = 0,
+    run_weights: np.ndarray | None = None,
 ) -> Modes:
     """Up to `count` modes. Those beyond the numerical rank are left out."""
     checks.choice(method, "method", ("auto", "exact", "randomized"))
@@ -107,8 +112,12 @@ def leading_modes(
     count = min(count, rows, n)
     factors = 1.0 if scale is None else snapshots.layout.spread(scale)
 
+    weights = None if run_weights is None else np.repeat(run_weights, snapshots.lengths)
+
     def chunks() -> Iterator[tuple[slice, np.ndarray]]:
         for span, chunk in snapshots.chunks():
+            if weights is not None:
+                chunk *= weights[span, None]
             yield span, chunk if scale is None else np.divide(chunk, factors, out=chunk)
 
     def times(right: np.ndarray) -> np.ndarray:
@@ -142,7 +151,7 @@ def leading_modes(
     modes = np.ascontiguousarray(modes[:, :rank])
     # The sign of a mode is arbitrary; fixing it makes equal data give equal manifolds.
     modes *= np.where(modes.max(axis=0) >= -modes.min(axis=0), 1.0, -1.0)
-    coefficients = times(modes)
+    coefficients = times(modes) / (1.0 if weights is None else weights[:, None])
     modes *= np.reshape(factors, (-1, 1))
     return Modes(modes, values[:rank], coefficients, scale)
 

@@ -1,5 +1,6 @@
 """A set of trajectories, in memory or on disk."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._models.names import Names
 from fastrom._models.signals import Signal, as_signal
 from fastrom._support import checks
 from fastrom._support.errors import InputError
@@ -74,6 +76,7 @@ class Snapshots:
         solved_on: SolvedOn | None = None,
         failures: tuple[Failure, ...] = (),
         inputs: list[tuple[np.ndarray, np.ndarray]] | None = None,
+        names: Names | None = None,
     ) -> None:
         self.store = states  # anything indexed by a slice or by rising row numbers
         self.offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
@@ -84,6 +87,8 @@ class Snapshots:
         self.steady = steady
         self.failures = failures
         self.inputs = inputs
+        self.names = names or Names()
+        self.origin: np.ndarray | None = None  # to centre on, instead of each run's first state
         self.left_out: list[str] = []  # of the files that they were read from
 
     @property
@@ -158,6 +163,13 @@ class Snapshots:
             f"{'steady solutions' if self.steady else 'trajectories'}, {len(self.failures)} failed>"
         )
 
+    def about(self, origin: np.ndarray | None) -> "Snapshots":
+        """The same data, all centred on one state, or with None on each run's first."""
+        moved = copy.copy(self)
+        moved.origin = origin
+        vars(moved).pop("statistics", None)
+        return moved
+
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
         states = np.asarray(self.store[rows], dtype=np.float64).view()
         states.flags.writeable = False
@@ -174,7 +186,9 @@ class Snapshots:
     def centred(self, rows: slice | np.ndarray) -> np.ndarray:
         """A fresh array of the centred snapshots at a slice or at rising row numbers."""
         states = np.array(self.store[rows], dtype=np.float64)
-        if not self.steady:
+        if self.origin is not None:
+            states -= self.origin
+        elif not self.steady:
             owners = self.owners(np.arange(self.n_snapshots)[rows])
             present, firsts = np.unique(owners, return_index=True)
             origins = self.store[self.offsets[present]]

@@ -1,6 +1,7 @@
 """What the solvers ask of a model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +16,15 @@ from fastrom._support.layout import Layout
 from fastrom._support.mesh import Mesh
 
 from .mass import algebraic_part
+from .names import Names, counted, in_order
 from .sample import Case, Part, Sample, Start
+from .signals import Signal, as_signal, as_signals, by_name
 
 
 class Model(ABC):
     """A system M x' = f(x, t, mu, u): the type of every full model.
 
-    Use it in annotations and with `isinstance`. To make one, use `FunctionModel`.
+    Use it in annotations and with `isinstance`. To make one, use `FunctionModel` or `StepModel`.
 
     Attributes
     ----------
@@ -38,6 +41,8 @@ class Model(ABC):
     n_dofs: int | None = None
     n_parameters: int | None = None
     n_inputs: int = 0
+    names: Names = Names()
+    dt: float | None = None  # of a simulator that takes its own steps
     fields: Any = ()
     mesh: Mesh | None = None
     n_channels: int = 1
@@ -156,10 +161,32 @@ class Model(ABC):
         """For a singular mass matrix, the projector on the equations without a derivative."""
         return None if self.mass is None else algebraic_part(self.mass)
 
+    def declare(self, names: Names, n_parameters: int | None, n_inputs: int) -> None:
+        if n_parameters is not None:
+            checks.integer(n_parameters, "n_parameters", minimum=0)
+        self.names, self.n_parameters = (
+            names,
+            counted(names.parameters, n_parameters, "n_parameters"),
+        )
+        self.n_inputs = (
+            counted(names.inputs, checks.integer(n_inputs, "n_inputs", 0) or None, "n_inputs") or 0
+        )
+
+    def signal(self, inputs: Any) -> Signal:
+        return as_signal(by_name(inputs, self.names.inputs), self.n_inputs)
+
+    def signals(self, inputs: Any, count: int) -> list[Signal]:
+        """From one signal for each of `count` solves, or one for them all."""
+        if isinstance(inputs, list):
+            inputs = [by_name(each, self.names.inputs) for each in inputs]
+        return as_signals(by_name(inputs, self.names.inputs), self.n_inputs, count)
+
     def checked_inputs(self, u: ArrayLike | None) -> np.ndarray:
         if u is None and self.n_inputs:
             raise InputError(f"the model has {self.n_inputs} inputs; pass their values as u")
-        return checks.vector(() if u is None else u, "u", self.n_inputs)
+        return checks.vector(
+            () if u is None else in_order(u, self.names.inputs, "u"), "u", self.n_inputs
+        )
 
     def initial_rows(
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
@@ -174,12 +201,17 @@ class Model(ABC):
         return state if rows is None else state[rows]
 
     def checked_mu(self, mu: ArrayLike) -> np.ndarray:
-        return checks.vector(mu, "mu", self.n_parameters)
+        return checks.vector(in_order(mu, self.names.parameters, "mu"), "mu", self.n_parameters)
 
     def checked_mus(self, mus: Any) -> np.ndarray:
         """One row per parameter vector. A flat list is a list of scalar parameters."""
         if not isinstance(mus, np.ndarray) and hasattr(mus, "__next__"):
             mus = list(mus)
+        if isinstance(mus, Mapping):  # of columns
+            columns = in_order(mus, self.names.parameters, "mus")
+            mus = checks.finite_array(columns, "mus").reshape(len(columns), -1).T
+        elif isinstance(mus, list | tuple):
+            mus = [in_order(mu, self.names.parameters, "mu") for mu in mus]
         array = checks.finite_array(mus, "mus")
         table = array[:, None] if array.ndim == 1 else array
         if table.ndim != 2 or len(table) == 0 or self.n_parameters not in (None, table.shape[1]):
@@ -194,6 +226,6 @@ def require_model(value: Any) -> Model:
     if not isinstance(value, Model):
         raise InputError(
             f"expected a model, got {value!r:.80}; use one from fastrom.problems, or wrap your "
-            "functions in fastrom.FunctionModel"
+            "functions in fastrom.FunctionModel or fastrom.StepModel"
         )
     return value

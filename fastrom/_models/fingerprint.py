@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .base import Model
+from .step import StepModel
 
 
 def fingerprint(model: Model, mu: np.ndarray, t: float) -> list[float]:
@@ -16,7 +17,7 @@ def fingerprint(model: Model, mu: np.ndarray, t: float) -> list[float]:
             x = start + 0.01 * wave * np.where(start != 0, start, 1.0)
             vectors = [
                 start,
-                model.velocity(x, t, mu, _wave(model.n_inputs) / 3),
+                _response(model, x, t, mu),
                 x if model.mass is None else model.mass @ x,
             ]
     except Exception:  # A solve at this parameter will report it.
@@ -37,16 +38,20 @@ def along(
     for t, row in zip(at, nearest, strict=True):
         try:
             with np.errstate(all="ignore"):  # Off the solution, since a velocity may vanish on it.
-                velocity = model.velocity(
-                    states[row] - 1e-3 * wave * (states[row] - states[0]),
-                    t if np.isfinite(t) else 0.0,
-                    mu,
-                    _wave(model.n_inputs) / 3,
-                )
+                x = states[row] - 1e-3 * wave * (states[row] - states[0])
+                velocity = _response(model, x, t if np.isfinite(t) else 0.0, mu)
             numbers.append(float(np.nan_to_num(np.abs(velocity) @ weights)))
         except Exception:
             numbers.append(-1.0)
     return [float(model.initial_state(mu) @ wave), *numbers]
+
+
+def _response(model: Model, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
+    u = _wave(model.n_inputs) / 3
+    if isinstance(model, StepModel):
+        model.initial_state(mu)
+        return (model.advance(x, t, mu, u) - x) / model.dt
+    return model.velocity(x, t, mu, u)
 
 
 def agree(found: Any, expected: Any, tolerance: float = 1e-10) -> bool:

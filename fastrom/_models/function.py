@@ -1,7 +1,7 @@
 """A model made of plain functions."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,8 @@ from fastrom._support.mesh import as_mesh
 from . import differences
 from .base import Model
 from .function_sample import FunctionSample
-from .outputs import checked_outputs, matrix_sample
+from .names import Names
+from .outputs import checked_outputs, outputs_sample
 from .sample import Case, Part, Sample, restrict
 from .user_calls import Caller, arguments_of, for_active_members
 
@@ -72,6 +73,9 @@ class FunctionModel(Model):
     mesh : optional
         What `export_paraview` writes on: a mesh file, a pyvista, meshio or scikit-fem mesh, or
         (points, cells) with a row for each.
+    parameters, input_names, output_names : sequence of str, optional
+        Names, which reports and exports use. A dict then serves wherever `mu`, `bounds` or `inputs`
+        do. The functions still get vectors.
 
     Raises
     ------
@@ -102,6 +106,9 @@ class FunctionModel(Model):
         outputs: Any = None,
         fields: Mapping[str, Any] | None = None,
         mesh: Any = None,
+        parameters: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
         required = {"velocity": velocity, "initial_state": initial_state}
         for name, function in (required | {"jacobian": jacobian, "sampled": sampled}).items():
@@ -116,8 +123,6 @@ class FunctionModel(Model):
         self.can_sample = sampled is not None
         self.grid, self.n_channels = checked_grid(grid), checks.integer(n_channels, "n_channels")
         self.channels_first = bool(channels_first)
-        if n_parameters is not None:
-            self.n_parameters = checks.integer(n_parameters, "n_parameters", minimum=0)
         if self.grid is not None:
             self.n_dofs = math.prod(self.grid) * self.n_channels
         if not isinstance(fields, Mapping | None):
@@ -127,7 +132,7 @@ class FunctionModel(Model):
         self.sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
         if self.sparsity is not None:
             self.sparsity.data[:] = 1.0  # Stored zeros count.
-        self.n_inputs = checks.integer(n_inputs, "n_inputs", minimum=0)
+        self.declare(Names.checked(parameters, input_names, output_names), n_parameters, n_inputs)
         self.functions = Functions(velocity, initial_state, checked_outputs(outputs))
         if self.n_dofs is not None:
             self.outputs(self.layout(self.n_dofs).n_dofs)  # validates both
@@ -251,20 +256,8 @@ class FunctionModel(Model):
         return self._known_precision()
 
     def outputs(self, n_dofs: int) -> Sample | None:
-        given = self.functions.outputs
-        if not callable(given):
-            return None if given is None else matrix_sample(given, n_dofs)
-        layout, everything = self.layout(n_dofs), Part(np.arange(n_dofs))
-        # The number of rows is known only once the function has been called.
-        return FunctionSample(
-            np.arange(0),
-            everything,
-            layout.quantities(),
-            self._caller,
-            given,
-            None,
-            self._known_precision,
-            "outputs",
+        return outputs_sample(
+            self.functions.outputs, self.layout(n_dofs), self._caller, self._known_precision
         )
 
     def _known_precision(self) -> float:

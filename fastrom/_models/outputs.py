@@ -1,5 +1,6 @@
 """A model's outputs, as one more function of the state."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from fastrom._support import checks
 from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError
 from fastrom._support.jit import csr_arrays, unsigned
+from fastrom._support.layout import Layout
 
 from .function_sample import FunctionSample
 from .program_sample import ProgramSample
-from .sample import Sample
+from .sample import Part, Sample
+from .user_calls import Caller
 
 
 def checked_outputs(outputs: Any) -> Any:
@@ -42,8 +45,31 @@ def matrix_program(matrix: sp.csr_matrix, n_dofs: int) -> Program:
     )
 
 
-def matrix_sample(matrix: sp.csr_matrix, n_dofs: int) -> Sample:
-    return ProgramSample.of_outputs(matrix_program(matrix, n_dofs))
+def outputs_sample(
+    given: Any, layout: Layout, caller: Caller, precision: Callable[[], float]
+) -> Sample | None:
+    if not callable(given):
+        return (
+            None
+            if given is None
+            else ProgramSample.of_outputs(matrix_program(given, layout.n_dofs))
+        )
+    # The number of rows is known only once the function has been called.
+    everything = Part(np.arange(layout.n_dofs))
+    return FunctionSample(
+        np.arange(0), everything, layout.quantities(), caller, given, None, precision, "outputs"
+    )
+
+
+def outputs_of(
+    sample: Sample | None, mu: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """(time, output) from whole states. Without outputs it has no columns."""
+    if sample is None:
+        return np.empty((len(states), 0))
+    return evaluate_outputs(
+        sample, mu, times, np.ascontiguousarray(sample.part.of(states.T).T)[None]
+    )[0]
 
 
 def evaluate_outputs(

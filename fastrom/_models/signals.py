@@ -1,6 +1,6 @@
 """Input signals u(t)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from fastrom._support import checks
 from fastrom._support.errors import InputError
+
+from .names import in_order
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,21 @@ def as_signals(values: Any, n_inputs: int, count: int) -> list[Signal]:
             "one for all"
         )
     return [as_signal(value, n_inputs) for value in values]
+
+
+def by_name(value: Any, names: tuple[str, ...]) -> Any:
+    """One signal from a dict that has one for each input. Anything else is left as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    parts = [as_signal(each, 1) for each in in_order(value, names, "inputs")]
+    if all(part.is_constant for part in parts):
+        return np.concatenate([part.at(np.zeros(1))[0] for part in parts])
+    if all(part.function is None for part in parts):
+        clocks = [part.times for part in parts if part.times is not None]
+        times = np.unique(np.concatenate(clocks))
+        times = times[(times >= max(c[0] for c in clocks)) & (times <= min(c[-1] for c in clocks))]
+        return times, np.hstack([part.at(times) for part in parts])
+    return lambda t: np.concatenate([part.at(np.array([t]))[0] for part in parts])
 
 
 def _is_sampled(value: Any) -> bool:

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from fastrom._formats.parts import Parts, describe, require_same
 from fastrom._manifolds.snapshots import Failure, Snapshots, SolvedOn
 from fastrom._models.base import Model, require_model
-from fastrom._models.signals import Signal, as_signals
+from fastrom._models.signals import Signal
 from fastrom._online.many import solve_each
 from fastrom._online.outcome import warn_about
-from fastrom._online.solve_request import SolveRequest
+from fastrom._online.solve_request import SolveRequest, own_dt
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
@@ -101,7 +101,7 @@ def collect(
     >>> snapshots.states.shape
     (42, 48)
     """
-    grid = time_grid(dt, n_steps, scheme, times, steady)
+    grid = time_grid(own_dt(require_model(model), dt, n_steps), n_steps, scheme, times, steady)
     kept = grid.kept_steps(
         checks.integer(every, "every"), checks.integer(keep_first, "keep_first", minimum=0)
     )
@@ -111,7 +111,7 @@ def collect(
     table = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
 
-    signals = request.sampled(as_signals(inputs, model.n_inputs, len(table)))
+    signals = request.sampled(model.signals(inputs, len(table)))
     doubts: list[dict[str, str]] = []
 
     def outcomes(positions: list[int]) -> Generator[tuple[int, np.ndarray | str], None, None]:
@@ -257,7 +257,7 @@ def _snapshots(
     messages: dict[int, str],
     states: np.ndarray,
 ) -> Snapshots:
-    times = request.grid.times[request.kept_steps]
+    times = request.grid.output_times[request.kept_steps]
     return Snapshots(
         states,
         np.full(len(good), times.size),
@@ -265,7 +265,8 @@ def _snapshots(
         np.tile(times, len(good)),
         mus[good],
         request.grid.steady,
-        SolvedOn(request.grid.times, scheme_to_json(request.grid.scheme)),
+        SolvedOn(request.grid.output_times, scheme_to_json(request.grid.scheme)),
         tuple(Failure(i, tuple(mus[i].tolist()), messages[i]) for i in sorted(messages)),
         [(signals[i].times, signals[i].values) for i in good] if signals[0].n_inputs else None,  # type: ignore[misc]
+        require_model(request.system).names,
     )

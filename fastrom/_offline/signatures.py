@@ -10,7 +10,8 @@ from fastrom._formats.parts import another_collection
 from fastrom._models.fingerprint import agree, along
 from fastrom._online.solve_request import SolveRequest, full_model
 
-# The first few trajectories are probed at every step, to catch a short pulse.
+# The first few trajectories are probed at every step, to catch a short pulse. For a
+# simulator that steps, that would cost a whole run.
 PROBED_DENSELY, MOST_PROBES, FEW_PROBES = 2, 2000, 6
 
 
@@ -18,9 +19,13 @@ def signature(
     request: SolveRequest, mus: np.ndarray, index: int, states: np.ndarray
 ) -> list[float]:
     model, times = full_model(request.system), request.grid.times
-    count = min(MOST_PROBES if index < PROBED_DENSELY else FEW_PROBES, times.size)
+    count = min(
+        MOST_PROBES if index < PROBED_DENSELY and model.dt is None else FEW_PROBES, times.size
+    )
     at = times[np.linspace(0, times.size - 1, count).astype(int)]
-    return along(model, mus[index], times[request.kept_steps], states.astype(float), at)
+    return along(
+        model, mus[index], request.grid.output_times[request.kept_steps], states.astype(float), at
+    )
 
 
 def verified_signatures(

@@ -3,26 +3,40 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.base import Model
+from fastrom._models.sample import Case
+from fastrom._online.field_error import Yardstick, ratios, training_mean
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
 from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._online.solution import Solution
 from fastrom._online.solve_request import SolveRequest
-from fastrom._solvers.grid import TimeGrid, scheme_from_json, scheme_to_json, time_grid
+from fastrom._solvers.grid import (
+    TimeGrid,
+    nearest_places,
+    scheme_from_json,
+    scheme_to_json,
+    time_grid,
+)
 from fastrom._solvers.problem import Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 from fastrom._support.layout import Layout
 
+from .truth import Reference, Truth, output_names
+
 USELESS_ERROR, USELESS_VARIATION_ERROR = 0.1, 0.2
 HORIZONS = 48
+NORMS = "field", "state"
+LARGEST_ESTIMATE = 1e6  # A field that does not vary at all can have an infinite error.
 
 
 @dataclass(frozen=True)
@@ -61,13 +75,22 @@ class Measurements:
     """One entry per solved parameter. A failed solve has an infinite error."""
 
     mus: np.ndarray
-    errors: np.ndarray
+    errors: np.ndarray  # as `relative_error` gives them
+    field_errors: np.ndarray
     residuals: np.ndarray
     # Relative to how far the solution moves, where an offset cannot flatter it.
     variation_errors: np.ndarray
     # For each solved trajectory: (duration, residual so far, error so far) at each snapshot.
     histories: list[np.ndarray]
     grids: list[TimeGrid]
+
+    @staticmethod
+    def joined(parts: list["Measurements"]) -> "Measurements":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        joined: Any = [
+            np.concatenate(c) if isinstance(c[0], np.ndarray) else list(chain(*c)) for c in columns
+        ]
+        return Measurements(*joined)
 
     @property
     def useless(self) -> np.ndarray:
@@ -101,7 +124,11 @@ class Measurements:
         ):
             low, high = coverage.parameter_box
             inside = ((self.mus >= low) & (self.mus <= high)).all(axis=1)
-        curve = Calibration.fit(self.residuals[solved], self.errors[solved], inside[solved])
+        curve = Calibration.fit(
+            self.residuals[solved],
+            np.minimum(self.field_errors[solved], LARGEST_ESTIMATE),
+            inside[solved],
+        )
         return replace(curve, grid=self.checked_grid())
 
 
@@ -112,6 +139,7 @@ def calibrate(
     scheme: str | Multistep | None = None,
     dt: float | None = None,
     times: ArrayLike | None = None,
+    norm: str = "field",
 ) -> ReducedModel:
     """Fit a reduced model's error estimate.
 
@@ -126,6 +154,8 @@ def calibrate(
     dt, times : optional
         Steps to solve with instead of the snapshots' own, such as longer ones for use with
         `t_eval`.
+    norm : str
+        What to estimate: the largest of the `field_errors`, or with "state" the `relative_error`.
 
     Returns
     -------
@@ -141,7 +171,11 @@ def calibrate(
     """
     require_solvable(require_reduced(rom).model, rom.layout, snapshots)
     measured = measure(
-        rom, snapshots, np.arange(snapshots.lengths.size), Stepping(scheme, dt, times)
+        rom,
+        snapshots,
+        np.arange(snapshots.lengths.size),
+        Stepping(scheme, dt, times),
+        reference_of(rom, snapshots, norm),
     )
     calibration = measured.calibration(rom)
     if measured.useless.mean() > 0.5:
@@ -173,63 +207,71 @@ def require_solvable(model: Model, layout: Layout, snapshots: Snapshots) -> None
         )
 
 
+def reference_of(rom: ReducedModel, snapshots: Snapshots, norm: str = "field") -> Reference:
+    outputs, whole_state = rom.rule.outputs(), checks.choice(norm, "norm", NORMS) == "state"
+    yardstick = Yardstick(rom.layout, output_names(outputs, snapshots, rom.model), 0.0, whole_state)
+    mu = np.asarray(snapshots.parameters)[0]
+    return Reference(yardstick, outputs, training_mean(rom, Case(mu)))
+
+
 def measure(
-    rom: ReducedModel, snapshots: Snapshots, chosen: np.ndarray, stepping: Stepping
+    rom: ReducedModel,
+    snapshots: Snapshots,
+    chosen: np.ndarray,
+    stepping: Stepping,
+    reference: Reference | None = None,
 ) -> Measurements:
     assert snapshots.parameters is not None
-    mus = snapshots.parameters[chosen]
-    errors, residuals, variation_errors = np.full((3, chosen.size), math.inf)
+    mus, reference = snapshots.parameters[chosen], reference or reference_of(rom, snapshots)
+    errors, field_errors, residuals, variation_errors = np.full((4, chosen.size), math.inf)
     positions, histories, grids = np.arange(chosen.size), [], []
     for group in [positions] if snapshots.solved_on else positions[:, None]:
         grid = stepping.grid(snapshots, chosen[group[0]])
         grids.append(grid)
         signals = [snapshots.signal(i, rom.model.n_inputs) for i in chosen[group]]
-        for i, solution in solve_each(
-            SolveRequest(rom, grid, stepping.accuracy), mus[group], signals
-        ):
+        request = SolveRequest(rom, grid, stepping.accuracy)
+        for i, solution in solve_each(request, mus[group], signals):
             if not solution.success:
                 continue
-            steps, sums = _squares(solution, snapshots, chosen[group[i]])
-            if snapshots.solved_on and steps.size > 1:
-                kept = np.r_[grid.times[0], solution.times[steps]]
-                sums *= step_shares(snapshots.solved_on.times, kept)[1:]
-            misfit, size, variation = np.cumsum(sums, axis=1)
-            so_far = np.sqrt(misfit / np.where(size > 0, size, 1.0))
-            errors[group[i]], residuals[group[i]] = so_far[-1], solution.stats.residual
-            variation_errors[group[i]] = math.sqrt(misfit[-1] / (variation[-1] or math.inf))
-            if not grid.steady and (reached := solution.times[steps])[0] > grid.times[0]:
-                summed = np.cumsum(rom.rule.step_residuals(solution.stats.log, np.diff(grid.times)))
+            place, truth = group[i], reference.truth(snapshots, chosen[group[i]])
+            misfits, whole = _squares(
+                solution, snapshots, chosen[place], truth, reference.yardstick
+            )
+            counted = slice(min(1, truth.shares.size - 1), None)
+            misfit, size, variation = whole[:, counted] @ truth.shares[counted]
+            errors[place], residuals[place] = (
+                math.sqrt(misfit / (size or 1.0)),
+                solution.stats.residual,
+            )
+            variation_errors[place] = math.sqrt(misfit / (variation or math.inf))
+            so_far = ratios(np.cumsum(misfits * truth.shares[:, None], axis=0), truth.squares).max(
+                axis=1
+            )
+            field_errors[place], so_far = so_far[-1], np.minimum(so_far, LARGEST_ESTIMATE)
+            if truth.times is not None:
+                steps, reached = request.grid.times, truth.times[1:]
+                summed = np.r_[
+                    0, np.cumsum(rom.rule.step_residuals(solution.stats.log, np.diff(steps)))
+                ]
                 histories.append(
-                    np.array(
-                        [
-                            reached - grid.times[0],
-                            np.interp(reached, grid.times, np.r_[0, summed]),
-                            so_far,
-                        ]
-                    )
+                    np.array([reached - steps[0], np.interp(reached, steps, summed), so_far[1:]])
                 )
-    return Measurements(mus, errors, residuals, variation_errors, histories, grids)
+    return Measurements(mus, errors, field_errors, residuals, variation_errors, histories, grids)
 
 
-def step_shares(steps: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """How many of the solver's `steps` each kept time stands for. The initial one has none."""
-    places = np.searchsorted(steps, kept)
-    middles = (places[1:] + places[:-1]) / 2
-    return np.r_[0.0, np.diff(np.r_[middles, places[-1] + 0.5])]
-
-
-def _squares(solution: Solution, snapshots: Snapshots, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each snapshot's step, and the squares of its error, size and distance from the start."""
+def _squares(
+    solution: Solution, snapshots: Snapshots, index: int, truth: Truth, yardstick: Yardstick
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each snapshot, squares: of each column's error, and of the whole error, size and move."""
     first, end = snapshots.offsets[index : index + 2]
-    start, steps, sums = snapshots.read(slice(first, first + 1)), [], []
-    for span in snapshots.spans(min(first + 1, end - 1), end):
-        truth, times = snapshots.read(span), snapshots.times
-        steps.append(
-            np.zeros(1, int) if times is None else np.searchsorted(solution.times, times[span])
-        )
-        misfit = solution.decode(steps[-1])
-        misfit -= truth
-        squares, size = (np.einsum("ij,ij->i", a, a) for a in (misfit, truth))
-        moved = np.subtract(truth, start, out=misfit)
-        sums.append([squares, size, np.einsum("ij,ij->i", moved, moved)])
-    return np.concatenate(steps), np.concatenate(sums, axis=1)
+    start, misfits, whole = snapshots.read(slice(first, first + 1)), [], []
+    steps = np.zeros(1, int) if truth.times is None else nearest_places(solution.times, truth.times)
+    outputs = truth.outputs if solution.outputs is None else solution.outputs[steps]
+    for span in snapshots.spans(first, end):
+        states, own = snapshots.read(span), slice(span.start - first, span.stop - first)
+        gaps = solution.decode(steps[own])
+        np.square(np.subtract(gaps, states, out=gaps), out=gaps)
+        misfits.append(yardstick.sums(gaps, (outputs[own] - truth.outputs[own]) ** 2))
+        total, moved = gaps.sum(axis=1), np.subtract(states, start, out=gaps)
+        whole.append([total, *(np.einsum("ij,ij->i", a, a) for a in (states, moved))])
+    return np.concatenate(misfits), np.concatenate(whole, axis=1)

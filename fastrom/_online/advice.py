@@ -28,6 +28,8 @@ def _remedies(failure: int, problem: Problem, plan: Plan, stage: np.void) -> lis
     if failure in (state.NO_STEADY_STATE, state.UNSTABLE):
         return []
     steady, explicit = not stage["alpha"], not plan.stages["beta"].any()
+    if problem.model.dt is not None:
+        return ["check that the simulator is stable and defined at these parameters"]
     if stage["given"] and failure == state.NON_FINITE:
         return ["check the parameters, and that the velocity is defined at the starting state"]
     # No choice of step changes the starting state, or a steady problem.

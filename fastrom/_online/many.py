@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastrom._models.signals import Signal, as_signals
+from fastrom._models.signals import Signal
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
-from fastrom._support.errors import keep_on
+from fastrom._support.errors import StartError, keep_on
 from fastrom._support.executors import cores, run_tasks
 from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
@@ -115,9 +115,11 @@ def solve_many(
     request = SolveRequest(model, grid, accuracy, kept, bool(sensitivities))
     table = full_model(model).checked_mus(mus)
     if probes is not None:
-        probes = _layout(model, table[0]).select(probes, "probes")
-    signals = as_signals(inputs, full_model(model).n_inputs, len(table))
-    width = model.manifold.dim if isinstance(model, ReducedModel) else model.n_dofs or 1
+        probes = _layout(model, table[0], strict=True).select(probes, "probes")
+    signals = full_model(model).signals(inputs, len(table))
+    width = (
+        model.manifold.dim if isinstance(model, ReducedModel) else _layout(model, table[0]).n_dofs
+    )
     values = (1 if final_only else grid.times.size) * (width if probes is None else probes.size)
     require_memory(
         len(table) * (8 * (values + grid.times.size) + 1000),
@@ -190,10 +192,15 @@ def _keep_probes(solution: Solution, rows: np.ndarray | None) -> Solution:
     return solution
 
 
-def _layout(system: System, mu: np.ndarray) -> Layout:
+def _layout(system: System, mu: np.ndarray, strict: bool = False) -> Layout:
     if isinstance(system, ReducedModel):
         return system.layout
-    return system.layout(system.n_dofs or system.initial_state(mu).size)
+    try:
+        return system.layout(system.n_dofs or system.initial_state(mu).size)
+    except StartError:
+        if strict:
+            raise
+        return Layout(1)  # That member will report it.
 
 
 def _batch_size(request: SolveRequest, count: int) -> int:

@@ -46,6 +46,24 @@ def relative_error(
     >>> relative_error([[1, 1], [3, 0]], [[1, 1], [3, 4]])
     0.8
     """
+    rows, expected, layout = paired(solution, truth)
+    misfit, size = np.zeros((2, expected.shape[1]))
+    for span in spans_of(expected, 1):
+        difference = rows(span) - expected[span]
+        misfit += np.einsum("ij,ij->j", difference, difference)
+        size += np.einsum("ij,ij->j", expected[span], expected[span])
+    if not per_channel and not per_field:
+        return float(_ratio(misfit.sum(), size.sum()))
+    if layout is None:
+        raise InputError("per_channel needs the channel layout; pass at least one Solution")
+    errors = _ratio(layout.gather(misfit), layout.gather(size))
+    if per_field and not layout.fields:
+        raise InputError("per_field needs named fields; pass fields= to FunctionModel")
+    return dict(zip(layout.names, errors.tolist(), strict=True)) if per_field else errors
+
+
+def paired(solution: Any, truth: Any) -> tuple[Any, np.ndarray, Layout | None]:
+    """What gives the first's states at some times, the second's states, and the finer layout."""
     expected = _states(truth, "truth")
     solutions = [each for each in (solution, truth) if isinstance(each, Solution)]
     if isinstance(solution, Solution):
@@ -63,22 +81,12 @@ def relative_error(
             f"solution ends at t = {solution.times[-1]:g} and truth at {truth.times[-1]:g}, "
             "and their times differ; solve both on the same times"
         )
-    misfit, size = np.zeros((2, shape[1]))
-    for span in _spans(expected):
-        difference = rows(span) - expected[span]
-        misfit += np.einsum("ij,ij->j", difference, difference)
-        size += np.einsum("ij,ij->j", expected[span], expected[span])
-    if not per_channel and not per_field:
-        return float(_ratio(misfit.sum(), size.sum()))
-    if not solutions:
-        raise InputError("per_channel needs the channel layout; pass at least one Solution")
-    layout: Layout = max(
-        (each.layout for each in solutions), key=lambda each: (each.n_quantities, bool(each.fields))
+    layouts = (each.layout for each in solutions)
+    return (
+        rows,
+        expected,
+        max(layouts, key=lambda each: (each.n_quantities, bool(each.fields)), default=None),
     )
-    errors = _ratio(layout.gather(misfit), layout.gather(size))
-    if per_field and not layout.fields:
-        raise InputError("per_field needs named fields; pass fields= to FunctionModel")
-    return dict(zip(layout.names, errors.tolist(), strict=True)) if per_field else errors
 
 
 def pod_projection_error(manifold: Manifold, truth: Any) -> float:
@@ -175,10 +183,10 @@ def _states(value: Any, name: str, manifold: Manifold | None = None) -> np.ndarr
     return states
 
 
-def _spans(states: np.ndarray) -> list[slice]:
-    """Runs of the steps that count. A lone state is a steady solution, and counts."""
+def spans_of(states: np.ndarray, first: int) -> list[slice]:
+    """Runs of the steps from `first`. A lone state is a steady solution, and counts."""
     step = max(1, VALUES_PER_CHUNK // states.shape[1])
-    return [slice(i, i + step) for i in range(min(1, len(states) - 1), len(states), step)]
+    return [slice(i, i + step) for i in range(min(first, len(states) - 1), len(states), step)]
 
 
 def _offsets(states: np.ndarray, steady: bool) -> tuple[np.ndarray, float]:

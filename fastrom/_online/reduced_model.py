@@ -14,7 +14,6 @@ from fastrom._manifolds.view import View
 from fastrom._models.base import Model
 from fastrom._models.outputs import evaluate_outputs
 from fastrom._models.sample import Case, Part, Start
-from fastrom._models.signals import as_signal
 from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike
@@ -155,7 +154,7 @@ class ReducedModel:
                 f"{self!r} has no right-hand side; use projection='galerkin' on a manifold "
                 "trained on trajectories, and an invertible mass matrix"
             )
-        case, signal = Case(self.model.checked_mu(mu)), as_signal(inputs, self.model.n_inputs)
+        case, signal = Case(self.model.checked_mu(mu)), self.model.signal(inputs)
         return LatentODE(
             self.rule.problem([case]), case.mu, signal, partial(self.reconstruct, case)
         )

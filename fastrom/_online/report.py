@@ -7,6 +7,8 @@ from typing import Any
 
 from fastrom._support.paths import PathLike, replacing
 
+MOST_LISTED = 8  # fields in the summary, the worst first
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -14,12 +16,18 @@ class Report:
 
     Attributes
     ----------
+    errors : dict
+        For each field and output, the largest of its `field_errors` on full runs of your own code
+        that played no part in any choice. With `norm="state"`, the largest `relative_error`.
     error : float
-        The worst `relative_error` on full solves that played no part in any choice.
-    tolerance : float
+        The largest of those.
+    tolerance : float or dict
         What was asked for.
-    speedup : float
-        Over the faster of the full model and its trace, without decoding.
+    speedup, speedup_with_states : float
+        Over the faster of the full model and its trace: without decoding, and with every state
+        decoded. They are NaN if there was no simulator to time.
+    n_runs, n_probes : int
+        The full runs used, and the short runs from states of our choosing.
     advice : str
         Where reduction does not pay, the one change most likely to help.
     online_seconds, full_seconds, offline_seconds : float
@@ -29,7 +37,7 @@ class Report:
     """
 
     error: float
-    tolerance: float
+    tolerance: Any
     speedup: float
     choice: str
     advice: str
@@ -38,17 +46,35 @@ class Report:
     offline_seconds: float
     failures: list[str]
     details: dict[str, Any] = field(default_factory=dict)  # for the page
+    errors: dict[str, float] = field(default_factory=dict)
+    speedup_with_states: float = math.nan
+    n_runs: int = 0
+    n_probes: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.errors:  # Files of format version 2 have the one measure.
+            object.__setattr__(self, "errors", {"state": self.error})
+
+    def tolerance_of(self, name: str) -> float:
+        return (
+            self.details["tolerances"][name] if isinstance(self.tolerance, dict) else self.tolerance
+        )
+
+    @property
+    def worst_field(self) -> str:
+        return max(self.errors, key=lambda name: self.errors[name] / self.tolerance_of(name))
 
     @property
     def met(self) -> bool:
-        """Whether `error` is within the tolerance."""
-        return bool(self.error <= self.tolerance)
+        """Whether each field and output is within its tolerance."""
+        within = all(error <= self.tolerance_of(name) for name, error in self.errors.items())
+        return within and self.error <= max(map(self.tolerance_of, self.errors))
 
     @property
     def break_even(self) -> float:
-        """The number of solves after which the reduction has paid for itself."""
+        """The number of solves after which the reduction has paid for itself, if it is `met`."""
         saved = self.full_seconds - self.online_seconds
-        return math.ceil(self.offline_seconds / saved) if saved > 0 else math.inf
+        return math.ceil(self.offline_seconds / saved) if saved > 0 and self.met else math.inf
 
     def save(self, path: PathLike) -> None:
         """Write the report as one self-contained HTML page.
@@ -67,23 +93,33 @@ class Report:
             temporary.write_text(self._page(whole=True), "utf-8")
 
     def summary(self) -> dict[str, str]:
-        tests = len(self.details.get("test", ()))
-        paid = (
-            f"paid for after {self.break_even:.0f} solves"
-            if self.break_even < math.inf
-            else "never paid for"
+        tests, worst = len(self.details.get("test", ())), self.worst_field
+        outcome = (
+            f"{self.errors[worst]:.1e}, the largest of"
+            if math.isfinite(self.error)
+            else "the model fails in some of"
         )
+        ranked = sorted(self.errors, key=lambda name: -self.errors[name] / self.tolerance_of(name))
+        online = f"{1e3 * self.online_seconds:.3g} ms"
+        with_states = f"; {self.speedup_with_states:.3g} times with the states" * (
+            self.speedup_with_states > 0
+        )
+        costs = [f"{self.offline_seconds:.0f} s", *[f"{self.n_runs} full runs"] * bool(self.n_runs)]
+        costs += [f"{self.n_probes:,} probes"] * bool(self.n_probes)
+        costs += [f"paid for after {self.break_even:.0f} solves"] * (self.break_even < math.inf)
         lines = {
             "model": self.choice,
             "error": (
-                f"{self.error:.1e} at worst on {tests} unseen solves; the tolerance of "
-                f"{self.tolerance:.1e} is {'met' if self.met else 'missed'}"
+                f"{outcome} {tests} unseen runs; the tolerance of {self.tolerance_of(worst):.1e} "
+                f"is {'met' if self.met else 'missed'}"
             ),
-            "speed-up": (
-                f"{self.speedup:.3g} times: {1e3 * self.online_seconds:.3g} ms against "
-                f"{1e3 * self.full_seconds:.5g} ms, without decoding"
-            ),
-            "offline": f"{self.offline_seconds:.0f} s, {paid}",
+            "fields": ", ".join(f"{name} {self.errors[name]:.1e}" for name in ranked[:MOST_LISTED])
+            * (len(ranked) > 1 and math.isfinite(self.error)),
+            "speed-up": f"{self.speedup:.3g} times, {online} against {1e3 * self.full_seconds:.5g} "
+            f"ms{with_states}"
+            if self.speedup > 0
+            else f"unknown without the simulator; a solve takes {online}",
+            "offline": ", ".join(costs),
             "failures": f"{len(self.failures)} full solves; the first: {self.failures[0]}"
             if self.failures
             else "",

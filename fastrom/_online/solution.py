@@ -1,6 +1,7 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
+import dataclasses
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastrom._manifolds.view import checked_out
+from fastrom._models.names import Names
 from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._solvers.schemes import Multistep
@@ -23,7 +25,7 @@ class Stats:
 
     seconds: float
     device: str
-    log: np.ndarray = field(repr=False)
+    log: np.ndarray = dataclasses.field(repr=False)
     linear_solver: str | None = None  # full models only
     residual: float | None = None  # reduced models only: relative, summed over the steps
 
@@ -60,7 +62,7 @@ class Solution:
     failure : SolveError or None
         Why the trajectory stops early.
     error_estimate : float or None
-        For a calibrated reduced model, an estimate of `relative_error`.
+        For a calibrated reduced model, an estimate of the largest of the `field_errors`.
     warnings : dict
         A sentence for each kind of doubt.
     stats
@@ -78,12 +80,13 @@ class Solution:
     slopes: np.ndarray | None = None  # (time, parameter, unknown or latent coordinate)
     observed: np.ndarray | None = None  # the outputs, then their derivatives, if already known
     signal: Signal = NO_SIGNAL
+    names: Names = dataclasses.field(default_factory=Names)
     scheme: str | Multistep = "backward_euler"
     latent: np.ndarray | None = None
     probes: np.ndarray | None = None
     failure: SolveError | None = None
     error_estimate: float | None = None
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -137,6 +140,28 @@ class Solution:
             latent = self._latent(at)
             self.rom.reconstruct(self.case, latent, where, None, out.reshape(shape))
         return out
+
+    def field(self, name: str) -> np.ndarray:
+        """One field at every time, in its own shape.
+
+        Parameters
+        ----------
+        name : str
+            A declared field, or a key of a `StepModel`'s state. Without names it is "state",
+            "channel 0" and so on, or "part 0" and so on for a tuple.
+
+        Returns
+        -------
+        ndarray
+            (time, *shape)
+
+        Raises
+        ------
+        InputError
+            If there is no such field.
+        """
+        rows, shape = self.layout.placing(name)
+        return self.decode(rows=rows).reshape(-1, *shape)
 
     @property
     def outputs(self) -> np.ndarray | None:

@@ -4,7 +4,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastrom._models.signals import as_signal
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support.errors import InputError
@@ -34,21 +33,22 @@ def solve(
     """Solve a full or a reduced model at one parameter.
 
     Give `dt` and `n_steps`, or `times`, or `steady=True`. A model from `reduce` or
-    `interpolate` needs none of them.
+    `interpolate` needs none of them, and a `StepModel` only `n_steps`.
 
     Parameters
     ----------
     model : Model, ReducedModel or Interpolant
         What to solve.
-    mu : array_like
-        The parameter vector.
+    mu : array_like or dict
+        The parameter vector, or a dict if the parameters have names.
     dt : float, optional
         The length of each step, from t = 0.
     n_steps : int, optional
         The number of steps.
     scheme : str or Multistep
         "backward_euler", "forward_euler", "trapezoidal", "bdf2", "bdf3", "adams_bashforth2",
-        coefficients of your own, or (not for LSPG) "ssprk3" or "rk4".
+        coefficients of your own, or (not for LSPG) "heun" or "ssprk2", "midpoint", "ssprk3" or
+        "rk4".
     times : array_like, optional
         Any increasing times, the first being that of the initial state.
     steady : bool
@@ -66,7 +66,7 @@ def solve(
         order.
     inputs : callable, (times, values) or array_like, optional
         For a model with inputs: a function of t, samples with one row per time, which are joined by
-        straight lines, or constant values.
+        straight lines, or constant values. With named inputs, also a dict of those.
     sensitivities : bool
         Also find the derivatives by mu, for `solution.sensitivity` and
         `solution.output_sensitivity`.
@@ -98,9 +98,7 @@ def solve(
     full, accuracy = full_model(model), Accuracy(tolerance, max_iterations, atol)
     grid, accuracy = planned(model, dt, n_steps, scheme, times, steady, t_eval, accuracy)
     request = SolveRequest(model, grid, accuracy, None, bool(sensitivities))
-    (solution,) = request.run(
-        full.checked_mu(mu)[None], request.sampled([as_signal(inputs, full.n_inputs)])
-    )
+    (solution,) = request.run(full.checked_mu(mu)[None], request.sampled([full.signal(inputs)]))
     if solution.failure is not None:
         if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):
             raise solution.failure.__cause__

@@ -12,7 +12,8 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.outputs import evaluate_outputs
 from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
-from fastrom._solvers.algebraic import consistent_state, require_suitable, settled
+from fastrom._models.step import StepModel
+from fastrom._solvers.algebraic import consistent_state, settled, suitable
 from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
 from fastrom._solvers.grid import TimeGrid, interpolation, time_grid
 from fastrom._solvers.latent_sensitivity import Solved
@@ -22,6 +23,7 @@ from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._solvers.sensitivity import full_slopes
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.steady import find_steady_state
+from fastrom._solvers.stepping import SteppingProblem, stepping_grid
 from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support.errors import InputError, SolveError, StartError
 from fastrom._support.layout import Layout
@@ -39,6 +41,17 @@ def full_model(system: System) -> Model:
     return system.model if isinstance(system, ReducedModel) else require_model(system)
 
 
+def settled_in(system: System, case: Case) -> Case:
+    if isinstance(system, ReducedModel):
+        return system.rule.settled(case)
+    return settled(system, case)
+
+
+def own_dt(system: System, dt: float | None, n_steps: int | None) -> float | None:
+    """A simulator that steps needs only their number."""
+    return full_model(system).dt if dt is None and n_steps is not None else dt
+
+
 def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
     mus = np.array([case.mu for case in cases])
     if isinstance(system, ReducedModel):
@@ -46,7 +59,11 @@ def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accur
     require_memory(
         BYTES_PER_UNKNOWN * (system.n_dofs or 0), f"solving {system!r}", "use a coarser grid"
     )
-    problem = FullProblem(system, cases[0], consistent_state(system, cases[0]))
+    problem = (
+        SteppingProblem(system, cases[0])
+        if isinstance(system, StepModel)
+        else FullProblem(system, cases[0], consistent_state(system, cases[0]))
+    )
     return TimeLoop(problem, mus, resolve(grid.scheme), accuracy)
 
 
@@ -77,9 +94,16 @@ class SolveRequest:
     sensitivities: bool = False
 
     def __post_init__(self) -> None:
-        require_suitable(full_model(self.system), self.grid)
-        if isinstance(self.system, ReducedModel):
-            object.__setattr__(self, "grid", self.system.rule.suited(self.grid))
+        system, grid = self.system, self.grid
+        if isinstance(system, ReducedModel):
+            grid = system.rule.suited(grid)
+        elif isinstance(system, StepModel):
+            if self.sensitivities:
+                raise InputError(system.lacks)
+            grid = stepping_grid(system, grid)
+        else:
+            grid = suitable(system, grid)
+        object.__setattr__(self, "grid", grid)
 
     @property
     def plan(self) -> Plan:
@@ -129,10 +153,11 @@ class SolveRequest:
         self, mus: np.ndarray, signals: list[Signal], kept_steps: np.ndarray | None = None
     ) -> tuple[TimeLoop, list[Solved]]:
         """The time loop's own results: at `kept_steps`, or else at every stage."""
-        grid, plan, model = self.grid, self.plan, full_model(self.system)
+        grid, plan = self.grid, self.plan
         forcing = np.array([signal.at(plan.stages["time"]) for signal in signals])
         start = float(plan.stages["time"][0])
-        cases = [settled(model, Case(mu, start, u[0])) for mu, u in zip(mus, forcing, strict=True)]
+        cases = [Case(mu, start, u[0]) for mu, u in zip(mus, forcing, strict=True)]
+        cases = [settled_in(self.system, case) for case in cases]
         loop = make_loop(self.system, cases, grid, self.accuracy)
         if grid.steady and isinstance(loop.problem, FullProblem):
             record = find_steady_state(loop, loop.problem, cases[0])
@@ -196,13 +221,14 @@ class SolveRequest:
             stats,
             layout,
             case=case,
+            names=problem.model.names,
             slopes=slopes,
             scheme=grid.scheme,
             failure=failure,
         )
         if not isinstance(system, ReducedModel):
             stats.linear_solver, solution.warnings = (
-                problem.linear_solver.name,
+                problem.linear_solver_name,
                 unresolved(stats.log),
             )
             solution.full_states, solution.observed = (
@@ -269,10 +295,10 @@ def planned(
         if scheme != "backward_euler" and scheme != kept.asked.scheme:
             raise InputError(f"scheme={scheme!r} needs its steps; pass dt and n_steps, or times")
     else:
-        grid = time_grid(dt, n_steps, scheme, times, steady, t_eval)
+        grid = time_grid(own_dt(system, dt, n_steps), n_steps, scheme, times, steady, t_eval)
         is_asked = (
             kept is not None
-            and grid.scheme == kept.asked.scheme
+            and (grid.scheme == kept.asked.scheme or kept.asked.scheme == "step")
             and grid.times.size == kept.asked.times.size
         )
         if kept is None or not is_asked or not np.allclose(grid.times, kept.asked.times, 1e-12, 0):

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.sample import Case
 from fastrom._models.signals import as_signal
-from fastrom._solvers.algebraic import settled
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import Plan, make_plan, ring_length
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
@@ -20,7 +19,7 @@ from fastrom._support.errors import InputError
 
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel
-from .solve_request import SolveRequest, System, full_model, full_outputs, make_loop
+from .solve_request import SolveRequest, System, full_model, full_outputs, make_loop, settled_in
 from .stepper_state import SLOTS, Identity, checked_state, solver_state
 from .trust import Course, assess
 
@@ -74,7 +73,7 @@ class Stepper:
         self._options = request.grid, request.accuracy
         self._system, self._scheme = model, resolve(request.grid.scheme)
         self._mu, n_inputs = full_model(model).checked_mu(mu), full_model(model).n_inputs
-        self._signal = None if inputs is None and n_inputs else as_signal(inputs, n_inputs)
+        self._signal = None if inputs is None and n_inputs else full_model(model).signal(inputs)
         self._begin(
             Case(
                 self._mu,
@@ -170,14 +169,14 @@ class Stepper:
         """
         dt, earlier_mu = checks.positive(dt, "dt"), self._mu
         signal = self._signal if inputs is None else None
-        signal = signal or as_signal(inputs, self._case.inputs.size)
+        signal = signal or full_model(self._system).signal(inputs)
         first = signal.at(np.array([self._time]))[0]
         if (
             self._steps == 0 and self._signal is None
         ):  # The first input may fix a part of the initial state.
             self._begin(self._case._replace(inputs=first, state=None))
         if mu is not None:
-            self._use(checks.vector(mu, "mu", self._mu.size))
+            self._use(checks.vector(full_model(self._system).checked_mu(mu), "mu", self._mu.size))
         ring = ring_length(self._scheme)
         # After a jump of mu or of the inputs, the step starts from a new velocity.
         current = self._evaluated and np.array_equal(
@@ -268,7 +267,7 @@ class Stepper:
             )
 
     def _begin(self, case: Case) -> None:
-        case = settled(full_model(self._system), case)
+        case = settled_in(self._system, case)
         self._loop, self._case = make_loop(self._system, [case], *self._options), case
 
     def _unknown(self) -> np.ndarray:

@@ -43,7 +43,10 @@ class Identity:
     def of(self, mu: np.ndarray, t: float) -> Arrays:
         key = np.append(mu, t).tobytes()
         if key not in self._behaviours:
-            self._behaviours[key] = np.array(fingerprint(full_model(self.system), mu, t))
+            counts = not isinstance(self.system, ReducedModel) or self.system.rule.needs_model
+            self._behaviours[key] = np.array(
+                fingerprint(full_model(self.system), mu, t) if counts else []
+            )
         return {
             **self._digests,
             "behaviour": self._behaviours[key].copy(),

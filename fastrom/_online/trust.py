@@ -87,7 +87,7 @@ def assess(
     if math.isfinite(course.start):
         duration = course.end - course.start
         found["time"] = _other_times(rom, course)
-        if checked:
+        if checked and not rom.rule.takes_any_step:
             found["step"] = _other_steps(checked, scheme, course)
         if calibration and finished:
             found["span"] = _too_short(rom, duration)

@@ -67,6 +67,14 @@ class Program:
         arrays = self.ops, self.indptr, self.operands, self.tables, self.outputs
         return Code(self.first_state, self.first_node, self.n_fixed, *arrays)
 
+    def saved(self, name: str) -> tuple[list[int], dict[str, np.ndarray]]:
+        sizes = [self.n_parameters, self.n_inputs, self.n_states, self.n_fixed]
+        return sizes, {f"{name}/{array}": getattr(self, array) for array in ARRAYS}
+
+    @staticmethod
+    def restored(name: str, sizes: list[int], members: dict[str, Any]) -> "Program":
+        return Program(*sizes, *(members[f"{name}/{array}"] for array in ARRAYS)).validated()  # type: ignore[arg-type]
+
     def validated(self) -> "Program":
         """Raises ValueError unless every kernel stays inside its arrays on this program."""
         sizes = self.n_parameters, self.n_inputs, self.n_states, self.n_fixed

@@ -7,6 +7,7 @@ So what has a derivative keeps its initial value, and the rest of x0 is only a g
 Source: Hairer and Wanner, "Solving Ordinary Differential Equations II", section VI.1.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,13 @@ from .schemes import SCHEMES, Multistep, resolve
 from .time_loop import TimeLoop
 
 
-def require_suitable(model: Model, grid: TimeGrid) -> None:
+def suitable(model: Model, grid: TimeGrid) -> TimeGrid:
+    if model.dt is not None:  # A traced step: its velocity is the change, over the step's length.
+        return replace(grid.own_steps(model.dt), scheme="forward_euler")
+    if grid.scheme == "step":
+        raise InputError(f"{model!r} has no step of its own; choose a scheme such as 'bdf2'")
     if model.constraints is None:
-        return
+        return grid
     scheme = resolve(grid.scheme)
     if (
         not isinstance(scheme, Multistep)
@@ -40,6 +45,7 @@ def require_suitable(model: Model, grid: TimeGrid) -> None:
             f"the mass matrix is singular, and the scheme {grid.scheme!r} cannot integrate its "
             "algebraic equations; use an implicit one: 'backward_euler', 'bdf2' or 'bdf3'"
         )
+    return grid
 
 
 def start_on(model: Model, n_dofs: int, part: Part) -> Start:
@@ -53,14 +59,14 @@ def start_on(model: Model, n_dofs: int, part: Part) -> Start:
 
 
 def consistent_state(model: Model, case: Case) -> np.ndarray:
-    if model.constraints is None:
-        return model.initial_rows(case.mu, None)
-    return _solved(model, case) if case.state is None else case.state.copy()
+    if case.state is not None:
+        return case.state.copy()
+    return model.initial_rows(case.mu, None) if model.constraints is None else _solved(model, case)
 
 
 def settled(model: Model, case: Case) -> Case:
     """With its consistent state, which a solve needs again each time that it is decoded."""
-    if model.constraints is None:
+    if model.constraints is None or case.state is not None:
         return case
     return case._replace(state=consistent_state(model, case))
 

@@ -44,6 +44,10 @@ class FullProblem(Problem):
         floor = None if atol is None else absolute_tolerances(atol, self.layout) / tolerance
         return [_Newton(self, trial, batch, tolerance, floor).evaluate]
 
+    @property
+    def linear_solver_name(self) -> str | None:
+        return self.linear_solver.name
+
     def remedies(self, failure: int) -> list[str]:
         found = []
         if failure == RANK_DEFICIENT and self.model.mass is not None:

@@ -1,5 +1,6 @@
 """The times of a solve, with its scheme."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.memory import require_memory
+
+SAME_TIME = 1e-6  # as a share of a step
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,19 @@ class TimeGrid:
     @property
     def output_times(self) -> np.ndarray:
         return self.times if self.reported is None else self.reported
+
+    def own_steps(self, length: float) -> "TimeGrid":
+        """For a problem that takes its own steps of `length`. Longer ones are divided."""
+        if self.steady:
+            raise InputError(
+                "this model takes its own steps, and has no steady solve; pass n_steps"
+            )
+        if np.diff(self.times).max(initial=0) <= length * (1 + SAME_TIME):
+            return TimeGrid(self.times, "step", self.reported)
+        count = math.ceil(np.ptp(self.times) / length - SAME_TIME)
+        require_memory(100 * count, f"{count:,} steps", "take fewer, or use a Stepper")
+        knots = np.minimum(self.times[0] + length * np.arange(count + 1), self.times[-1])
+        return TimeGrid(knots, "step", self.output_times)
 
     def kept_steps(self, every: int, first: int) -> np.ndarray:
         """Every `every`-th step, with all of the `first` ones and the last."""
@@ -97,6 +113,10 @@ def interpolation(times: np.ndarray, at: np.ndarray, order: int) -> sp.csr_matri
         columns[posed, :count], weights[posed, :count] = window[posed], found[posed]
     indptr = (order + 1) * np.arange(at.size + 1)
     return sp.csr_matrix((weights.ravel(), columns.ravel(), indptr), (at.size, times.size))
+
+
+def nearest_places(times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return np.searchsorted((times[1:] + times[:-1]) / 2, at)
 
 
 def lagrange_weights(nodes: np.ndarray) -> np.ndarray:

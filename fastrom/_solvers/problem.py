@@ -55,6 +55,10 @@ class Problem(ABC):
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         """The operations that evaluate `trial.point` and fill in the rest of `trial`."""
 
+    @property
+    def linear_solver_name(self) -> str | None:
+        return None
+
     def memory(self) -> dict[str, np.ndarray]:
         """What it keeps between steps, by name. Zeros stand for nothing kept."""
         return {}

@@ -107,7 +107,7 @@ def _open_stage(
     point, known = trial.point[b], trial.known[b]
     history.times[b] = stage.time
     set_scaled(1.0, forcing[b, number], history.inputs[b])
-    request.alpha, request.beta = stage.alpha, stage.beta
+    request.alpha, request.beta, request.opens = stage.alpha, stage.beta, stage.given
     newton.begin(trial.iterations[b])
     request.given = stage.given or stage.combines or (stage.beta == 0 and settings.state_is_unknown)
     _set_slots(weights[STATES], history.states[b], known)

@@ -42,6 +42,7 @@ REQUEST = record_type(
     alpha="f8",
     beta="f8",
     attempt="i8",
+    opens="?",  # the stage only evaluates the state that a step starts from
     given="?",  # the point is final, and no step is wanted
 )
 # What a problem answers.

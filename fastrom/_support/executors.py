@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import platform
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -35,6 +36,14 @@ def abandoning(test: Callable[[], bool]) -> Iterator[None]:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_send(executor: Any, value: Any) -> bool:
+    """Dask sends any function, but a pool of processes only what pickles."""
+    try:
+        return not isinstance(executor, futures.ProcessPoolExecutor) or bool(pickle.dumps(value))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
 
 
 def run_tasks(

@@ -30,6 +30,7 @@ class Layout:
     channels_first: bool = False
     fields: Fields = ()
     mesh: Mesh | None = field(default=None, compare=False)
+    shapes: tuple[tuple[int, ...], ...] = field(default=(), compare=False)  # of each quantity
 
     def __post_init__(self) -> None:
         store = object.__setattr__
@@ -43,10 +44,16 @@ class Layout:
                 f"n_channels={self.n_channels}; correct the grid or the number of channels"
             )
         store(self, "fields", _checked_fields(self.fields, self.n_dofs))
+        store(self, "shapes", tuple(tuple(map(int, shape)) for shape in self.shapes))
+        if (
+            self.shapes
+            and list(map(math.prod, self.shapes)) != np.bincount(self.quantities()).tolist()
+        ):
+            raise InputError(f"the shapes {self.shapes} do not fit the fields of {self!r}")
 
     def as_json(self) -> dict[str, Any]:
         """The mesh's arrays are saved beside it."""
-        keys = "n_dofs", "n_channels", "grid", "channels_first", "fields"
+        keys = "n_dofs", "n_channels", "grid", "channels_first", "fields", "shapes"
         return {key: getattr(self, key) for key in keys} | (
             {"mesh": self.mesh.on_cells} if self.mesh else {}
         )
@@ -121,6 +128,24 @@ class Layout:
     @property
     def names(self) -> list[str]:
         return [name for name, _ in self.fields]
+
+    @property
+    def quantity_names(self) -> list[str]:
+        return self.names or (
+            ["state"] if self.n_channels == 1 else [f"channel {i}" for i in range(self.n_channels)]
+        )
+
+    def placing(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+        """A quantity's unknowns, and the shape that they have."""
+        number = self.quantity_names.index(checks.choice(name, "field", self.quantity_names))
+        rows = (
+            self.select(name, "name")
+            if self.fields
+            else np.flatnonzero(self.quantities() == number)
+        )
+        if self.shapes:
+            return rows, self.shapes[number]
+        return rows, self.grid if self.grid and rows.size == self.n_cells else rows.shape
 
     def select(self, rows: Any, name: str) -> np.ndarray:
         """Unknowns from indices, a slice or a field's name."""

@@ -51,4 +51,6 @@ class ParameterBox:
         return np.clip(values, self.low, self.high)
 
     def _straightened(self, values: np.ndarray) -> np.ndarray:
+        if not self.is_log.any():
+            return values
         return np.where(self.is_log, np.log(np.maximum(values, 1e-300)), values)

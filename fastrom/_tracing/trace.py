@@ -1,18 +1,20 @@
 """From a model of plain functions to a compiled one."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._models.base import Model, require_model
+from fastrom._models.differences import DOUBLE
 from fastrom._models.function import FunctionModel
-from fastrom._models.outputs import matrix_program
+from fastrom._models.outputs import matrix_program, outputs_of
 from fastrom._models.sample import Case
+from fastrom._models.step import StepModel
 from fastrom._models.traced import TracedModel
 from fastrom._programs.program import Program
-from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, TraceError
 
 from .verify import Probe, disagreement, probes
@@ -21,14 +23,14 @@ from .verify import Probe, disagreement, probes
 def trace(model: Model, mu: ArrayLike) -> Model:
     """Compile a model of plain NumPy functions, by running them on stand-in arrays.
 
-    The result is valid for every x, t and mu. It has an exact sparse Jacobian, can be evaluated on
-    any rows, and is saved with a reduced model. It is checked against the real functions before it
-    is returned.
+    The result computes what the functions do, up to round-off. It has an exact sparse Jacobian,
+    can be evaluated on any rows, and is saved with a reduced model. It is checked against the real
+    functions at a few points before it is returned.
 
     Parameters
     ----------
     model : Model
-        A `FunctionModel`. Any other is compiled already, and is returned as it is.
+        A `FunctionModel`. Any other is returned as it is.
     mu : array_like
         A typical parameter vector, around which the trace is checked.
 
@@ -51,34 +53,18 @@ def trace(model: Model, mu: ArrayLike) -> Model:
     if not isinstance(require_model(model), FunctionModel):
         return model
     assert isinstance(model, FunctionModel)
-    from .record import record, refusal  # Solving a saved model needs none of this.
-
     mu, functions = model.checked_mu(mu), model.functions
     start = model.initial_state(mu)
     layout, extra = model.layout(start.size), bool(model.n_inputs)
-
-    def traced(
-        name: str, arguments: Any, sizes: tuple[int, int], real: Any, precision: Any = None
-    ) -> Program:
-        function = getattr(functions, name)
-        program = record(function, name, arguments, (mu.size, *sizes))
-        points = probes(start, layout.quantities(), mu, model.n_inputs)
-        if reason := disagreement(program, real, points, precision() if precision else 2e-16):
-            raise refusal(name, function, reason)
-        return program
-
-    def velocity(p: Probe) -> np.ndarray:
-        return model.velocity(p.x, p.t, p.mu, p.u)
-
-    def precision() -> float:
-        return model.precision(start, Case(mu, 0.0, np.full(model.n_inputs, 0.5)))
-
+    checked = partial(_checked, model, mu, start)
+    precision = model.precision(start, Case(mu, 0.0, np.full(model.n_inputs, 0.5)))
     programs = {
-        "velocity": traced(
+        "velocity": checked(
             "velocity",
+            functions.velocity,
             lambda *given: given[: 3 + extra],
             (model.n_inputs, start.size),
-            velocity,
+            lambda p: model.velocity(*p),
             precision,
         )
     }
@@ -89,30 +75,24 @@ def trace(model: Model, mu: ArrayLike) -> Model:
         )
     obstacles = []
     try:
-        programs["initial_state"] = traced(
-            "initial_state", lambda x, t, mu, u: (mu,), (0, 0), lambda p: model.initial_state(p.mu)
+        programs["initial_state"] = checked(
+            "initial_state",
+            functions.initial_state,
+            lambda x, t, mu, u: (mu,),
+            (0, 0),
+            lambda p: model.initial_state(p.mu),
         )
     except TraceError as error:
         if _ignores_mu(functions.initial_state, start):
-            programs["initial_state"] = record(
-                lambda: start, "initial_state", lambda *_: (), (mu.size, 0, 0)
+            programs["initial_state"] = checked(
+                "initial_state", lambda: start, lambda *_: (), (0, 0), lambda _: start
             )
         else:
             obstacles.append(error)
-    if callable(functions.outputs):
-        try:
-            programs["outputs"] = traced(
-                "outputs",
-                lambda *given: given[:3],
-                (0, start.size),
-                lambda p: checks.real_array(
-                    functions.outputs(p.x.copy(), p.t, p.mu.copy()), "outputs"
-                ),
-            )
-        except TraceError as error:
-            obstacles.append(error)
-    elif functions.outputs is not None:
-        programs["outputs"] = matrix_program(functions.outputs, start.size)
+    try:
+        programs |= {} if functions.outputs is None else {"outputs": traced_outputs(model, mu)}
+    except TraceError as error:
+        obstacles.append(error)
     for obstacle in obstacles:
         warnings.warn(
             f"{obstacle}. That function will be called as it is, at a cost that grows with the "
@@ -120,7 +100,106 @@ def trace(model: Model, mu: ArrayLike) -> Model:
             FastromWarning,
             stacklevel=2,
         )
-    return TracedModel(programs, layout, model.mass, model.name, model if obstacles else None)
+    compiled = TracedModel(programs, layout, model.mass, model.name, model if obstacles else None)
+    compiled.names = model.names
+    return compiled
+
+
+def traced_outputs(model: Model, mu: np.ndarray) -> Program:
+    if isinstance(model, TracedModel) and "outputs" in model.programs:
+        return model.programs["outputs"]
+    source: Any = getattr(model, "source", None) or model
+    given: Any = source.observed if isinstance(source, StepModel) else source.functions.outputs
+    start = model.initial_state(mu)
+    if not callable(given):
+        return matrix_program(given, start.size)
+    flat = _on_parts(given, model.structure) if isinstance(model, StepModel) else given
+
+    def real(p: Probe) -> np.ndarray:
+        return outputs_of(model.outputs(start.size), p.mu, np.array([p.t]), p.x[None])[0]
+
+    return _checked(
+        model, mu, start, "outputs", flat, lambda *each: each[:3], (0, start.size), real
+    )
+
+
+def traced_step(model: StepModel, mu: np.ndarray) -> TracedModel:
+    """As a velocity on which forward Euler takes the simulator's own steps."""
+    start, step, dt, structure = model.initial_state(mu), model.step, model.dt, model.structure
+    assert structure is not None
+    flat, begin, extra = _flattening(structure), model.start, bool(model.n_inputs)
+
+    def change(x: Any, *rest: Any) -> Any:
+        state = _split(x.copy(), structure)
+        result = step(state, *rest)
+        return (flat(state if result is None else result) - x) / dt
+
+    def real(p: Probe) -> np.ndarray:
+        model.initial_state(p.mu)
+        return (model.advance(*p) - p.x) / dt
+
+    checked = partial(_checked, model, mu, start)
+    programs = {
+        "velocity": checked(
+            "step",
+            change,
+            lambda *given: given[: 3 + extra],
+            (model.n_inputs, start.size),
+            real,
+            1e-13,
+        ),
+        "initial_state": checked(
+            "initial_state",
+            lambda mu: flat(begin(mu)),
+            lambda x, t, mu, u: (mu,),
+            (0, 0),
+            lambda p: model.initial_state(p.mu),
+        ),
+        **({} if model.observed is None else {"outputs": traced_outputs(model, mu)}),
+    }
+    compiled = TracedModel(programs, model.layout(start.size), None, model.name)
+    compiled.names, compiled.dt = model.names, dt
+    return compiled
+
+
+def _split(x: Any, structure: Any) -> Any:
+    if any(dtype.kind == "c" for dtype in structure.dtypes):
+        raise TraceError("a complex state cannot be traced")
+    return structure.arranged(
+        [
+            x[place].reshape(shape)[()]
+            for place, shape in zip(structure.places, structure.shapes, strict=True)
+        ]
+    )
+
+
+def _on_parts(function: Any, structure: Any) -> Any:
+    return lambda x, *rest: function(_split(x, structure), *rest)
+
+
+def _flattening(structure: Any) -> Any:
+    return lambda state: np.concatenate([np.ravel(part) for part in structure.parts(state)])
+
+
+def _checked(
+    model: Model,
+    mu: np.ndarray,
+    start: np.ndarray,
+    name: str,
+    function: Any,
+    arguments: Any,
+    sizes: tuple[int, int],
+    real: Any,
+    precision: float = DOUBLE,
+) -> Program:
+    """`sizes` counts the inputs and the unknowns that the function reads."""
+    from .record import record, refusal  # Solving a saved model needs none of this.
+
+    program = record(function, name, arguments, (mu.size, *sizes))
+    points = probes(start, model.layout(start.size).quantities(), mu, model.n_inputs)
+    if reason := disagreement(program, real, points, precision):
+        raise refusal(name, function, reason)
+    return program
 
 
 def _ignores_mu(initial_state: Any, start: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Comparing a program with the function that it was traced from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ def probes(
 def disagreement(
     program: Program,
     real: Callable[[Probe], np.ndarray],
-    points: Iterator[Iterator[Probe]],
+    points: Iterable[Iterable[Probe]],
     precision: float,
 ) -> str:
     """Why the program cannot be trusted, or nothing."""

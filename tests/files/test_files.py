@@ -84,7 +84,7 @@ def test_a_users_model_must_be_passed_back_in(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "format version 3, newer than the 2 .* upgrade fastrom"),
+        ({"version": 4}, "format version 4, newer than the 3 .* upgrade fastrom"),
         ({"problem": {"name": "os.system", "settings": {}}}, "not a saved reduced model"),
         ({"problem": {"name": "Burgers1D", "settings": {"n": 10**12}}}, "does not match"),
     ],

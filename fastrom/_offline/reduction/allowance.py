@@ -1,5 +1,6 @@
 """How many full solves a reduction can afford, and for which role."""
 
+import math
 import timeit
 import warnings
 from contextlib import suppress
@@ -17,8 +18,10 @@ from fastrom._support.executors import cores
 
 from .design import ROLES, TEST, TRAINING, VALIDATION
 from .evidence import Evidence
-from .runs import Runs
+from .goal import Goal
+from .runs import Runs, join
 from .task import Task
+from .witness import audit, require_repeatable
 
 # Shares of the budget for full solves: usually, at least, and where each is very slow.
 ALL_SOLVES, LEAST_FOR_SOLVES, MOST_FOR_SOLVES = 0.33, 0.15, 0.6
@@ -28,7 +31,7 @@ RUNS_PER_PAIR, MOST_RUNS, STEADY_FACTOR = 6, 80, 3
 MOST_CHECKS, SOLVES_PER_CHECK = 8, 7  # for each of validation and test
 # The first wave leaves some of its time, and of its count, for where the error turns out worst.
 FIRST_TIME, FIRST_COUNT = 0.7, 0.6
-RETRIES = 3  # for a role whose solves all fail
+RETRIES = 6  # for a role whose solves all fail
 # A pilot times so many steps, or this share of the budget, less a Stepper's own overhead.
 PILOT_STEPS, PILOT_SHARE, STEPPER_SECONDS = 12, 0.01, 1e-3
 OVERRUN, AMPLE_SOLVES = 1.5, 40  # a budget is refused beyond the first; the second is then advised
@@ -36,6 +39,7 @@ SNAPSHOTS_PER_RUN, SNAPSHOT_VALUES = (40, 200), 250_000_000
 # Neighbouring steps say the same, so a long run keeps one in up to six.
 ENOUGH_STEPS, MOST_SKIPPED, DENSE_STRIDES = 45, 6, 5
 SINGLE_PRECISION_TOLERANCE = 1e-5
+RUNS_PER_HELD_OUT = 6  # Of runs that are given, one in so many validates, and one tests.
 
 
 class Allowance:
@@ -44,44 +48,91 @@ class Allowance:
         start, varied = model.initial_state(design.centre), design.size + 2 * model.n_inputs
         self.most_runs = min(1 + RUNS_PER_PAIR * varied * max(varied, 2), MOST_RUNS)
         self.most_runs *= STEADY_FACTOR if task.grid.steady and varied else 1
-        use_trace = task.decisions.settle("collects with the trace", self._trace_is_faster(start))
-        self.runs = Runs(model if use_trace else task.original, task, self._keeping(start.size))
-        self.seconds_each = 0.0
+        use_trace = task.decisions.settle(
+            "collects with the trace", self._trace_is_faster(start), lasting=True
+        )
+        keeping = task.decisions.settle("keeping", self._keeping(start.size), lasting=True)
+        self.runs = Runs(
+            model if use_trace else task.original, task, keeping, wanted=self.most_runs
+        )
+        self.has_data = given is not None
         if given is not None:
             require_solvable(model, model.layout(start.size), given)
             self.runs.sets[TRAINING].append(given)
             self.runs.tried[TRAINING] += list(np.asarray(given.parameters))
 
     def solve_first(self) -> None:
-        runs, clock, size = self.runs, self.task.clock, self.task.design.size
+        task, runs, clock, settle = (
+            self.task,
+            self.runs,
+            self.task.clock,
+            self.task.decisions.settle,
+        )
         clock.say("solving the full model")
-        has_data = runs.count(TRAINING) > 0
-        if not (self.task.grid.steady or self.task.decisions.has("seconds 1")):
-            self._require_affordable(len(ROLES) - has_data)
-        each = runs.add(TEST, 1)
-        if each < clock.budget * ONE_CHECK:  # The first may have included compilation.
-            each = runs.add(TEST, 2)
-        affordable = max(clock.until(ALL_SOLVES), LEAST_FOR_SOLVES * clock.budget) / each
-        at_most, simplex = clock.until(MOST_FOR_SOLVES) / each, size + 2
-        is_ample = self.most_runs > 1 and at_most >= simplex + len(ROLES)
-        checks = int(np.clip(affordable / SOLVES_PER_CHECK, 2, MOST_CHECKS)) if is_ample else 1
-        checks = self.task.decisions.settle("checks", checks)
+        if not (task.grid.steady or task.decisions.known("seconds 1")):
+            self._require_affordable(len(ROLES) - self.has_data)
+        runs.adopt_earlier()
+        self._at_least_one(TEST)
+        self._examine()
+        most = task.max_runs or math.inf
+        if settle(
+            "pilots", runs.seconds_each < clock.budget * ONE_CHECK and most >= 3 * SOLVES_PER_CHECK
+        ):
+            runs.fill(TEST, 3)  # The first may have included compilation.
+        self._at_least_one(VALIDATION)
+        if settle(
+            "second pilot",
+            runs.seconds_each < clock.budget * ONE_CHECK and most >= 2 * SOLVES_PER_CHECK,
+        ):
+            runs.fill(VALIDATION, 2)
+        each, simplex = runs.seconds_each, task.design.size + 2
+        affordable = min(
+            max(clock.until(ALL_SOLVES), LEAST_FOR_SOLVES * clock.budget) / each + runs.n_made, most
+        )
+        at_most = clock.until(MOST_FOR_SOLVES) / each
+        is_ample = self.most_runs > 1 and min(at_most, most - 2) >= min(simplex, MOST_CHECKS) + len(
+            ROLES
+        )
+        checks = (
+            int(np.clip(round(affordable / SOLVES_PER_CHECK), 2, MOST_CHECKS)) if is_ample else 1
+        )
         for role in TEST, VALIDATION:
-            if checks > len(runs.tried[role]):
-                each = runs.add(role, checks - len(runs.tried[role]))
+            share = runs.seconds_each / runs.seconds.get(True, each) if role == TEST else 1
+            runs.fill(
+                role,
+                settle(f"{role} runs", max(min(checks, 2), min(checks, int(2 * checks * share)))),
+            )
         fewest = min(self.most_runs, simplex, max(at_most - 1, 1))
         count = max(
             fewest, min(FIRST_TIME * (affordable - 2 * checks), FIRST_COUNT * self.most_runs)
         )
-        self.seconds_each = each if has_data else runs.add(TRAINING, int(count))
-        for role in sorted(ROLES * RETRIES, key=ROLES.index):
-            if runs.count(role) == 0:
-                runs.add(role, 2)
+        if not self.has_data:
+            runs.fill(TRAINING, settle("training runs", int(count)))
+        self._at_least_one(TRAINING)
+
+    def _at_least_one(self, role: str) -> None:
+        for _ in range(1 + RETRIES):
+            self.runs.fill(role, 1)
+
+    def _examine(self) -> None:
+        """On a run of the user's code: whether its trace is right, and whether it repeats."""
+        task, run = self.task, self.runs.joined(TEST)
+        if run.layout.is_declared:
+            Goal.of(
+                task.wish, task.original, run
+            )  # A wrong name should not wait for the other runs.
+        if reason := audit(task.original, task.model, run):
+            task.clock.say("the trace differs from the model along a run, and is dropped")
+            task.trace, task.obstacle, self.runs.model = None, reason, task.original
+        if task.trace is None:
+            require_repeatable(task.original, run, task.tolerance)
 
     def solve_more(self, evidence: Evidence) -> bool:
         clock, judge = self.task.clock, evidence.judge
-        affordable = (clock.until(ALL_SOLVES) - evidence.seconds) / self.seconds_each
-        count = int(min(affordable, self.most_runs - len(self.runs.tried[TRAINING])))
+        affordable = (clock.until(ALL_SOLVES) - evidence.seconds) / self.runs.seconds_each
+        count = int(
+            min(affordable, self.most_runs - len(self.runs.tried[TRAINING]), self.runs.spare)
+        )
         if (count := self.task.decisions.settle("more solves", count)) < 2:
             return False
         clock.say(f"solving at {count} more parameters, where the error is worst")
@@ -91,15 +142,18 @@ class Allowance:
         return True
 
     def affordable_checks(self) -> int:
-        return int(min(2 * MOST_CHECKS, ONE_CHECK * self.task.clock.budget / self.seconds_each))
+        by_time = ONE_CHECK * self.task.clock.budget / self.runs.seconds_each
+        return int(min(2 * MOST_CHECKS, by_time, self.runs.spare / 2))
 
-    def top_up_tests(self, turn: int) -> None:
-        spare = max(self.task.clock.left, 0) / (2 * self.seconds_each)
-        count = min(self.affordable_checks() // 2, spare, 2 * MOST_CHECKS - self.runs.count(TEST))
-        if count := self.task.decisions.settle(
-            f"tests of round {turn}", int(count) * (self.most_runs > 1)
-        ):
-            self.runs.add(TEST, count)
+    def top_up_tests(self) -> None:
+        runs, clock = self.runs, self.task.clock
+        seconds = min(max(clock.left, 0) / 2, ONE_CHECK * clock.budget)
+        count = min(
+            seconds / runs.seconds.get(True, runs.seconds_each), 2 * MOST_CHECKS - runs.count(TEST)
+        )
+        runs.add(
+            TEST, self.task.decisions.settle("tests of round 0", int(count) * (self.most_runs > 1))
+        )
 
     def _trace_is_faster(self, start: np.ndarray) -> bool:
         """An implicit scheme gains the exact Jacobian. An explicit one may be as fast in NumPy."""
@@ -146,3 +200,35 @@ class Allowance:
                 f"{each:.3g} s each; raise it to {AMPLE_SOLVES * each:.0f}, or take fewer "
                 f"steps{why}"
             )
+
+
+class GivenRuns:
+    """Stands in for an allowance where there are runs, but no simulator to make more."""
+
+    most_runs = 0
+
+    def __init__(self, task: Task, given: Snapshots) -> None:
+        self.runs, count = (
+            Runs(task.original, task, {}, seconds={False: math.nan}),
+            given.lengths.size,
+        )
+        held = max(round(count / RUNS_PER_HELD_OUT), 1)
+        order = np.random.default_rng(task.design.seed).permutation(count)
+        for role, chosen in zip(
+            (TEST, VALIDATION, TRAINING), np.split(order, [held, 2 * held]), strict=True
+        ):
+            self.runs.sets[role].append(
+                join([(given, slice(i, i + 1)) for i in np.sort(chosen)], given.layout)
+            )
+
+    def solve_first(self) -> None:
+        pass
+
+    def solve_more(self, evidence: Evidence) -> bool:
+        return False
+
+    def affordable_checks(self) -> int:
+        return 0
+
+    def top_up_tests(self) -> None:
+        pass

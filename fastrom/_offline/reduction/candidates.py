@@ -13,11 +13,12 @@ from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.problem import Accuracy
 from fastrom._support.executors import abandoning
 
+from .goal import Goal
 from .judge import Judge, Verdict
 from .task import Task
 
 # Fresh parameters will be somewhat worse than the few that validate, and fresh signals more so.
-MARGIN, DRIVEN_MARGIN = 0.7, 0.3
+MARGIN, DRIVEN_MARGIN = 0.6, 0.3
 # The solver's tolerance is this share of the model's, within these bounds.
 SOLVER_SHARE, SOLVER_TOLERANCES, MOST_ITERATIONS = 0.01, (1e-10, 3e-5), 30
 HOPELESS = 20  # times the tolerance: the other validation solves are not worth their time
@@ -27,6 +28,7 @@ class Candidate(NamedTuple):
     rom: ReducedModel
     grid: TimeGrid
     verdict: Verdict
+    origin: np.ndarray | None  # of its manifold, if that is not each solve's start
     cost: float  # by counting operations, so that the choice does not hang on a noisy clock
 
     @property
@@ -35,6 +37,11 @@ class Candidate(NamedTuple):
 
     def __str__(self) -> str:
         rom, grid = self.rom, self.grid
+        if rom.rule.takes_any_step:
+            return (
+                f"{rom.manifold.architecture} manifold of dim {rom.manifold.dim}, "
+                f"{rom.projection}, {grid.times.size - 1} steps"
+            )
         steps = "" if grid.steady else f", {grid.times.size - 1} steps of {grid.scheme}"
         return (
             f"{rom.manifold.architecture} manifold of dim {rom.manifold.dim}, {rom.projection}, "
@@ -76,22 +83,29 @@ class Shortlist:
     def met(self) -> bool:
         return self.least_error <= self.target
 
-    def verdict(self, candidate: Candidate, solves: Snapshots) -> Verdict:
+    def verdict(self, candidate: Candidate, solves: Snapshots, goal: Goal) -> Verdict:
         basis = candidate.rom.manifold.decoder.basis
         assert basis is not None
-        return Judge(solves, basis, self.task.grid.times)(
-            candidate.rom, candidate.grid, self.accuracy
-        )
+        judge = Judge(solves.about(candidate.origin), basis, goal)
+        return judge(candidate.rom, candidate.grid, self.accuracy)
 
-    def begin_again(self, best: Candidate, validation: Snapshots) -> None:
+    def begin_again(self, best: Candidate, judge: Judge) -> None:
         """The best so far stays in the running, since a round with less time may do worse."""
-        self.found = [best._replace(verdict=self.verdict(best, validation))]
+        self.found = [best._replace(verdict=self.verdict(best, judge.snapshots, judge.goal))]
 
-    def consider(self, rom: ReducedModel, grid: TimeGrid, judge: Judge, work: float) -> float:
-        """Returns its error. `work` is about the nanoseconds of one evaluation."""
+    def consider(
+        self, rom: ReducedModel, grid: TimeGrid, judge: Judge, work: float, at_least: float = 0.0
+    ) -> float:
+        """Returns its error. `work` is about the nanoseconds of one evaluation.
+
+        `at_least` is an error that the strategy knows of, and validation may not show.
+        """
         accuracy = Accuracy(self.accuracy.tolerance, MOST_ITERATIONS)
         ends = self.ends if self.best() else math.inf
         with abandoning(lambda: time.perf_counter() > ends):
             verdict = judge(rom, grid, accuracy, hopeless=HOPELESS * self.task.tolerance)
-        self.found.append(Candidate(rom, grid, verdict, verdict.evaluations * work))
+        verdict = verdict._replace(errors=np.maximum(verdict.errors, at_least))
+        self.found.append(
+            Candidate(rom, grid, verdict, judge.snapshots.origin, verdict.evaluations * work)
+        )
         return self.found[-1].error

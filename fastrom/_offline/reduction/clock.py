@@ -29,3 +29,8 @@ class Clock:
     def left(self) -> float:
         """The seconds until the search has to end."""
         return self.until(1 - CLOSING)
+
+    @property
+    def was_short(self) -> bool:
+        """Whether more time would have been used."""
+        return self.used > self.budget / 2

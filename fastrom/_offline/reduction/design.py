@@ -5,9 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from fastrom._manifolds.manifold import Manifold
-from fastrom._models.signals import NO_SIGNAL, Signal, as_signal, as_signals
+from fastrom._models.base import Model
+from fastrom._models.names import in_order
+from fastrom._models.signals import NO_SIGNAL, Signal, as_signal
 from fastrom._support.errors import InputError
 from fastrom._support.parameter_box import ParameterBox
 
@@ -30,11 +33,12 @@ class Design:
         self,
         box: ParameterBox,
         times: np.ndarray,
-        n_inputs: int,
+        model: Model,
         inputs: Any,
         input_bounds: Any,
         seed: int,
     ) -> None:
+        n_inputs = model.n_inputs
         self.box, self.times, self.n_inputs, self.seed = (
             box,
             np.nan_to_num(times, posinf=0.0),
@@ -46,9 +50,13 @@ class Design:
         self.examples: list[Signal] = []
         if n_inputs == 0 or inputs is not None:
             count = len(inputs) if isinstance(inputs, list) else 1
-            self.examples = as_signals(inputs, n_inputs, count)
+            self.examples = model.signals(inputs, count)
         self.input_box = (
-            None if input_bounds is None else ParameterBox.of(input_bounds, "input_bounds")
+            None
+            if input_bounds is None
+            else ParameterBox.of(
+                in_order(input_bounds, model.names.inputs, "input_bounds"), "input_bounds"
+            )
         )
         if self.input_box is not None and self.input_box.low.size != n_inputs:
             raise InputError(
@@ -117,6 +125,13 @@ class Design:
             return self._held(rng, index // 3)
         return self._drawn(rng, index)
 
+    def any_signal(self, rng: np.random.Generator) -> Signal:
+        """One of the kinds that training sees, without spending an example that is held out."""
+        if self.n_inputs == 0:
+            return NO_SIGNAL
+        kind = int(rng.integers(2**20))
+        return self.signal(TRAINING, kind) if kind % 2 else self._drawn(rng, kind // 2)
+
     def _held(self, rng: np.random.Generator, index: int) -> Signal:
         """From one corner of the range to the opposite one. Sines never stay long at an extreme."""
         assert self.input_box is not None
@@ -140,4 +155,4 @@ class Design:
 
 
 def _distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(a[:, None] - b[None], axis=2)
+    return cdist(a, b) if a.shape[1] else np.zeros((len(a), len(b)))

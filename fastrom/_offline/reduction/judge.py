@@ -1,85 +1,146 @@
 """The errors of reduced solves, found in the coordinates of the basis without decoding."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._offline.validation import step_shares
+from fastrom._models.outputs import evaluate_outputs
+from fastrom._models.program_sample import ProgramSample
+from fastrom._offline.truth import Truth
+from fastrom._online.field_error import ratios
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.problem import Accuracy
+from fastrom._support.errors import InputError
+
+from .goal import Goal
+
+# What cancellation leaves of a squared distance cannot be told from zero, and counts as error.
+CANCELLATION = 1e-15
 
 
 class Verdict(NamedTuple):
-    errors: np.ndarray  # one per trajectory; infinite once one has failed or is hopeless
+    errors: np.ndarray  # one per run, from `Goal.worst`; infinite once one has failed
+    by_field: np.ndarray  # (run, column)
     seconds: float
     evaluations: float
 
 
 class Judge:
-    """For manifolds whose basis is the leading columns of `basis`."""
+    """For manifolds whose basis is the leading columns of `basis`, centred as `snapshots` are."""
 
-    def __init__(self, snapshots: Snapshots, basis: np.ndarray, steps: np.ndarray) -> None:
-        """`steps` are the full solver's times, of which each snapshot stands for a few."""
-        self.snapshots, self.steps, basis = snapshots, steps, basis.astype(float, copy=False)
-        self.gram, self.runs = basis.T @ basis, []
-        for first, end in zip(snapshots.offsets[:-1], snapshots.offsets[1:], strict=True):
-            times, shares = None, np.ones(1)
-            if snapshots.times is not None and not snapshots.steady:
-                times = snapshots.times[first:end]
-                shares = step_shares(steps, times)
-            centred, states = (
-                snapshots.centred(slice(first, end)),
-                snapshots.read(slice(first, end)),
-            )
-            squares, sizes = (np.einsum("ij,ij->i", a, a) for a in (centred, states))
-            self.runs.append((times, shares / (shares @ sizes or 1.0), centred @ basis, squares))
-
-    def on(self, basis: np.ndarray) -> "Judge":
-        return Judge(self.snapshots, basis, self.steps)
-
-    def error(self, index: int, coefficients: np.ndarray) -> float:
-        _, weights, products, squares = self.runs[index]
-        p = coefficients.shape[1]
-        misfits = squares + np.einsum(
-            "ij,ij->i", coefficients @ self.gram[:p, :p] - 2 * products[:, :p], coefficients
+    def __init__(
+        self, snapshots: Snapshots, basis: np.ndarray, goal: Goal, truths: list[Truth] | None = None
+    ) -> None:
+        self.snapshots, self.goal, self.basis = snapshots, goal, basis.astype(float, copy=False)
+        runs, owners = range(snapshots.lengths.size), goal.reference.yardstick.owners
+        self.truths = truths or [goal.reference.truth(snapshots, i) for i in runs]
+        places = (
+            [np.flatnonzero(owners == k) for k in range(owners.max() + 1)]
+            if owners.any()
+            else [slice(None)]
         )
-        # What cancellation leaves cannot be told from zero, and counts as error.
-        return math.sqrt(weights @ np.maximum(misfits, 1e-15 * squares))
+        parts = [self.basis[rows] for rows in places]
+        self.grams, self.runs = np.array([part.T @ part for part in parts]), []
+        for first, end in zip(snapshots.offsets[:-1], snapshots.offsets[1:], strict=True):
+            centred = snapshots.centred(slice(first, end))
+            own = [centred[:, rows] for rows in places]
+            products = np.array([values @ part for values, part in zip(own, parts, strict=True)])
+            self.runs.append((products, np.array([np.einsum("ij,ij->i", a, a) for a in own])))
+        self._floors: dict[int, np.ndarray] = {}
+
+    def on(self, basis: np.ndarray, origin: np.ndarray | None = None) -> "Judge":
+        return Judge(self.snapshots.about(origin), basis, self.goal, self.truths)
+
+    def errors(
+        self, index: int, coefficients: np.ndarray, outputs: np.ndarray | None
+    ) -> np.ndarray:
+        """By column. Outputs that are not given count as exact."""
+        (products, squares), truth, p = self.runs[index], self.truths[index], coefficients.shape[1]
+        gaps = coefficients @ self.grams[:, :p, :p] - 2 * products[..., :p]
+        misfits = np.maximum(
+            squares + np.einsum("kij,ij->ki", gaps, coefficients), CANCELLATION * squares
+        )
+        missed = np.zeros_like(truth.outputs) if outputs is None else (outputs - truth.outputs) ** 2
+        sums = np.vstack([misfits, missed.T])[: truth.squares.shape[1]] @ truth.shares
+        return ratios(sums, truth.squares[-1])
+
+    def errors_of(self, index: int, coefficients: np.ndarray) -> np.ndarray:
+        return self.errors(index, coefficients, self._outputs(index, coefficients))
 
     def best_possible(self, p: int) -> np.ndarray:
-        """Of any model on the first `p` columns."""
-        scales = np.sqrt(self.gram.diagonal()[:p])
-        inverse = np.linalg.pinv(
-            self.gram[:p, :p] / np.outer(scales, scales), hermitian=True
-        ) / np.outer(scales, scales)
-        return np.array([self.error(i, run[2][:, :p] @ inverse) for i, run in enumerate(self.runs)])
+        """For each run, about the least error of any model on the first `p` columns."""
+        if p not in self._floors:
+            count = len(self.grams)
+            typical = (
+                np.median([truth.squares[-1] for truth in self.truths], axis=0)
+                * self.goal.tolerances**2
+            )
+            weights = np.divide(1, typical, out=np.zeros(typical.size), where=typical > 0)[:count]
+            gram = np.tensordot(weights, self.grams[:, :p, :p], 1)
+            scales = np.outer(*[np.sqrt(np.maximum(gram.diagonal(), 1e-300))] * 2)
+            inverse = np.linalg.pinv(gram / scales, hermitian=True) / scales
+            nearest = (
+                np.tensordot(weights, products[..., :p], 1) @ inverse for products, _ in self.runs
+            )
+            self._floors[p] = self.goal.worst(
+                np.array([self.errors_of(i, z) for i, z in enumerate(nearest)])
+            )
+        return self._floors[p]
+
+    def _outputs(self, index: int, coefficients: np.ndarray) -> np.ndarray | None:
+        """Only where they are cheap."""
+        sample, snapshots, times = (
+            self.goal.reference.outputs,
+            self.snapshots,
+            self.truths[index].times,
+        )
+        if not isinstance(sample, ProgramSample) or snapshots.parameters is None:
+            return None
+        first = snapshots.offsets[[index]]
+        origin = sample.part.of((snapshots.read(first) - snapshots.centred(first))[0])
+        states = origin + coefficients @ sample.part.of(self.basis[:, : coefficients.shape[1]]).T
+        return evaluate_outputs(
+            sample,
+            snapshots.parameters[index],
+            np.zeros(1) if times is None else times,
+            states[None],
+        )[0]
 
     def __call__(
         self, rom: ReducedModel, grid: TimeGrid, accuracy: Accuracy, hopeless: float = math.inf
     ) -> Verdict:
-        snapshots, features = self.snapshots, rom.manifold.on(None).features
+        snapshots, features, seconds, evaluations = (
+            self.snapshots,
+            rom.manifold.on(None).features,
+            [],
+            [],
+        )
         assert snapshots.parameters is not None
-        errors, seconds, evaluations = np.full(len(self.runs), math.inf), [], []
-        for i, (times, *_) in enumerate(self.runs):
-            request = SolveRequest(rom, TimeGrid(grid.times, grid.scheme, times), accuracy)
+        errors = np.full((len(self.runs), self.goal.tolerances.size), math.inf)
+        for i, truth in enumerate(self.truths):
+            request = SolveRequest(rom, TimeGrid(grid.times, grid.scheme, truth.times), accuracy)
             (solution,) = request.run(
                 snapshots.parameters[[i]], [snapshots.signal(i, rom.model.n_inputs)]
             )
             seconds.append(solution.stats.seconds)
             evaluations.append(solution.stats.evaluations.sum())
-            if not solution.success or solution.latent is None:
-                break
-            with np.errstate(all="ignore"):
-                errors[i] = np.nan_to_num(
-                    self.error(i, features(solution.latent)), nan=math.inf, posinf=math.inf
-                )
-            if errors[i] > hopeless:
+            with (
+                np.errstate(all="ignore"),
+                suppress(InputError),
+            ):  # Outputs that are not finite raise.
+                if solution.success and solution.latent is not None:
+                    errors[i] = self.errors(i, features(solution.latent), solution.outputs)
+            if self.goal.worst(errors[i]) > hopeless:
                 errors[i:] = errors[i]
                 break
         return Verdict(
-            errors, float(np.median(seconds[1:] or seconds)), float(np.mean(evaluations))
+            self.goal.worst(errors),
+            errors,
+            float(np.median(seconds[1:] or seconds)),
+            float(np.mean(evaluations)),
         )

@@ -1,6 +1,5 @@
 """States for the report's page, thinned to a line, an image or points of a mesh."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,8 @@ def pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[d
         sampled[layout.rows_of(rom.sampling.cells)] = True
     for quantity in range(min(layout.n_quantities, MOST_PICTURED)):
         rows = np.flatnonzero(layout.quantities() == quantity)
-        grid = layout.grid if layout.grid and rows.size == layout.n_cells else _grid_of(full[rows])
+        grid = layout.grid if layout.grid and rows.size == layout.n_cells else rows.shape
+        grid = layout.shapes[quantity] if layout.shapes and layout.shapes[quantity] else grid
         picture: dict[str, Any] = {}
         if (places := _places(layout.mesh, rows.size)) is not None:
             stride, marks = -(-rows.size // MOST_POINTS), places[sampled[rows]]
@@ -32,18 +32,9 @@ def pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[d
             stride, marks = -(-rows.size // LONGEST_LINE), np.argwhere(sampled[rows])
         thinned = rows[(slice(None, None, stride),) * rows.ndim]
         picture |= {"full": _rounded(full[thinned]), "reduced": _rounded(reduced[thinned])}
-        name = layout.names[quantity] if layout.fields else f"channel {quantity}"
+        name = layout.quantity_names[quantity]
         found.append(picture | {"name": name, "stride": stride, "sample": marks.tolist()})
     return found
-
-
-def _grid_of(values: np.ndarray) -> tuple[int, ...]:
-    """A flattened image nearly repeats after one row, unlike after half of one."""
-    n = values.size
-    widths = [w for w in range(8, min(n // 8, 4 * math.isqrt(n)) + 1) if n % w == 0]
-    gaps = {k: np.abs(values[k:] - values[:-k]).mean() for w in widths for k in (w, w // 2)}
-    fitting = [w for w in widths if gaps[w] < 0.5 * gaps[w // 2]]
-    return (n // (width := min(fitting, key=gaps.__getitem__)), width) if fitting else (n,)
 
 
 def _places(mesh: Mesh | None, count: int) -> np.ndarray | None:

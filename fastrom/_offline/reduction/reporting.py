@@ -1,178 +1,138 @@
 """Testing the chosen model on solves that played no part, and saying what was found."""
 
 import math
-from typing import Any, NamedTuple
+import timeit
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.interpolation import fitted
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.report import Report
+from fastrom._online.solution import Solution
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import FastromError
 
-from .candidates import Candidate
-from .design import TEST
+from .advice import Findings, advice
+from .design import ROLES, TEST
 from .evidence import Evidence
 from .judge import Judge
 from .pictures import pictures
-from .strategies.base import Search
-from .strategies.network import lacks_torch
 
 RIVAL_MODES = 100
 
 
-class Findings(NamedTuple):
-    search: Search
-    best: Candidate
-    test_errors: np.ndarray
-    seconds_each: float
+RIVAL_RUNS = 200  # Beyond these, fitting the interpolant would take the report's time.
+TIMED_SOLVES, FEWEST_TIMED_STEPS = 5, 6
+# Timing the full model takes a tenth of what is left of the budget, or of these seconds.
+TIMING_SHARE, LEAST_FOR_TIMING = 0.1, 3.0
+LARGEST_DECODED = 2**25  # values at once, in timing
 
 
 def make_report(rom: ReducedModel, found: Findings) -> Report:
-    (task, runs, evidence, trials), errors = found.search, found.test_errors
-    training, test = evidence.training, runs.joined(TEST, evidence.training.layout)
-    assert rom.remembered is not None
-    judge = Judge(test, evidence.modes.basis, task.grid.times)
-    assert test.parameters is not None
-    worst = int(errors.argmax())
+    (task, runs, evidence, shortlist), verdict = found.search, found.tested
+    goal, test = evidence.judge.goal, runs.joined(TEST, evidence.training.layout)
+    assert rom.remembered is not None and test.parameters is not None
+    worst, names = int(verdict.errors.argmax()), goal.reference.yardstick.names
     case = test.parameters[[worst]], [test.signal(worst, rom.model.n_inputs)]
-    request = SolveRequest(rom, rom.remembered.used, trials.accuracy)
-    solutions = [request.run(*case)[0] for _ in range(1 if rom.sampling is None else 5)]
+    request = SolveRequest(rom, rom.remembered.used, shortlist.accuracy)
+    solutions = [request.run(*case)[0] for _ in range(TIMED_SOLVES if rom.rule.is_compiled else 1)]
     online, full = (
         float(np.median([s.stats.seconds for s in solutions])),
         _full_seconds(found, case),
     )
-    error, rival = float(errors.max()), _rival(evidence, judge)
-    checked = evidence.judge.snapshots.parameters
-    assert checked is not None
-    return Report(
-        error=error,
-        tolerance=task.tolerance,
+    errors, rival = verdict.by_field.max(axis=0), _rival(evidence, test)
+    report = Report(
+        error=float(errors.max()),
+        tolerance=task.wish.tolerance,
         speedup=full / online,
         choice=str(found.best),
-        advice=_advice(found, error, full / online, rival),
+        advice="",
         online_seconds=online,
         full_seconds=full,
-        offline_seconds=task.clock.used,
+        offline_seconds=0.0,
         failures=runs.failures,
+        errors=dict(zip(names, errors.tolist(), strict=True)),
+        speedup_with_states=full / (online + _decoding_seconds(solutions[0])),
+        n_runs=runs.n_made if task.has_simulator else sum(map(runs.count, ROLES)),
+        n_probes=task.n_probes,
         details={
             "name": getattr(rom.model, "name", repr(rom.model)),
+            "norm": task.wish.norm,
+            "parameters": list(rom.model.names.parameters),
+            "tolerances": dict(zip(names, goal.tolerances.tolist(), strict=True)),
             "rival": rival,
             "candidates": [
-                [c.rom.manifold.architecture, c.error, c.verdict.seconds]
-                for c in trials.found
+                [f"{c.rom.manifold.architecture}, {c.rom.projection}", c.error, c.verdict.seconds]
+                for c in shortlist.found
                 if math.isfinite(c.error)
             ],
-            "training": np.asarray(training.parameters).tolist(),
-            "validation": np.c_[checked, found.best.verdict.errors].tolist(),
-            "test": np.c_[test.parameters, errors].tolist(),
+            "training": np.asarray(evidence.training.parameters).tolist(),
+            "validation": np.c_[
+                np.asarray(evidence.judge.snapshots.parameters),
+                found.best.verdict.by_field.max(axis=1),
+            ].tolist(),
+            "test": np.c_[test.parameters, verdict.by_field.max(axis=1)].tolist(),
             "pictures": pictures(rom, test.trajectory(worst)[-1], solutions[0].decode(-1))
             if solutions[0].success
             else [],
         },
     )
+    return replace(report, advice=advice(report, found), offline_seconds=task.clock.used)
+
+
+def _decoding_seconds(solution: Solution) -> float:
+    count = solution.times.size
+    timed = slice(max(min(count, LARGEST_DECODED // solution.layout.n_dofs), 1))
+    seconds = timeit.repeat(lambda: solution.decode(timed), number=1, repeat=2) if count else [0.0]
+    return min(seconds) * max(count / timed.stop, 1)
 
 
 def _full_seconds(found: Findings, case: Any) -> float:
     """Of the faster full model, alone on the machine. A long solve is timed on its first steps."""
-    task, grid, seconds = found.search.task, found.search.task.grid, math.inf
-    share = min(1.0, max(task.clock.until(1), 3) / (10 * found.seconds_each))
+    task, runs, grid, seconds = (
+        found.search.task,
+        found.search.runs,
+        found.search.task.grid,
+        math.inf,
+    )
+    if task.max_runs is not None or not task.has_simulator:  # Timing would be one more run.
+        return min(runs.seconds.values())
+    share = min(1.0, TIMING_SHARE * max(task.clock.until(1), LEAST_FOR_TIMING) / runs.seconds_each)
     count = (
         grid.times.size
         if grid.steady
-        else max(min(6, grid.times.size), int(share * grid.times.size))
+        else max(min(FEWEST_TIMED_STEPS, grid.times.size), int(share * grid.times.size))
     )
-    for model in {id(each): each for each in (found.search.runs.model, task.model)}.values():
+    for model in {id(each): each for each in (runs.model, task.model)}.values():
         (solution,) = SolveRequest(
             model, TimeGrid(grid.times[:count], grid.scheme), kept_steps=np.array([count - 1])
         ).run(*case)
-        seconds = min(
-            seconds, solution.stats.seconds * (max(grid.times.size - 1, 1) / max(count - 1, 1))
-        )
-    return seconds
+        if solution.success:
+            seconds = min(
+                seconds, solution.stats.seconds * (max(grid.times.size - 1, 1) / max(count - 1, 1))
+            )
+    return seconds if seconds < math.inf else runs.seconds_each
 
 
-def _rival(evidence: Evidence, judge: Judge) -> list[float] | None:
+def _rival(evidence: Evidence, test: Snapshots) -> list[float] | None:
     """The error and seconds of interpolation over mu, on the same training and test solves."""
-    assert judge.snapshots.parameters is not None
-    try:
-        guess, _ = fitted(
-            evidence.modes.manifold(evidence.training, min(RIVAL_MODES, evidence.rank)),
-            evidence.training,
-        )
-        solutions = [
-            guess.solve(mu, run[0])
-            for mu, run in zip(judge.snapshots.parameters, judge.runs, strict=True)
-        ]
-    except FastromError:  # It has inputs, or too few runs.
+    training, dim = evidence.training, min(RIVAL_MODES, evidence.rank)
+    mus = np.asarray(training.parameters)
+    if not mus.shape[1] + 1 < len(mus) <= RIVAL_RUNS or training.inputs is not None:
         return None
-    errors = []
-    for i, solution in enumerate(solutions):  # The initial state is taken as known.
-        errors.append(
-            judge.error(
-                i,
-                guess.manifold.on(None).features(
-                    np.asarray(solution.latent)[:, : guess.manifold.dim]
-                ),
-            )
-        )
-    return [max(errors), float(np.median([s.stats.seconds for s in solutions]))]
-
-
-def _advice(found: Findings, error: float, speedup: float, rival: list[float] | None) -> str:
-    """The one change most likely to help."""
-    task, evidence, tolerance = (
-        found.search.task,
-        found.search.evidence,
-        found.search.task.tolerance,
-    )
-    missed = f"The tolerance of {tolerance:.2g} was missed, at {error:.3g}. " * (
-        not error <= tolerance
-    )
-    if not task.model.can_sample:
-        return (
-            f"{missed}The model cannot be traced, so every step still evaluates all of it: "
-            f"{task.obstacle}."
-        )
-    interpolates = (
-        rival is not None
-        and rival[0] <= max(tolerance, error)
-        and rival[1] < found.best.verdict.seconds
-    )
-    if missed and rival is not None and rival[0] <= tolerance:
-        return (
-            f"{missed}Interpolation over mu does better, with {rival[0]:.2g}; use "
-            "fastrom.interpolate."
-        )
-    if missed and lacks_torch(task):
-        return (
-            f"{missed}Only linear bases were tried; install the training extra, whose networks "
-            "follow fronts and shocks."
-        )
-    if missed:
-        floor = evidence.floor()
-        if floor > tolerance / 2 or found.best.error <= tolerance:
-            return (
-                f"{missed}The {evidence.training.lengths.size} training solves do not cover the "
-                "parameters well enough; narrow the bounds, or raise time_budget for more."
-            )
-        if found.best.rom.manifold.architecture != "pod":
-            return f"{missed}The network is the limit; raise time_budget, to train it for longer."
-        return (
-            f"{missed}The basis holds the solutions to {floor:.2g}, but no projection came near "
-            "that; raise the tolerance, or name the model's fields so that each is scaled."
-        )
-    if speedup < 2:
-        return (
-            "Reduction does not pay here: the full model is about as fast. Raise the tolerance, "
-            "or keep the full model."
-        )
-    if interpolates and rival is not None:
-        return (
-            "Interpolation over mu does better here: it is faster, with an error of "
-            f"{rival[0]:.2g}. Use fastrom.interpolate, unless you need other times, a Stepper or "
-            "derivatives."
-        )
-    return ""
+    judge = Judge(test.about(training.origin), evidence.modes.basis[:, :dim], evidence.judge.goal)
+    try:
+        guess, _ = fitted(evidence.modes.manifold(training, dim), training)
+        solutions = [
+            guess.solve(mu, truth.times)
+            for mu, truth in zip(np.asarray(test.parameters), judge.truths, strict=True)
+        ]
+    except FastromError:  # The runs do not fix an interpolant.
+        return None
+    # The initial state is taken as known.
+    errors = [judge.errors_of(i, np.asarray(s.latent)[:, :dim]) for i, s in enumerate(solutions)]
+    return [float(np.max(errors)), float(np.median([s.stats.seconds for s in solutions]))]

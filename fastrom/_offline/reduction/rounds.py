@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._offline.validation import Stepping, measure
+from fastrom._offline.validation import Measurements, Stepping, measure
 from fastrom._online.reduced_model import ReducedModel, Remembered
 from fastrom._solvers.grid import TimeGrid
 from fastrom._support.errors import NumericalError
 
-from .allowance import Allowance
+from .allowance import Allowance, GivenRuns
 from .candidates import Candidate, Shortlist
 from .clock import CLOSING
 from .design import TEST, TRAINING, VALIDATION
 from .evidence import Evidence
 from .reporting import Findings, make_report
 from .strategies import STRATEGIES
-from .strategies.base import Search
+from .strategies.base import Search, pays
 from .strategies.network import SMALL_BASIS
 from .structure import inferred_layout
 from .task import Task
@@ -32,7 +32,12 @@ WORTH_TRAINING_ON = 3  # times the tolerance
 
 class Rounds:
     def __init__(self, task: Task, given: Snapshots | None) -> None:
-        self.task, self.clock, self.allowance = task, task.clock, Allowance(task, given)
+        self.task, self.clock = task, task.clock
+        self.allowance = (
+            Allowance(task, given)
+            if task.has_simulator or given is None
+            else GivenRuns(task, given)
+        )
         self.runs, self.shortlist = self.allowance.runs, Shortlist(task, task.clock.at(1 - CLOSING))
         self.allowance.solve_first()
         self.layout = inferred_layout(task.model, self.runs.joined(TRAINING))
@@ -49,16 +54,12 @@ class Rounds:
             best = self._search()
             # Another round takes about as long, with more solves before it.
             cost = time.perf_counter() - began + self.evidence.seconds
-            count = self._affordable_checks(f"checks of round {turn}", turn, cost)
+            count = self._affordable_checks(turn, cost) if pays(best.cost, self.runs) else 0
             if not (count and self._finds_gaps(best, count)):
-                self.allowance.top_up_tests(turn)
-                errors = shortlist.verdict(best, self.runs.joined(TEST, self.layout)).errors
-                count = self._affordable_checks(f"new tests of round {turn}", turn, cost)
-                if not (count and self._fails_its_test(errors, count)):
-                    break
+                break
             self.evidence = Evidence.of(self.task, self.runs, self.layout)
-            shortlist.begin_again(best, self.evidence.judge.snapshots)
-        return self._finish(best, errors)
+            shortlist.begin_again(best, self.evidence.judge)
+        return self._finish(best)
 
     def _search(self) -> Candidate:
         search = Search(self.task, self.runs, self.evidence, self.shortlist)
@@ -72,12 +73,14 @@ class Rounds:
             )
         return best
 
-    def _affordable_checks(self, key: str, turn: int, cost: float) -> int:
+    def _affordable_checks(self, turn: int, cost: float) -> int:
         """How many, or 0 if no further round could follow them."""
         allowance, count = self.allowance, self.allowance.affordable_checks()
-        has_time = self.clock.left > 2 * (cost + count * allowance.seconds_each)
+        has_time = self.clock.left > 2 * (cost + count * self.runs.seconds_each)
         goes_on = turn < MOST_ROUNDS - 1 and count >= FEWEST_CHECKS and allowance.most_runs > 1
-        return int(self.task.decisions.settle(key, count * (goes_on and has_time)))
+        return int(
+            self.task.decisions.settle(f"checks of round {turn}", count * (goes_on and has_time))
+        )
 
     def _finds_gaps(self, best: Candidate, count: int) -> bool:
         """Try `best` on new solves, and add training data where the present data falls short."""
@@ -87,44 +90,39 @@ class Rounds:
         self.clock.say(f"trying it at {count} new points")
         if (fresh := self.runs.fresh(VALIDATION, count)) is None:
             return False
-        errors = shortlist.verdict(best, fresh).errors
+        errors = shortlist.verdict(best, fresh, self.evidence.judge.goal).errors
         if shortlist.met and errors.max() <= FRESH_SLACK * shortlist.target:
             return False
         self._learn_from(fresh, errors, count)
         return True
-
-    def _fails_its_test(self, errors: np.ndarray, count: int) -> bool:
-        """A rare hard case may show only there. Tests that steer the search are replaced."""
-        task = self.task
-        if errors.max() <= task.tolerance or not self.shortlist.met or task.design.repeats_examples:
-            return False
-        if (spent := self.runs.replace_tests(count)) is not None:
-            self._learn_from(spent, errors, count)
-        return spent is not None
 
     def _learn_from(self, solves: Snapshots, errors: np.ndarray, count: int) -> None:
         self.clock.say(f"  worst error {errors.max():.1e}; adding training data there")
         self.runs.train_on(solves, np.flatnonzero(errors > WORTH_TRAINING_ON * self.task.tolerance))
         self.runs.add(TRAINING, count, (solves.parameters, np.minimum(errors, 1.0)))
 
-    def _finish(self, best: Candidate, test_errors: np.ndarray) -> ReducedModel:
+    def _finish(self, best: Candidate) -> ReducedModel:
+        """Only now are the test runs compared with anything, so they have chosen nothing."""
         self.clock.say(f"checking {best}")
-        asked, (rom, used, *_) = self.task.grid, best
-        accuracy, validation = self.shortlist.accuracy, self.evidence.judge.snapshots
-        stepping = Stepping(used.scheme, None, None if asked.steady else used.times, accuracy)
+        self.allowance.top_up_tests()
+        asked, (rom, used, *_), goal = self.task.grid, best, self.evidence.judge.goal
+        accuracy, tests = self.shortlist.accuracy, self.runs.joined(TEST, self.layout)
+        verdict = self.shortlist.verdict(best, tests, goal)
         if rom.sampling:
             rom = rom.with_sampling(
                 replace(rom.sampling, error=best.error, tolerance=self.task.tolerance)
             )
-        rom.calibration = measure(
-            rom, validation, np.arange(validation.lengths.size), stepping
-        ).calibration(rom)
+        sets = self.evidence.judge.snapshots, tests
+        stepping = Stepping(used.scheme, None, None if asked.steady else used.times, accuracy)
+        found = [
+            measure(rom, each, np.arange(each.lengths.size), stepping, goal.reference)
+            for each in sets
+        ]
+        rom.calibration = Measurements.joined(found).calibration(rom)
         reported = None if used.times.size == asked.times.size else asked.times
         rom.remembered = Remembered(
             asked, TimeGrid(used.times, used.scheme, reported), accuracy.tolerance
         )
         search = Search(self.task, self.runs, self.evidence, self.shortlist)
-        rom.report = make_report(
-            rom, Findings(search, best, test_errors, self.allowance.seconds_each)
-        )
+        rom.report = make_report(rom, Findings(search, best, verdict))
         return rom

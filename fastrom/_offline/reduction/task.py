@@ -4,21 +4,37 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastrom._models.base import Model
+from fastrom._models.without_velocity import Absent
 from fastrom._solvers.grid import TimeGrid
 
 from .clock import Clock
 from .decisions import Decisions
 from .design import Design
+from .goal import Wish
 
 
-@dataclass(frozen=True)
+@dataclass
 class Task:
     original: Model  # the user's own
-    model: Model  # its trace, if it has one
-    obstacle: str  # or why it has none
     grid: TimeGrid
     design: Design
-    tolerance: float
+    wish: Wish
+    max_runs: int | None
     clock: Clock
     decisions: Decisions
     executor: Any
+    trace: Model | None = None
+    obstacle: str = ""  # why there is none
+    n_probes: int = 0
+
+    @property
+    def model(self) -> Model:
+        return self.trace or self.original
+
+    @property
+    def tolerance(self) -> float:
+        return self.wish.tightest
+
+    @property
+    def has_simulator(self) -> bool:
+        return not isinstance(self.original, Absent)

@@ -8,4 +8,5 @@ RULES: Registry[type[Rule]] = Registry(
     "rule",
     __name__,
     projected="projected:Projected",
+    fitted="fitted:Fitted",
 )

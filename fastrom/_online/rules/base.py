@@ -2,20 +2,28 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model
 from fastrom._models.sample import Case, Part, Sample, Start
-from fastrom._solvers.algebraic import start_on
+from fastrom._programs.program import Program
+from fastrom._solvers.algebraic import settled, start_on
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import Solved, slopes_by_solving
 from fastrom._solvers.problem import Problem
 from fastrom._support.layout import Layout
 
 Saved = tuple[dict[str, Any], dict[str, Any]]  # what goes in a file's header, and its arrays
+
+
+class StepPrograms(NamedTuple):
+    length: float
+    last_knot: int  # within the fitted span
+    start: Program  # from mu to z
+    advance: Program  # from z, t, mu and the inputs at both ends, to z and the indicator's growth
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +57,9 @@ class Rule(ABC):
         """The grid to solve on when this one is asked for. Raises if there is none."""
         return grid
 
+    def settled(self, case: Case) -> Case:
+        return settled(self.model, case)
+
     def start_on(self, part: Part) -> Start | None:
         """What the manifold's offsets are added to. None if it decodes to whole states."""
         return None if self.manifold.steady else start_on(self.model, self.layout.n_dofs, part)
@@ -63,6 +74,20 @@ class Rule(ABC):
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """What each step adds to the error indicator."""
         return log["residual"]
+
+    def step_programs(self) -> StepPrograms | None:
+        """For the exports, if the rule is a map of the latent state."""
+        return None
+
+    @property
+    def needs_model(self) -> bool:
+        """Whether a saved one needs the model's equations."""
+        return True
+
+    @property
+    def takes_any_step(self) -> bool:
+        """Whether its result is the same for any scheme and any length of step."""
+        return False
 
     @property
     def has_velocity(self) -> bool:

@@ -11,8 +11,9 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model, require_model
 from fastrom._models.function import FunctionModel
 from fastrom._models.sample import Case
+from fastrom._models.without_velocity import WithoutVelocity
 from fastrom._onnx.runtime import resolve_device
-from fastrom._solvers.algebraic import consistent_state
+from fastrom._solvers.algebraic import consistent_state, suitable
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import Solved, latent_slopes
 from fastrom._solvers.projections import PROJECTIONS, norms
@@ -43,7 +44,8 @@ class Projected(Rule):
         model: Model, manifold: Manifold, name: str, device: str, weights: Any, conserve: Any
     ) -> "Projected":
         """From the arguments of `ReducedModel`."""
-        require_model(model)
+        if isinstance(require_model(model), WithoutVelocity):
+            raise InputError(model.lacks)  # type: ignore[attr-defined]
         if not isinstance(manifold, Manifold):
             raise InputError(f"expected a manifold from pod or train, got {manifold!r:.80}")
         checks.choice(name, "projection", PROJECTIONS)
@@ -124,6 +126,7 @@ class Projected(Rule):
         return vars(self) | {"_systems": {}}
 
     def suited(self, grid: TimeGrid) -> TimeGrid:
+        grid = suitable(self.model, grid)
         PROJECTIONS[self.name].check(grid)
         if self.manifold.steady and not grid.steady:
             raise InputError(

@@ -18,10 +18,14 @@ SCHEMES: Registry[Scheme] = Registry(
     bdf2="bdf:BDF2",
     bdf3="bdf:BDF3",
     adams_bashforth2="adams:ADAMS_BASHFORTH2",
+    heun="second_order:HEUN",
+    ssprk2="second_order:HEUN",
+    midpoint="second_order:MIDPOINT",
     ssprk3="ssprk3:SSPRK3",
     rk4="rk4:RK4",
+    step="step:STEP",
 )
 
 
-def resolve(scheme: str | Multistep) -> Scheme:
-    return scheme if isinstance(scheme, Multistep) else SCHEMES.choose(scheme)
+def resolve(scheme: str | Scheme) -> Scheme:
+    return scheme if isinstance(scheme, Scheme) else SCHEMES.choose(scheme)

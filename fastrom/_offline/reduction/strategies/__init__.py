@@ -9,6 +9,9 @@ STRATEGIES: Registry[Strategy] = Registry(
     __name__,
     linear="linear:LINEAR",
     network="network:NETWORK",
+    probed="probed:PROBED",
+    from_runs="from_runs:FROM_RUNS",
+    traced_step="traced_step:TRACED_STEP",
     largest="linear:LARGEST",
     last_resort="linear:LAST_RESORT",
 )

@@ -3,7 +3,7 @@
 import math
 import time
 
-from .base import Search, Strategy
+from .base import Search, Strategy, pays
 from .bases import Bases, joint_bases, shared_bases
 from .network import is_needed
 from .projecting import Projecting
@@ -24,11 +24,15 @@ def _dims(search: Search) -> list[int]:
 def _propose(search: Search) -> None:
     joint, share = joint_bases(search.evidence), BEFORE_A_NETWORK if is_needed(search) else ALONE
     deadline = time.perf_counter() + share * search.task.clock.left
-    _try(search, joint, _dims(search) or [int(joint.sizes[-1])], deadline)
+    try_bases(search, joint, _dims(search) or [int(joint.sizes[-1])], deadline)
 
 
 def _all_modes_may_help(search: Search) -> bool:
-    _, _, evidence, shortlist = search
+    task, _, evidence, shortlist = search
+    if evidence.training.origin is not None or not pays(
+        evidence.rank**2 * task.grid.times.size, search.runs
+    ):
+        return False
     is_untried = not _dims(search) and (
         is_needed(search) or evidence.rank > joint_bases(evidence).sizes[-1]
     )
@@ -41,17 +45,19 @@ def _all_modes_may_help(search: Search) -> bool:
 
 def _propose_all_modes(search: Search) -> None:
     """Slow, but sure."""
-    _try(search, joint_bases(search.evidence), [search.evidence.rank], search.shortlist.ends)
+    try_bases(search, joint_bases(search.evidence), [search.evidence.rank], search.shortlist.ends)
 
 
 def _propose_anything(search: Search) -> None:
     """Something must be returned, however poor."""
     for dim in LAST_DIMS:
         if search.shortlist.best() is None:
-            _try(search, joint_bases(search.evidence), [min(search.evidence.rank, dim)], math.inf)
+            try_bases(
+                search, joint_bases(search.evidence), [min(search.evidence.rank, dim)], math.inf
+            )
 
 
-def _try(search: Search, bases: Bases, dims: list[int], deadline: float) -> None:
+def try_bases(search: Search, bases: Bases, dims: list[int], deadline: float) -> None:
     task, _, evidence, shortlist = search
     projections, met_at = ["lspg"] if task.grid.steady else ["galerkin", "lspg"], math.inf
     may_share = bases.judge is evidence.judge and deadline < math.inf
@@ -80,10 +86,23 @@ def _sharing_helps(search: Search, deadline: float) -> bool:
     if shortlist.met or time.perf_counter() + evidence.seconds > deadline:
         return False
     if bases := shared_bases(evidence):
-        _try(search, bases, bases.dims(shortlist.target, task.tolerance)[:SHARED_SIZES], deadline)
+        try_bases(
+            search, bases, bases.dims(shortlist.target, task.tolerance)[:SHARED_SIZES], deadline
+        )
     return shortlist.met
 
 
-LINEAR = Strategy(lambda search: bool(_dims(search)) or not is_needed(search), _propose)
+def _applies(search: Search) -> bool:
+    """Unsampled, it is slower than the full model, so only a steady problem falls back on it."""
+    task = search.task
+    return (task.model.can_sample or task.grid.steady) and (
+        bool(_dims(search)) or not is_needed(search)
+    )
+
+
+LINEAR = Strategy(_applies, _propose)
 LARGEST = Strategy(_all_modes_may_help, _propose_all_modes)
-LAST_RESORT = Strategy(lambda search: search.shortlist.best() is None, _propose_anything)
+LAST_RESORT = Strategy(
+    lambda search: search.shortlist.best() is None and search.evidence.training.origin is None,
+    _propose_anything,
+)

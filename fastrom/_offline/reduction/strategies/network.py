@@ -11,12 +11,13 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._offline.reduction.task import Task
 from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING, REGIONS
 
-from .base import Search, Strategy
+from .base import Search, Strategy, pays
 from .bases import joint_bases
 from .projecting import Projecting
 
 # With fewer modes than this, a linear model is faster than a network could be.
 SMALL_BASIS = 40
+LONGEST_STRIDE, LEAST_STEP = 4, 25_000  # of a network's steps at best: full steps, nanoseconds
 LEAST_TIME = 0.15  # of the budget, below which training is not begun
 BASIS_ROOM, MODE_STRIDE = 10, 8  # Its basis is so far below the target, in whole vector lanes.
 HIDDEN, LAST_WIDTHS = (48, 64), (64, 160)  # The last layer bounds the rank of the outputs.
@@ -56,7 +57,12 @@ def _applies(search: Search) -> bool:
     can_train = (
         would_suit(task) and not lacks_torch(task) and clock.left > LEAST_TIME * clock.budget
     )
-    return can_train and (is_needed(search) or not search.shortlist.met)
+    least_cost = task.grid.times.size / LONGEST_STRIDE * LEAST_STEP
+    return (
+        can_train
+        and pays(least_cost, search.runs)
+        and (is_needed(search) or not search.shortlist.met)
+    )
 
 
 def _trained(search: Search) -> Manifold:

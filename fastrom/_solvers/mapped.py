@@ -1,0 +1,219 @@
+"""A fitted map as a problem for the time loop.
+
+The map always steps on its own knots. Any other time is interpolated between them, so the result
+does not depend on the steps that are asked for.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastrom._models.base import Model
+from fastrom._models.sample import Case
+from fastrom._support.batch import Batch, Operation
+from fastrom._support.jit import add_scaled, bind, dot, fill, inlined, kernel, set_scaled
+from fastrom._support.layout import Layout
+
+from .grid import SAME_TIME
+from .latent_map import SATURATION, LatentMap
+from .problem import Problem
+from .state import EPSILON, EXTRAPOLATED, FINE, NON_FINITE, Trial
+
+WINDOW = 4  # knots of a cubic. With inputs the future is unknown, and a line has to do.
+# Of a member's place: whether it has knots, the time of the first, the number of the newest, and
+# the indicator and the time at the last stage. The inputs of that stage follow.
+HAS_KNOTS, FIRST_TIME, NEWEST, INDICATOR, LAST_TIME, LAST_INPUTS = range(6)
+
+
+class Shared(NamedTuple):
+    centre: np.ndarray
+    per_width: np.ndarray
+    pairs: np.ndarray
+    units: np.ndarray
+    weights: np.ndarray
+    limits: np.ndarray
+    length: float
+    last_knot: int
+
+
+class Own(NamedTuple):
+    """Each member's."""
+
+    place: np.ndarray
+    knots: np.ndarray  # (WINDOW, dim + 1): z, and the indicator so far
+    shifts: np.ndarray
+    weights: np.ndarray  # what mu adds to the weights of the first features
+    features: np.ndarray  # These two are scratch, for any member.
+    result: np.ndarray
+
+
+class MappedProblem(Problem):
+    state_is_unknown, n_equations, last_attempt = True, 0, EXTRAPOLATED
+    precision = default_tolerance = EPSILON
+
+    def __init__(self, fitted: LatentMap, model: Model, layout: Layout, cases: list[Case]) -> None:
+        self.map, self.model, self.layout = fitted, model, layout
+        mus = np.array([case.mu for case in cases])
+        self.start = np.clip(fitted.start.at(mus), *fitted.limits)
+        self._kept = {
+            "place": np.zeros((len(mus), LAST_INPUTS + model.n_inputs)),
+            "knots": np.zeros((len(mus), WINDOW, fitted.dim + 1)),
+            "mus": mus,
+        }
+
+    def memory(self) -> dict[str, np.ndarray]:
+        return self._kept
+
+    def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
+        fitted, kept, (features, weights) = self.map, self._kept, self.map.change
+        kept["place"][(kept["mus"] != batch.mus).any(axis=1), HAS_KNOTS] = 0
+        kept["mus"][:], scaled = batch.mus, features.scaled_parameters(batch.mus)
+        added = np.zeros((len(scaled), features.terms[:, 0].max(initial=0) + 1, weights.shape[1]))
+        bind(
+            _add_terms,
+            features.terms,
+            features.monomials_of(scaled),
+            weights[features.count :],
+            added,
+        )()
+        shared = Shared(
+            features.centre,
+            features.per_width,
+            features.pairs,
+            features.units,
+            weights,
+            fitted.limits,
+            fitted.length,
+            fitted.last_knot,
+        )
+        own = Own(
+            kept["place"],
+            kept["knots"],
+            scaled @ features.unit_shifts,
+            added,
+            np.zeros(features.count),
+            np.zeros(weights.shape[1]),
+        )
+        return [
+            bind(
+                _follow,
+                *trial[:2],
+                trial.active,
+                trial.point,
+                batch.times,
+                batch.inputs,
+                shared,
+                own,
+            )
+        ]
+
+
+@kernel
+def _add_terms(
+    terms: np.ndarray, monomials: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    for b in range(len(out)):
+        for k in range(len(terms)):
+            add_scaled(monomials[b, terms[k, 1]], weights[k], out[b, terms[k, 0]])
+
+
+@kernel
+def _follow(
+    requests: np.ndarray,
+    answers: np.ndarray,
+    active: np.ndarray,
+    points: np.ndarray,
+    times: np.ndarray,
+    inputs: np.ndarray,
+    shared: Shared,
+    own: Own,
+) -> None:
+    """Move each point to its member's time."""
+    for b in range(active.size):
+        if not active[b]:
+            continue
+        place, knots, z = own.place[b], own.knots[b], points[b]
+        if requests[b].opens and place[HAS_KNOTS] == 0:
+            place[HAS_KNOTS], place[FIRST_TIME], place[NEWEST], place[INDICATOR] = 1, times[b], 0, 0
+            set_scaled(1.0, z, knots[0, : z.size])
+            knots[0, z.size] = 0.0
+        at = (times[b] - place[FIRST_TIME]) / shared.length
+        first, count = _window(at, shared.last_knot, inputs.shape[1] > 0)
+        while place[NEWEST] < first + count - 1:
+            _add_knot(shared, own, b, times[b], inputs[b])
+        fill(0.0, z)
+        indicator = 0.0
+        for i in range(first, first + count):
+            weight = 1.0
+            for j in range(first, first + count):
+                weight *= (at - j) / (i - j) if j != i else 1.0
+            add_scaled(weight, knots[i % WINDOW], z)
+            indicator += weight * knots[i % WINDOW, z.size]
+        answers[b].verdict = FINE if math.isfinite(dot(z, z)) else NON_FINITE
+        answers[b].residual, place[INDICATOR] = indicator - place[INDICATOR], indicator
+        place[LAST_TIME] = times[b]
+        set_scaled(1.0, inputs[b], place[LAST_INPUTS:])
+
+
+@inlined
+def _window(at: float, last_knot: int, has_inputs: bool) -> tuple[int, int]:
+    """The first of the knots that give the state at this place, and their number."""
+    after = math.ceil(at - SAME_TIME)
+    if after - at <= SAME_TIME:
+        return after, 1
+    if has_inputs:
+        return after - 1, 2
+    first = after - WINDOW // 2
+    return max(min(first, last_knot + 1 - WINDOW) if after <= last_knot else first, 0), WINDOW
+
+
+@inlined
+def _add_knot(shared: Shared, own: Own, b: int, now: float, inputs: np.ndarray) -> None:
+    place, f, result = own.place[b], own.features, own.result
+    number, n, p = int(place[NEWEST]), shared.centre.size, shared.limits.shape[1]
+    last, new = own.knots[b, number % WINDOW], own.knots[b, (number + 1) % WINDOW]
+    f[0], f[n - 1] = 1.0, place[FIRST_TIME] + number * shared.length
+    set_scaled(1.0, last, f[1 : 1 + p])
+    for end in range(2):
+        elapsed, whole = f[n - 1] + end * shared.length - place[LAST_TIME], now - place[LAST_TIME]
+        share = min(max(elapsed / whole, 0.0), 1.0) if whole > 0 else 1.0
+        for i in range(inputs.size):
+            f[1 + p + end * inputs.size + i] = (1 - share) * place[
+                LAST_INPUTS + i
+            ] + share * inputs[i]
+    for i in range(n):
+        f[i] = (f[i] - shared.centre[i]) * shared.per_width[i]
+    products, sigmoids = f[n:], f[n + len(shared.pairs) :]
+    for k in range(len(shared.pairs)):
+        products[k] = _held(f[shared.pairs[k, 0]]) * _held(f[shared.pairs[k, 1]])
+    set_scaled(1.0, own.shifts[b], sigmoids)
+    for i in range(n):
+        if sigmoids.size and shared.units[i, 0] != 0:
+            add_scaled(_held(f[i]), shared.units[i], sigmoids)
+    for k in range(sigmoids.size):
+        sigmoids[k] /= math.sqrt(1.0 + sigmoids[k] * sigmoids[k])
+    fill(0.0, result)
+    _add_product(f, shared.weights, result)
+    _add_product(f[: own.weights.shape[1]], own.weights[b], result)
+    for i in range(p):
+        new[i] = min(max(last[i] + result[i], shared.limits[0, i]), shared.limits[1, i])
+    new[p], place[NEWEST] = last[p] + math.sqrt(dot(result[p:], result[p:])), number + 1
+
+
+@inlined
+def _held(value: float) -> float:
+    return min(max(value, -SATURATION), SATURATION)
+
+
+@inlined
+def _add_product(f: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Four rows share each pass over `out`."""
+    whole = f.size - f.size % 4
+    for j in range(0, whole, 4):
+        a, b, c, d = f[j], f[j + 1], f[j + 2], f[j + 3]
+        w, x, y, z = rows[j], rows[j + 1], rows[j + 2], rows[j + 3]
+        for i in range(out.size):
+            out[i] += a * w[i] + b * x[i] + c * y[i] + d * z[i]
+    for j in range(whole, f.size):
+        add_scaled(f[j], rows[j], out)
