@@ -150,6 +150,10 @@ class CellSample(Sample):
     kernel: CellKernel
     can_transpose = True
 
+    @property
+    def reads_time(self) -> bool:
+        return False
+
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:

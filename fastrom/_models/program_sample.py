@@ -11,6 +11,8 @@ from fastrom._programs.program import Program
 from fastrom._support.batch import Batch, Operation
 from fastrom._support.jit import bind
 
+from .parameter_slopes import nudged
+
 LARGEST_REGROUPED = 200_000
 
 
@@ -63,8 +65,14 @@ class ProgramSample(Sample):
         self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float
     ) -> np.ndarray:
         out = np.zeros((*states.shape[:2], self.rows.size))
+        batch, states = replace(batch, mus=nudged(batch.mus)), states.copy()
+        states[0] = nudged(states[0])
         bind_jets(self.program, self._fitted(batch), states, out, by_mu=True)()
         return out
+
+    @property
+    def reads_time(self) -> bool:
+        return bool((self.program.operands == 1).any())
 
     def _fitted(self, batch: Batch) -> Batch:
         """A matrix of outputs reads no parameters."""

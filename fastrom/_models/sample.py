@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from fastrom._support.batch import Batch, Operation
 
+from .parameter_slopes import by_parameters
+
 # Binds (left, products) to an operation that sets products = J^T left.
 PullBack = Callable[[np.ndarray, np.ndarray], Operation]
 
@@ -77,6 +79,10 @@ class Sample(ABC):
         `scales` say how far each unknown varies, or are 0; finite differences need them.
         """
 
+    @property
+    def reads_time(self) -> bool:
+        return True
+
     def bind_values(
         self,
         batch: Batch,
@@ -106,32 +112,6 @@ class Sample(ABC):
         if count := batch.mus.shape[1]:
             out[-count:] += by_parameters(values, batch.mus[0], precision, out[0])
         return out
-
-
-def by_parameters(
-    function: Callable[[np.ndarray], np.ndarray],
-    mu: np.ndarray,
-    precision: float = 2e-16,
-    value: np.ndarray | None = None,
-) -> np.ndarray:
-    """Central differences, or one-sided ones at the edge of the function's domain."""
-    value = function(mu) if value is None else value
-    slopes = np.zeros((mu.size, *value.shape))
-
-    def at(move: np.ndarray) -> np.ndarray:
-        try:
-            with np.errstate(all="ignore"):
-                return function(mu + move)
-        except (ArithmeticError, ValueError, AssertionError):
-            return np.full(value.shape, np.nan)
-
-    for i, move in enumerate(np.diag(precision ** (1 / 3) * np.where(mu != 0, np.abs(mu), 1.0))):
-        np.subtract(at(move), at(-move), out=slopes[i])
-        for side in (1, -1):
-            if not np.isfinite(slopes[i]).all():
-                slopes[i] = side * (4 * at(side * move) - at(2 * side * move) - 3 * value)
-        slopes[i] /= 2 * move[i]
-    return slopes
 
 
 def restrict(pattern: sp.csr_matrix, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix]:

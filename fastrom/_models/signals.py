@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 
 from .names import in_order
+
+LOST = 0.2  # of a signal's range: an excursion between two steps that is worth a warning
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Signal:
     function: Callable[[float], Any] | None = None
     times: np.ndarray | None = None
     values: np.ndarray | None = None
+    missed: str = ""  # what was lost in sampling it
 
     @property
     def is_constant(self) -> bool:
@@ -43,7 +47,32 @@ class Signal:
         return np.stack([np.interp(times, self.times, column) for column in self.values.T], axis=1)
 
     def sampled(self, times: np.ndarray) -> "Signal":
-        return Signal(self.n_inputs, None, times, self.at(times))
+        return Signal(self.n_inputs, None, times, self.at(times), self.passed_over(times, times[0]))
+
+    def passed_over(self, times: np.ndarray, start: float) -> str:
+        """A sentence if the samples show something that reading them at `times` loses."""
+        if self.times is None or self.values is None:
+            return ""
+        read = np.unique(np.r_[start, times])
+        first, end = np.searchsorted(self.times, read[[0, -1]])
+        if first >= end or read.size < 2:
+            return ""
+        own, seen = self.values[first:end], self.at(read)
+        before = np.clip(np.searchsorted(read, self.times[first:end]) - 1, 0, read.size - 2)
+        ends = np.sort([seen[before], seen[before + 1]], axis=0)
+        beyond = np.abs(own - np.clip(own, ends[0], ends[1])) > LOST * self._ranges
+        for sample, i in np.argwhere(beyond)[:1]:
+            return (
+                f"u[{i}] reaches {own[sample, i]:g} at t = {self.times[first + sample]:g}, "
+                "between two "
+                "steps that do not see it; shorten the steps there, with dt or times"
+            )
+        return ""
+
+    @cached_property
+    def _ranges(self) -> np.ndarray:
+        values = np.asarray(self.values)
+        return np.ptp(values, axis=0) + 1e-12 * np.abs(values).max(axis=0)
 
     def _called(self, times: list[float]) -> np.ndarray:
         assert self.function is not None

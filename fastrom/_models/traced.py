@@ -17,6 +17,7 @@ from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import StartError
 from fastrom._support.layout import Layout
 
+from .parameter_slopes import nudged
 from .program_sample import ProgramSample
 
 
@@ -66,7 +67,7 @@ class TracedModel(Model):
         def slopes(case: Case) -> np.ndarray:
             out = np.zeros((1 + case.mu.size, 1, part.width))
             bind_jets(
-                program, Batch.of(case.mu, 0.0), np.zeros((len(out), 1, 0)), out, by_mu=True
+                program, Batch.of(nudged(case.mu), 0.0), np.zeros((len(out), 1, 0)), out, by_mu=True
             )()
             return out[1:, 0]
 

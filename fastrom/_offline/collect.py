@@ -16,7 +16,8 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.signals import Signal
 from fastrom._online.many import solve_each
 from fastrom._online.outcome import warn_about
-from fastrom._online.solve_request import SolveRequest, own_dt
+from fastrom._online.planned import own_dt
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep

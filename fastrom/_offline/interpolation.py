@@ -14,11 +14,10 @@ import numpy as np
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.sample import Case
-from fastrom._online.interpolant import Interpolant
+from fastrom._online.interpolant import KERNELS, Interpolant
 from fastrom._solvers.grid import interpolation
 from fastrom._support.errors import InputError
 
-KERNELS = ("quintic", "cubic", "thin_plate_spline", "linear")
 MOST_FOLDS, CHECKED_TIMES = 40, 32
 
 
@@ -121,7 +120,7 @@ def fitted(manifold: Manifold, snapshots: Snapshots) -> tuple[Interpolant, np.nd
         rank = np.count_nonzero(values > 1e-13 * values[0])
         modes, starts = right[:rank].T.copy(), left[:, :rank] * values[:rank]
     paths = np.concatenate([latents, np.repeat(starts[:, None], times.size, axis=1)], axis=2)
-    guess = Interpolant(manifold, mus.copy(), times, paths, modes, KERNELS[-1], math.nan)
+    guess = Interpolant(manifold, mus.copy(), times, paths, modes, "linear", math.nan)
     tried = {kernel: found for kernel in KERNELS if (found := _left_out(guess, kernel)) is not None}
     kernel = min(tried, key=lambda name: np.linalg.norm(tried[name] - paths))
     return replace(guess, kernel=kernel), tried[kernel]

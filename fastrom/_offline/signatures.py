@@ -8,7 +8,8 @@ import numpy as np
 
 from fastrom._formats.parts import another_collection
 from fastrom._models.fingerprint import agree, along
-from fastrom._online.solve_request import SolveRequest, full_model
+from fastrom._online.solve_request import SolveRequest
+from fastrom._online.systems import full_model
 
 # The first few trajectories are probed at every step, to catch a short pulse. For a
 # simulator that steps, that would cost a whole run.

@@ -1,12 +1,15 @@
 """Latent trajectories as a function of mu, without any equations."""
 
+import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from fastrom._manifolds.coverage import outside
 from fastrom._manifolds.manifold import Manifold
@@ -22,6 +25,10 @@ from .solution import Solution, Stats
 
 # A point this many times farther from the data than they are from each other is in a hole.
 HOLE = 1.5
+# Each kernel, smoothest first, and the degree of the polynomial that goes with it.
+KERNELS = {"quintic": 2, "cubic": 1, "thin_plate_spline": 1, "linear": 0}
+# Of the unit cube: less than this is no direction that the data span.
+FLAT = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +38,7 @@ class Interpolant:
     Attributes
     ----------
     error : float
-        The worst `relative_error` of a run that was left out of the fit. The manifold has seen
+        The largest `relative_error` of a run that was left out of the fit. The manifold has seen
         every run, so a manifold of many dimensions can flatter it.
     """
 
@@ -68,9 +75,49 @@ class Interpolant:
         from scipy.interpolate import RBFInterpolator  # slow to import
 
         paths = self.paths[runs]
+        if not self.fixes(runs, kernel):
+            raise np.linalg.LinAlgError("these runs do not fix the polynomial")
         return RBFInterpolator(
             self.box.to_unit(self.parameters[runs]), paths.reshape(len(paths), -1), kernel=kernel
         )
+
+    def fixes(self, runs: Any, kernel: str) -> bool:
+        """Two levels of a parameter, for one, say nothing of its square."""
+        points = 2 * self.box.to_unit(self.parameters[runs]) - 1
+        factors = np.c_[np.ones(len(points)), points]
+        if math.comb(points.shape[1] + KERNELS[kernel], KERNELS[kernel]) > len(points):
+            return False
+        powers = combinations_with_replacement(range(factors.shape[1]), KERNELS[kernel])
+        values = np.linalg.svd(
+            [factors[:, list(each)].prod(axis=1) for each in powers], compute_uv=False
+        )
+        return bool(values[-1] > FLAT * values[0])
+
+    def _unchecked(self, mu: np.ndarray) -> str:
+        """Where leaving runs out cannot have shown the error."""
+        points, point = self.box.to_unit(self.parameters), self.box.to_unit(mu[None])[0]
+        if np.linalg.norm(points - point, axis=1).min() > HOLE * self._spacing:
+            return f"mu={mu.tolist()} is far from all of the data, though inside their bounds"
+        two_levels, unspanned = self._gaps
+        for i in np.flatnonzero(self.box.varies)[two_levels & (np.abs(2 * point - 1) < 1 - FLAT)]:
+            return (
+                f"the runs have only two values of mu[{i}], so the error between them is unknown; "
+                "add a third"
+            )
+        if np.abs(unspanned @ (point - points[0])).max(initial=0) > math.sqrt(FLAT):
+            return (
+                f"the runs' parameters lie on a line or a plane, and mu={mu.tolist()} is off it; "
+                "add runs beside it"
+            )
+        return ""
+
+    @cached_property
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters that have two levels, and the directions that the runs do not span."""
+        points = self.box.to_unit(self.parameters)
+        return (np.abs(2 * points - 1) > 1 - FLAT).all(axis=0), scipy.linalg.null_space(
+            points - points[0], FLAT
+        ).T
 
     def solve(self, mu: Any, times: np.ndarray | None) -> Solution:
         fitted, began = self._fitted, time.perf_counter()
@@ -98,12 +145,7 @@ class Interpolant:
         )
         solution.error_estimate = self.error
         complaint = outside("mu[{}]", mu, mu, np.array([self.box.low, self.box.high]), 1e-9)
-        if (
-            not complaint
-            and np.linalg.norm(self.box.to_unit(self.parameters) - point, axis=1).min()
-            > HOLE * self._spacing
-        ):
-            complaint = f"mu={mu.tolist()} is far from all of the data, though inside their bounds"
+        complaint = complaint or self._unchecked(mu)
         solution.warnings = {"parameter": complaint} if complaint else {}
         return solution
 
@@ -134,7 +176,8 @@ class Interpolant:
 
     @cached_property
     def _fitted(self) -> Any:
-        return self.fit(slice(None), self.kernel)
+        fixed = (name for name in (self.kernel, *KERNELS) if self.fixes(slice(None), name))
+        return self.fit(slice(None), next(fixed))  # An earlier release may have saved another.
 
     @cached_property
     def _spacing(self) -> float:

@@ -20,9 +20,11 @@ from fastrom._support.progress import progress_bar
 
 from .interpolant import Interpolant, wanted_times
 from .outcome import warn_about
+from .planned import planned
 from .reduced_model import ReducedModel
 from .solution import Solution
-from .solve_request import SolveRequest, System, full_model, planned
+from .solve_request import SolveRequest
+from .systems import System, full_model
 
 # A batch's working arrays should stay in a core's cache, and its paths in a modest memory.
 CACHE_BYTES, PATH_BYTES = 2**21, 2**26

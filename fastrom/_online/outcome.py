@@ -60,5 +60,7 @@ def warn_about(found: Sequence[dict[str, str]], stacklevel: int = 3) -> None:
 
 def _category(kind: str) -> type[Warning]:
     return (
-        FastromWarning if kind in ("conservation", "failure", "accuracy") else ExtrapolationWarning
+        FastromWarning
+        if kind in ("conservation", "failure", "accuracy", "signal", "derivatives")
+        else ExtrapolationWarning
     )

@@ -10,8 +10,10 @@ from fastrom._support.errors import InputError
 
 from .interpolant import Interpolant, wanted_times
 from .outcome import warn_about
+from .planned import planned
 from .solution import Solution
-from .solve_request import SolveRequest, System, full_model, planned
+from .solve_request import SolveRequest
+from .systems import System, full_model
 
 
 def solve(

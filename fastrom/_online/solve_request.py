@@ -1,86 +1,39 @@
 """Everything about a solve but its parameters and inputs, and running it."""
 
 import time
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fastrom._models.base import Model, require_model
-from fastrom._models.outputs import evaluate_outputs
+from fastrom._models.parameter_slopes import by_parameters
 from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._models.step import StepModel
-from fastrom._solvers.algebraic import consistent_state, settled, suitable
-from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
-from fastrom._solvers.grid import TimeGrid, interpolation, time_grid
+from fastrom._solvers.algebraic import make_consistent, suitable
+from fastrom._solvers.full import FullProblem
+from fastrom._solvers.grid import SAME_TIME, TimeGrid, interpolation, nearest_places
 from fastrom._solvers.latent_sensitivity import Solved
 from fastrom._solvers.plan import Plan, slot_count, steady_plan, whole_plan
 from fastrom._solvers.problem import Accuracy
-from fastrom._solvers.schemes import Multistep, resolve
-from fastrom._solvers.sensitivity import full_slopes
+from fastrom._solvers.schemes import resolve
+from fastrom._solvers.sensitivity import full_slopes, has_a_line_of_roots
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.steady import find_steady_state
-from fastrom._solvers.stepping import SteppingProblem, stepping_grid
+from fastrom._solvers.stepping import stepping_grid
+from fastrom._solvers.switches import moving_switch
 from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support.errors import InputError, SolveError, StartError
 from fastrom._support.layout import Layout
-from fastrom._support.memory import require_memory
 
 from .outcome import failure_of, unresolved
 from .reduced_model import ReducedModel
 from .solution import Solution, Stats
+from .systems import System, full_model, full_outputs, make_loop, settled_in
 from .trust import Course, assess
 
-System = Model | ReducedModel
-
-
-def full_model(system: System) -> Model:
-    return system.model if isinstance(system, ReducedModel) else require_model(system)
-
-
-def settled_in(system: System, case: Case) -> Case:
-    if isinstance(system, ReducedModel):
-        return system.rule.settled(case)
-    return settled(system, case)
-
-
-def own_dt(system: System, dt: float | None, n_steps: int | None) -> float | None:
-    """A simulator that steps needs only their number."""
-    return full_model(system).dt if dt is None and n_steps is not None else dt
-
-
-def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
-    mus = np.array([case.mu for case in cases])
-    if isinstance(system, ReducedModel):
-        return TimeLoop(system.rule.problem(cases), mus, resolve(grid.scheme), accuracy)
-    require_memory(
-        BYTES_PER_UNKNOWN * (system.n_dofs or 0), f"solving {system!r}", "use a coarser grid"
-    )
-    problem = (
-        SteppingProblem(system, cases[0])
-        if isinstance(system, StepModel)
-        else FullProblem(system, cases[0], consistent_state(system, cases[0]))
-    )
-    return TimeLoop(problem, mus, resolve(grid.scheme), accuracy)
-
-
-def full_outputs(
-    model: Model,
-    mu: np.ndarray,
-    times: np.ndarray,
-    states: np.ndarray,
-    slopes: np.ndarray | None = None,
-) -> np.ndarray | None:
-    """As `ReducedModel.outputs`."""
-    if (sample := model.outputs(states.shape[1])) is None or times.size == 0:
-        return None
-    jets = [states] if slopes is None else [states, *slopes.swapaxes(0, 1)]
-    return evaluate_outputs(
-        sample, mu, times, np.ascontiguousarray([sample.part.of(jet.T).T for jet in jets])
-    )
+REST_PRECISION = 1e-11  # of a steady state that Newton's method could not finish
 
 
 @dataclass(frozen=True)
@@ -118,12 +71,19 @@ class SolveRequest:
     def shares_batches(self) -> bool:
         return isinstance(self.system, ReducedModel) and self.system.rule.shares_batches
 
+    @property
+    def _also_read(self) -> np.ndarray:
+        is_algebraic = (
+            self.grid.reported is not None and full_model(self.system).constraints is not None
+        )
+        return self.grid.output_times if is_algebraic else np.empty(0)
+
     def sampled(self, signals: list[Signal]) -> list[Signal]:
         """At every time that the scheme reads them, so that they are data from here on."""
         if not signals or signals[0].n_inputs == 0:
             return signals
         times, distinct = (
-            np.unique(self.plan.stages["time"]),
+            np.unique(np.r_[self.plan.stages["time"], self._also_read]),
             {id(signal): signal for signal in signals},
         )
         found = {key: signal.sampled(times) for key, signal in distinct.items()}
@@ -173,10 +133,13 @@ class SolveRequest:
         loop, members = self.integrate(
             mus, signals, None if self.sensitivities else self._recorded_steps
         )
-        solutions = [self._solution(loop, b, solved) for b, solved in enumerate(members)]
+        solutions = [
+            self._solution(loop, b, solved, signals[b]) for b, solved in enumerate(members)
+        ]
         seconds = (time.perf_counter() - began) / len(mus)
         for solution, signal in zip(solutions, signals, strict=True):
             solution.stats.seconds, solution.signal = seconds, signal
+            solution.warnings |= {"signal": signal.missed} if signal.missed else {}
         return solutions
 
     @cached_property
@@ -193,7 +156,7 @@ class SolveRequest:
             else self.kept_steps
         )
 
-    def _solution(self, loop: TimeLoop, b: int, solved: Solved) -> Solution:
+    def _solution(self, loop: TimeLoop, b: int, solved: Solved, signal: Signal) -> Solution:
         system, grid, (problem, case, _, plan, points, forcing, log) = (
             self.system,
             self.grid,
@@ -206,14 +169,11 @@ class SolveRequest:
         steps = self._recorded_steps[self._recorded_steps < reached]
         path = (points[plan.stages["closes_step"]] if self.sensitivities else points)[: steps.size]
         stats = Stats(0.0, "cpu", log[(0 if grid.steady else 1) : reached].copy())
-        slopes = None
-        if self.sensitivities and failure is None:
-            slopes = (
-                system.rule.slopes(solved)
-                if isinstance(system, ReducedModel)
-                else full_slopes(problem, case, plan, points, forcing)
-            )
+        slopes, doubts = (
+            self._slopes(solved) if self.sensitivities and failure is None else (None, {})
+        )
         times, values, slopes = self._reported(steps, path, slopes)
+        doubts |= self._between_steps(case, signal, times, values, slopes)
         layout = system.layout if isinstance(system, ReducedModel) else problem.layout
         solution = Solution(
             case.mu,
@@ -229,7 +189,7 @@ class SolveRequest:
         if not isinstance(system, ReducedModel):
             stats.linear_solver, solution.warnings = (
                 problem.linear_solver_name,
-                unresolved(stats.log),
+                unresolved(stats.log) | doubts,
             )
             solution.full_states, solution.observed = (
                 values,
@@ -244,7 +204,61 @@ class SolveRequest:
             solution.error_estimate, solution.warnings = assess(
                 system, case.mu, grid.scheme, course, solution.success
             )
+            solution.warnings |= doubts
         return solution
+
+    def _slopes(self, solved: Solved) -> tuple[np.ndarray, dict[str, str]]:
+        system, (problem, case, _, plan, points, forcing, _) = self.system, solved
+        if isinstance(system, ReducedModel):
+            slopes, doubt = system.rule.slopes(solved), system.rule.doubt_of_slopes(solved)
+        elif self.grid.steady and has_a_line_of_roots(system, points[0], case):
+            slopes, doubt = (
+                by_parameters(partial(self._rest, case.inputs), case.mu, REST_PRECISION, points[0])[
+                    None
+                ],
+                "",
+            )
+        else:
+            slopes, sample = (
+                full_slopes(problem, case, plan, points, forcing),
+                system.sample(problem.layout, None),
+            )
+            doubt = moving_switch(
+                sample, points[-1], case.mu, np.unique(plan.stages["time"]), case.inputs
+            )
+        return slopes, {"derivatives": doubt} if doubt else {}
+
+    def _rest(self, inputs: np.ndarray, mu: np.ndarray) -> np.ndarray:
+        """Which of a line of roots is reached depends on the way there."""
+        loop, (solved,) = self.integrate(mu[None], [Signal(inputs.size, values=inputs)])
+        return solved.points[0] * (np.nan if loop.history.progress["failure"][0] else 1.0)
+
+    def _between_steps(
+        self,
+        case: Case,
+        signal: Signal,
+        times: np.ndarray,
+        values: np.ndarray,
+        slopes: np.ndarray | None,
+    ) -> dict[str, str]:
+        """Algebraic unknowns follow their equations, which no polynomial through the steps does."""
+        system, steps = self.system, self.grid.times
+        if self.grid.reported is None or full_model(system).constraints is None:
+            return {}
+        between = np.flatnonzero(
+            np.abs(steps[nearest_places(steps, times)] - times)
+            > SAME_TIME * np.diff(steps).min(initial=np.inf)
+        )
+        if isinstance(system, ReducedModel):
+            sentence = (
+                "algebraic unknowns are only interpolated between steps; step on the times that "
+                "you need"
+            )
+            return {"accuracy": sentence} if between.size and system.remembered is None else {}
+        for i in between:
+            there = Case(case.mu, float(times[i]), signal.at(times[[i]])[0])
+            make_consistent(system, there, values[i], None if slopes is None else slopes[i])
+        return {}
 
     def _reported(
         self, steps: np.ndarray, path: np.ndarray, slopes: np.ndarray | None
@@ -277,35 +291,3 @@ class SolveRequest:
 @lru_cache(maxsize=4)
 def _interpolation(times: bytes, at: bytes, order: int) -> Any:
     return interpolation(np.frombuffer(times), np.frombuffer(at), order)
-
-
-def planned(
-    system: System,
-    dt: float | None,
-    n_steps: int | None,
-    scheme: str | Multistep,
-    times: ArrayLike | None,
-    steady: bool,
-    t_eval: ArrayLike | None,
-    accuracy: Accuracy,
-) -> tuple[TimeGrid, Accuracy]:
-    """The time arguments as given. If they are none, or those given to `reduce`, as it chose."""
-    kept = system.remembered if isinstance(system, ReducedModel) else None
-    if kept is not None and dt is None and n_steps is None and times is None and not steady:
-        if scheme != "backward_euler" and scheme != kept.asked.scheme:
-            raise InputError(f"scheme={scheme!r} needs its steps; pass dt and n_steps, or times")
-    else:
-        grid = time_grid(own_dt(system, dt, n_steps), n_steps, scheme, times, steady, t_eval)
-        is_asked = (
-            kept is not None
-            and (grid.scheme == kept.asked.scheme or kept.asked.scheme == "step")
-            and grid.times.size == kept.asked.times.size
-        )
-        if kept is None or not is_asked or not np.allclose(grid.times, kept.asked.times, 1e-12, 0):
-            return grid, accuracy
-    grid = kept.used
-    if t_eval is not None:
-        grid = time_grid(
-            None, None, grid.scheme, None if grid.steady else grid.times, grid.steady, t_eval
-        )
-    return grid, replace(accuracy, tolerance=accuracy.tolerance or kept.tolerance)

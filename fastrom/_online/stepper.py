@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from fastrom._models.sample import Case
 from fastrom._models.signals import as_signal
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.plan import Plan, make_plan, ring_length
+from fastrom._solvers.plan import Plan, make_plan, ring_length, slot_count
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
-from fastrom._solvers.schemes import Multistep, Scheme, resolve
+from fastrom._solvers.schemes import SCHEMES, Multistep, Scheme, resolve
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.time_loop import NOTHING_KEPT
 from fastrom._support import checks
@@ -19,8 +19,9 @@ from fastrom._support.errors import InputError
 
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel
-from .solve_request import SolveRequest, System, full_model, full_outputs, make_loop, settled_in
+from .solve_request import SolveRequest
 from .stepper_state import SLOTS, Identity, checked_state, solver_state
+from .systems import System, full_model, full_outputs, make_loop, settled_in
 from .trust import Course, assess
 
 
@@ -184,7 +185,16 @@ class Stepper:
         )
         offset = self._steps - len(self._recent)
         phase = offset and 1 + (offset - 1) % ring
-        plan = _step_plan(self._scheme, (*self._recent, dt), phase, not current)
+        scheme, rings = self._scheme, any(getattr(self._scheme, "beta", ())[1:])
+        if (
+            rings
+            and not current
+            and self._steps
+            and self._loop.problem.model.constraints is not None
+        ):
+            # The algebraic unknowns jump too, and a formula that reads their past would ring.
+            scheme = SCHEMES["backward_euler"] if slot_count(scheme) == ring else scheme
+        plan = _step_plan(scheme, (*self._recent, dt), phase, not current)
         plan = plan._replace(stages=plan.stages.copy())
         plan.stages["time"] += self._time
         try:
@@ -202,6 +212,8 @@ class Stepper:
         earlier, self._signal = self._course if self._steps > 1 else None, signal
         self._course = self._extended(earlier, times, forcing, log[0, -1:])
         found = self.warnings | unresolved(log[0, -1:], self._steps)
+        if missed := signal.passed_over(plan.stages["time"], self._time - dt):
+            found["signal"] = missed
         found.pop("span", None)  # Every run is short at first.
         if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
             self._warned.update(new)

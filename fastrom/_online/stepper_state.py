@@ -14,7 +14,7 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 
 from .reduced_model import ReducedModel
-from .solve_request import System, full_model
+from .systems import System, full_model
 
 VERSION = 3
 SLOTS = ("points", "states", "velocities", "clocks")

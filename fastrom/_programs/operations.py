@@ -62,4 +62,8 @@ OPERATIONS = {
     "RINT": _define(37, "rint", "rint(a)", "0"),
     "ERF": _define(38, "erf", "erf(a)", _GAUSS),
     "ERFC": _define(39, "erfc", "erfc(a)", "-" + _GAUSS),
+    "COPYSIGN": _define(40, "copysign", "copysign(a, b)", "v / a if a != 0 else 0", "0"),
+    "XLOGY": _define(
+        41, "xlogy", "0 if a == 0 and b == b else a * log(b)", "log(b)", "0 if a == 0 else a / b"
+    ),
 }

@@ -61,7 +61,8 @@ def start_on(model: Model, n_dofs: int, part: Part) -> Start:
 def consistent_state(model: Model, case: Case) -> np.ndarray:
     if case.state is not None:
         return case.state.copy()
-    return model.initial_rows(case.mu, None) if model.constraints is None else _solved(model, case)
+    guess = model.initial_rows(case.mu, None)
+    return guess if model.constraints is None else _solved(model, case, guess)
 
 
 def settled(model: Model, case: Case) -> Case:
@@ -71,8 +72,15 @@ def settled(model: Model, case: Case) -> Case:
     return case._replace(state=consistent_state(model, case))
 
 
-def _solved(model: Model, case: Case) -> np.ndarray:
-    guess, mass, projector = model.initial_rows(case.mu, None), model.mass, model.constraints
+def make_consistent(model: Model, case: Case, x: np.ndarray, slopes: np.ndarray | None) -> None:
+    """In place, for a state between steps, whose algebraic unknowns were only interpolated."""
+    x[:] = _solved(model, case, x.copy())
+    if slopes is not None:
+        slopes[:] = _slopes(model, case._replace(state=x), slopes)
+
+
+def _solved(model: Model, case: Case, guess: np.ndarray) -> np.ndarray:
+    mass, projector = model.mass, model.constraints
     assert mass is not None
     equations = FunctionModel(
         lambda x, *_: (
@@ -102,7 +110,7 @@ def _matrix(model: Model, case: Case, x: np.ndarray) -> Any:
     return projector @ jacobian - model.mass
 
 
-def _slopes(model: Model, case: Case) -> np.ndarray:
+def _slopes(model: Model, case: Case, given: np.ndarray | None = None) -> np.ndarray:
     x = consistent_state(model, case)
     sample, states = (
         model.sample(model.layout(x.size), None),
@@ -112,7 +120,8 @@ def _slopes(model: Model, case: Case) -> np.ndarray:
     by_mu = sample.jets_by_mu(
         Batch.of(*case[:3]), states, np.zeros(x.size), model.precision(x, case)
     )[1:, 0]
-    given = model.start_on(x.size, Part(np.arange(x.size))).slopes(case)
+    if given is None:
+        given = model.start_on(x.size, Part(np.arange(x.size))).slopes(case)
     matrix = _matrix(model, case, x)
     if callable(matrix):
         matrix = np.array([matrix(column) for column in np.eye(x.size)]).T

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._models.sample import Case, by_parameters
+from fastrom._models.parameter_slopes import by_parameters
+from fastrom._models.sample import Case
 from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
 from fastrom._support.jit import add_scaled, kernel

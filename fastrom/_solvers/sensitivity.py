@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._models.base import Model
+from fastrom._models.parameter_slopes import nudged
 from fastrom._models.sample import Case, Part
 from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
@@ -22,6 +24,7 @@ from .linear.shifted import ShiftedSolver
 from .plan import STATES, VELOCITIES, Plan
 
 REFINEMENTS, EXACT = 8, 1e-11
+SINGULAR = 1e11, 1e6  # condition numbers, for an exact Jacobian and for one from differences
 
 
 def full_slopes(
@@ -47,7 +50,7 @@ def full_slopes(
         return sample.jets_by_mu(batch, jets, scales, problem.precision)[1:, 0]
 
     for stage, weights, state[0], batch.inputs[0] in zip(
-        plan.stages, plan.weights, points, forcing, strict=True
+        plan.stages, plan.weights, nudged(points), forcing, strict=True
     ):
         batch.times[0], alpha, beta = stage["time"], float(stage["alpha"]), float(stage["beta"])
         new = -np.tensordot(weights[STATES], slopes, 1)
@@ -72,6 +75,17 @@ def full_slopes(
             rates[stage["slot"]] = rate(new)
         found += [new] * bool(stage["closes_step"])
     return np.array(found)
+
+
+def has_a_line_of_roots(model: Model, x: np.ndarray, case: Case) -> bool:
+    """Whether a steady state's Jacobian is about singular, as a conserved total makes it."""
+    jacobian, (b, y) = model.jacobian(x, 0.0, case.mu, case.inputs), np.zeros((2, x.size))
+    b[:], ones = 1.5 + np.sin(np.arange(x.size)), np.ones(x.size)
+    if not ShiftedSolver(None, direct=True).solve(jacobian, 0.0, 1.0, b, y, Goal(ones, ones, 0.0)):
+        return True
+    return not np.linalg.norm(y) * np.linalg.norm(jacobian @ np.sign(np.sin(b * 1e3))) < SINGULAR[
+        model.uses_differences
+    ] * (b @ b)
 
 
 def _solved(

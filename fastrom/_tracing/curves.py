@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastrom._programs import opcodes
-from fastrom._support.errors import TraceError
 
 from .functions import as_array, where_
+from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
 from .standins import holds_trace, plain, wrap
 from .tape import tape
 
@@ -16,7 +16,7 @@ def interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
     if holds_trace(xp):
-        raise TraceError(
+        raise RefusalError(
             "the knots of np.interp depend on x, t or mu; shift or scale its first argument instead"
         )
     x, knots, values = as_array(x), np.asarray(plain(xp), float), as_array(fp, float)
@@ -27,7 +27,7 @@ def interp(
             x % period, np.r_[knots[-1] - period, knots, knots[0] + period], values[order]
         )
     if (np.diff(knots) < 0).any():
-        raise TraceError("the knots of np.interp do not increase; sort the table")
+        raise RefusalError("the knots of np.interp do not increase; sort the table")
     if not holds_trace(values):
         result = wrap(
             tape().apply(
@@ -97,6 +97,8 @@ def _pieces(curve: Any, x: Any) -> Any:
 def _interp1d(curve: Any, x: Any) -> Any:
     knots, values, kind = curve.x, curve.y, vars(curve).get("_kind")
     extrapolates = isinstance(curve.fill_value, str)
+    if curve.bounds_error:
+        refuse_if_caught(DOMAIN_ERRORS, "a table with bounds_error")
     if kind == "linear":
         found, slopes = interp(x, knots, values), np.diff(values) / np.diff(knots)
         if extrapolates:

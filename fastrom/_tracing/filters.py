@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._support.errors import TraceError
-
 from . import ufuncs
 from .functions import Function, as_array, pad
+from .handlers import RefusalError
 from .standins import Scalar, holds_trace, plain, wrap
 
 
@@ -54,7 +53,7 @@ def linear_filter(function: Function, input: Any, *arguments: Any, **options: An
     settings = {k: plain(v) for k, v in bound.items() if k not in ("input", "output")}
     settings |= settings.pop("kwargs", {})
     if holds_trace(list(settings.values())):
-        raise TraceError(
+        raise RefusalError(
             f"the settings of {function.__name__} depend on x, t or mu; multiply its result instead"
         )
     apply = partial(function, **settings)

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._support.errors import TraceError
-
 from . import ufuncs
+from .handlers import RefusalError
 from .places import nonzero
-from .standins import AS_INDEX, Array, holds_trace, is_truth, plain, wrap
+from .standins import AS_INDEX, Array, cast, holds_trace, kind_of, plain, stored, wrap
 
 Function = Callable[..., Any]
 
@@ -25,12 +24,12 @@ def as_array(
     order: Any = "K",
     **_: Any,
 ) -> Any:
-    if not isinstance(value, Array) or copy or ndmin > value.ndim or order not in ("K", None):
-        is_mask = all(map(is_truth, value if isinstance(value, list | tuple) else [value]))
+    if type(value) is not Array or copy or ndmin > value.ndim or order not in ("K", None):
+        kind = stored(kind_of(value))
         if getattr(value, "selection", None) is not None:
             return value.copy()
         value = np.array(plain(value), copy=copy or None, ndmin=ndmin, order=order).view(Array)
-        value.is_mask = is_mask and value.dtype == np.float64
+        value.stands_for = kind if value.dtype == np.float64 else "f"
     return value if dtype is None else value.astype(dtype, copy=False)
 
 
@@ -42,9 +41,11 @@ def where_(condition: Any, *sides: Any) -> Any:
     ]
     result = wrap(
         ufuncs.where(*(plain(each, True) for each in (condition, *sides))),
-        all(map(is_truth, sides)),
+        kind_of(sides),
     )
-    return result + 0 * np.isnan(selected[0]) if selected else result
+    if selected:
+        result.selection = selected[0].selection
+    return result
 
 
 def select(conditions: Any, choices: Any, default: Any = 0) -> Any:
@@ -58,7 +59,8 @@ def piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options: 
     conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
     values = [f(x, *arguments, **options) if callable(f) else f for f in funclist]
     default = values.pop() if len(values) > len(conditions) else 0.0
-    return select(conditions[::-1], values[::-1], default)  # The last that holds wins.
+    result = select(conditions[::-1], values[::-1], default)  # The last that holds wins.
+    return wrap(cast(plain(result), kind_of(result), kind_of(x)), kind_of(x))
 
 
 def apply_along_axis(function: Function, axis: int, a: Any, *arguments: Any, **options: Any) -> Any:
@@ -79,24 +81,34 @@ def kron(a: Any, b: Any) -> Any:
 
 
 def copy_to(target: Any, source: Any, casting: str = "", where: Any = True) -> None:
-    wrap(target)[...] = where_(where, source, target)
+    wrap(target)[...] = source if where is True else where_(where, source, target)
 
 
 def full(shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
-    return np.broadcast_to(as_array(fill_value), shape).copy(order)  # type: ignore[arg-type]
+    return np.broadcast_to(as_array(fill_value, dtype), shape).copy(order)  # type: ignore[arg-type]
+
+
+def full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
+    kind = kind_of(a if dtype is None else np.zeros(0, dtype))
+    result = wrap(np.zeros(np.shape(a), complex if kind == "c" else float), kind)
+    result[...] = fill_value
+    return result
 
 
 def pad(array: Any, pad_width: Any, mode: Any = "constant", **options: Any) -> Any:
-    data = np.asarray(plain(array), dtype=float)
+    data, kind = np.asarray(plain(array)), kind_of(array)
+    data = data.astype(np.result_type(data, float), copy=False)
+    if (ends := options.get("constant_values")) is not None:
+        options["constant_values"] = cast(plain(ends), kind_of(ends), kind)
     if (
         mode in ("constant", "edge", "wrap", "reflect", "symmetric")
         and options.get("reflect_type") != "odd"
     ):
         return wrap(
-            np.pad(data, plain(pad_width), mode, **{k: plain(v) for k, v in options.items()})
+            np.pad(data, plain(pad_width), mode, **{k: plain(v) for k, v in options.items()}), kind
         )
     if mode not in ("reflect", "symmetric"):
-        raise TraceError(
+        raise RefusalError(
             f"np.pad with mode={mode!r} cannot be traced; assign the ghost cells yourself"
         )
     result = wrap(data)
@@ -117,7 +129,7 @@ def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = 
         [a if each is a else end(each) for each in (prepend, a, append) if each is not None]
     )
     for _ in range(n):
-        a = a[1:] - a[:-1]
+        a = a[1:] != a[:-1] if kind_of(a) == "b" else a[1:] - a[:-1]
     return np.moveaxis(a, 0, axis)
 
 
@@ -134,7 +146,7 @@ def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> A
         if holds_trace(spacing) and np.ndim(spacing) == 0:
             spacing, divisor = 1.0, spacing
         elif holds_trace(spacing):
-            raise TraceError(
+            raise RefusalError(
                 "np.gradient on coordinates that depend on mu cannot be traced; use np.diff"
             )
         # A row reaches three neighbouring entries, so three combs show the whole matrix.
@@ -197,11 +209,11 @@ def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = as_array(x)
+    x = abs(as_array(x)) if kind_of(x) == "c" else 1.0 * as_array(x)
     if ord in (None, "fro") or (ord == 2 and (x.ndim == 1 or isinstance(axis, int))):
         return np.sqrt((x * x).sum(axis, keepdims=keepdims))
     if x.ndim > 1 and not isinstance(axis, int):
-        raise TraceError(f"a matrix norm with ord={ord} cannot be traced; write it with sums")
+        raise RefusalError(f"a matrix norm with ord={ord} cannot be traced; write it with sums")
     return (
         abs(x).max(axis, keepdims=keepdims)
         if ord == np.inf
@@ -232,7 +244,7 @@ def dot(a: Any, b: Any) -> Any:
 
 def einsum(subscripts: str, *operands: Any, **_: Any) -> Any:
     if not isinstance(subscripts, str):
-        raise TraceError(
+        raise RefusalError(
             "np.einsum with lists of axes cannot be traced; use a string of subscripts"
         )
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
@@ -272,7 +284,7 @@ def einsum(subscripts: str, *operands: Any, **_: Any) -> Any:
 
 def bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
     if holds_trace(x):
-        raise TraceError(AS_INDEX)
+        raise RefusalError(AS_INDEX)
     places = np.asarray(plain(x))
     return wrap(
         ufuncs.scatter_sum(places, plain(as_array(weights)), max(minlength, places.max() + 1))

@@ -1,6 +1,8 @@
 """A library's modules, functions and objects as a traced function sees them."""
 
 import builtins
+import copy
+import os
 import sys
 from collections.abc import Callable
 from functools import reduce
@@ -10,19 +12,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._support.errors import TraceError
-
-from . import curves, library, matrices
+from . import curves, library, matrices, surfaces
 from .dispatch import apply
 from .functions import as_array
+from .handlers import LIBRARIES, RefusalError
 from .matrices import Matrix
-from .standins import Array, Scalar, holds_trace, plain, wrap
+from .scalars import Scalar, as_python
+from .standins import Array, holds_trace, plain, wrap
 
-LIBRARIES = sys.stdlib_module_names | {
-    "numpy", "scipy", "numba", "torch", "jax", "jaxlib", "tensorflow", "cupy", "pandas", "xarray",
-    "sklearn", "sympy", "casadi", "cantera", "pymor", "skfem", "h5py", "matplotlib", "tqdm",
-    "onnxruntime",
-}  # fmt: skip
+# Written in plain NumPy, so traced like the user's own code.
+MIRRORED = {"skfem"}
 # These only pass values on, or build containers.
 HARMLESS = {
     "builtins",
@@ -40,7 +39,10 @@ HARMLESS = {
     "abc",
     "enum",
 }
-SILENT = {"logging", "warnings"}
+SILENT = {"logging", "warnings", "matplotlib"}
+# What only writes diagnostics, as functions and as the methods of files and CSV writers.
+WRITERS = {"savetxt", "save", "savez", "savez_compressed", "savemat", "dump"}
+WRITING = {"write", "writelines", "writerow", "writerows", "flush"}
 
 
 def library_of(value: Any) -> str | None:
@@ -54,7 +56,7 @@ def library_of(value: Any) -> str | None:
     top = (
         name if isinstance(name, str) else type(getattr(value, "__self__", value)).__module__
     ).partition(".")[0]
-    return top if top in LIBRARIES else None
+    return top if top in LIBRARIES and top not in MIRRORED else None
 
 
 def unguarded(value: Any) -> Any:
@@ -64,7 +66,7 @@ def unguarded(value: Any) -> Any:
         return value.constant
     if type(value) in (list, tuple):
         return type(value)(map(unguarded, value))
-    return float if value is Float else value
+    return float if value is Float or value is NumpyFloat else value
 
 
 class Guard:
@@ -89,7 +91,7 @@ class Guard:
         return self.mirror(found)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise TraceError(
+        raise RefusalError(
             f"the function changes {name} of a {type(self.target).__name__}; keep it free of side "
             "effects"
         )
@@ -101,6 +103,12 @@ class Guard:
 
     def __iter__(self) -> Any:
         return map(self.mirror, self.target)
+
+    def __deepcopy__(self, memo: Any) -> "Guard":
+        return Guard(copy.deepcopy(self.target, memo), self.mirror, True) if self.is_new else self
+
+    def __copy__(self) -> "Guard":
+        return Guard(copy.copy(self.target), self.mirror, True) if self.is_new else self
 
     def __len__(self) -> int:
         return len(self.target)
@@ -128,7 +136,8 @@ class Guard:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         function, owner = self.target, getattr(self.target, "__self__", None)
-        if library_of(function) in SILENT:
+        name = getattr(function, "__name__", None)
+        if library_of(function) in SILENT or name in (WRITERS if owner is None else WRITING):
             return self
         self._refuse_chance()
         arguments, options = unguarded(arguments), {k: unguarded(v) for k, v in options.items()}
@@ -148,8 +157,9 @@ class Guard:
         traced = holds_trace(list(arguments)) or any(isinstance(a, Matrix) for a in arguments)
         if traced and is_sparse and "linalg" not in function.__module__:
             return matrices.construct(function, *arguments, **options)
-        if traced and (known := curves.evaluated(function, *arguments, **options)) is not None:
-            return known
+        for module in (curves, surfaces) if traced else ():
+            if (known := module.evaluated(function, *arguments, **options)) is not None:
+                return known
         return self._result(
             library.call(np.zeros if function is np.empty else function, arguments, options)
         )
@@ -158,6 +168,7 @@ class Guard:
         if sp.issparse(value):
             return Matrix.of(value)
         is_object = library_of(type(value)) not in (None, *HARMLESS, "numpy")
+        is_object |= type(getattr(value, "__self__", None)).__name__ == "SuperLU"
         return Guard(value, self.mirror, True) if is_object else value
 
     def _refuse_chance(self) -> None:
@@ -173,7 +184,7 @@ class Guard:
         if (
             is_random and not self.is_new and not isinstance(self.target, type)
         ) or self.target is np.random.seed:
-            raise TraceError(
+            raise RefusalError(
                 "it draws random numbers, which a trace would freeze; draw them once outside the "
                 "function, or pass them as inputs"
             )
@@ -198,19 +209,46 @@ class Float(metaclass=_FloatType):
         if isinstance(value, np.ndarray | list) and np.size(value) != 1:
             return as_array(value, float)
         value = value.item() if isinstance(value, Array) else value
-        return Scalar(value.node) if isinstance(value, Scalar) else float(value)
+        if isinstance(value, Scalar):
+            return Scalar(value.node, "f", cls is Float)
+        return float(value) if cls is Float else np.float64(value)
+
+
+class NumpyFloat(Float):
+    pass
 
 
 def _extreme(builtin: Any, ufunc: np.ufunc) -> Any:
     def choose(*arguments: Any, **options: Any) -> Any:
         values = list(arguments[0]) if len(arguments) == 1 else list(arguments)
         return (
-            reduce(ufunc, values)
+            as_python(reduce(ufunc, values), *values)
             if holds_trace(values) and not options
             else builtin(values, **options)
         )
 
     return choose
+
+
+def _whole(builtin: Any, ufunc: np.ufunc) -> Any:
+    def combine(entries: Any) -> Any:
+        """It stops early, as the builtin does, until it meets a traced entry."""
+        traced = []
+        for entry in entries:
+            if holds_trace(entry):
+                traced.append(entry)
+            elif bool(entry) == (builtin is any):
+                return builtin is any
+        return as_python(ufunc.reduce(as_array(traced) != 0)) if traced else builtin(())
+
+    return combine
+
+
+def _open(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
+    """What a traced run writes is no diagnostic of any real one."""
+    if set(mode) & set("wax"):
+        return open(os.devnull, mode.replace("x", "w"))
+    return open(unguarded(file), mode, *arguments, **options)
 
 
 def traced_builtins(mirror: Callable[[Any], Any]) -> dict[str, Any]:
@@ -223,6 +261,9 @@ def traced_builtins(mirror: Callable[[Any], Any]) -> dict[str, Any]:
         "float": Float,
         "max": _extreme(max, np.maximum),
         "min": _extreme(min, np.minimum),
+        "any": _whole(any, np.logical_or),
+        "all": _whole(all, np.logical_and),
+        "open": _open,
         "isinstance": is_instance,
         "print": lambda *_, **__: None,
         "__import__": lambda *arguments: mirror(builtins.__import__(*arguments)),

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from fastrom._support.errors import TraceError
-
-from . import curves, filters, functions, short_axes
+from . import curves, filters, fourier, functions, journal, short_axes, solves, surfaces
 from .functions import Function
-from .standins import AS_INDEX, HOOKS, holds_trace, is_truth, plain, wrap
+from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
+from .scalars import AS_INDEX, HOOKS, as_python
+from .standins import KINDS, cast, concrete, holds_trace, kind_of, plain, wrap
 
 # These only move the entries of their first argument, or look at its shape.
 MOVING = (
@@ -24,7 +24,7 @@ MOVING = (
     "shape", "size", "sliding_window_view", "split", "squeeze", "stack", "swapaxes", "take",
     "take_along_axis", "tile", "transpose", "tril", "triu", "unstack", "vsplit", "vstack",
     "zeros_like", "as_strided", "fill_diagonal", "result_type", "shares_memory", "may_share_memory",
-    "compress",
+    "compress", "imag", "fftshift", "ifftshift",
 )  # fmt: skip
 # Every argument of these holds values. In the others, the later ones are indices or sizes.
 ALL_VALUES = (
@@ -47,6 +47,13 @@ COMPOSED = [
     "clip",
 ]
 
+EACH_ITS_OWN = ("atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid")
+WRITING = ("copyto", "put", "putmask", "place")
+# These keep the kind of their operands: on truth values they give truth values.
+SUMS_OF_PRODUCTS = ("convolve", "correlate", "einsum")
+# Functions of `math` that raise for some values.
+PARTIAL = ("sqrt", "log", "log1p", "log2", "log10", "exp", "expm1", "pow", "asin", "acos", "acosh",
+    "atanh", "sinh", "cosh", "fmod", "gamma", "lgamma")  # fmt: skip
 NDIMAGE = (
     "convolve", "correlate", "convolve1d", "correlate1d", "laplace", "gaussian_filter",
     "gaussian_filter1d", "gaussian_laplace", "uniform_filter", "uniform_filter1d", "sobel",
@@ -57,42 +64,91 @@ NDIMAGE = (
 def call(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
     """What a library's function gives on stand-ins."""
     name = getattr(function, "__name__", type(function).__name__)
-    traced = holds_trace([*arguments, *options.values()])
+    module = getattr(function, "__module__", None) or ""
+    traced, is_numpy = holds_trace([*arguments, *options.values()]), module.startswith("numpy")
     if traced and (rule := _rule_for(function, name)):
-        out = options.pop("out", options.pop("output", None))
-        result = rule(*arguments, **options)
-        if not isinstance(out, np.ndarray):
-            return result
-        wrap(out)[...] = result
-        return out
-    is_numpy = (getattr(function, "__module__", None) or "").startswith("numpy")
+        return _by_rule(rule, name, module, arguments, options)
     if traced and is_numpy and name in COMPOSED:
         return function.__wrapped__(functions.as_array(arguments[0]), *arguments[1:], **options)  # type: ignore[attr-defined]
-    if traced and not (is_numpy and name in MOVING):
-        owner = (
-            getattr(function, "__module__", None)
-            or type(getattr(function, "__self__", function)).__module__
-        )
-        raise TraceError(
+    if is_numpy and name in MOVING and arguments:
+        return _moved(function, name, arguments, options)
+    if traced:
+        owner = module or type(getattr(function, "__self__", function)).__module__
+        raise RefusalError(
             f"{owner}.{name} cannot be traced, since fastrom cannot see inside it; write it with "
             "NumPy operations. A constant linear map can be a matrix, and a curve np.interp"
         )
-    if traced and name not in ALL_VALUES and holds_trace(list(arguments[1:])):
-        raise TraceError(AS_INDEX)
-    first = arguments[0] if arguments else None
-    is_mask = (
-        traced
-        and not name.endswith("_like")
-        and all(map(is_truth, first if isinstance(first, list | tuple) else [first]))
-    )
-    if traced and np.dtype(options.get("dtype") or float).kind == "f":
-        options.pop("dtype", None)
-    if name == "empty_like" and is_numpy:  # Old memory may hold what looks like a traced value.
-        function = np.zeros_like
+    for target in (options.get("out"), arguments[0] if is_numpy and name in WRITING else None):
+        if isinstance(target, np.ndarray):
+            journal.note_entries(plain(target))
     with np.errstate(all="ignore"):
         return wrap(
-            function(*plain(tuple(arguments)), **{k: plain(v) for k, v in options.items()}), is_mask
+            function(*concrete(tuple(arguments)), **{k: concrete(v) for k, v in options.items()})
         )
+
+
+def _by_rule(
+    rule: Function, name: str, module: str, arguments: Any, options: dict[str, Any]
+) -> Any:
+    if module == "math":
+        if name not in ("fsum", "prod") and any(np.size(each) != 1 for each in arguments):
+            raise TypeError("only length-1 arrays can be converted to Python scalars")
+        if name in PARTIAL:
+            refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")
+        return as_python(rule(*arguments, **options))
+    if module.startswith("scipy.ndimage") and kind_of(arguments[0]) != "f":
+        raise RefusalError(f"{name} rounds its result to its input's dtype; give it floats")
+    out = options.pop("out", options.pop("output", None))
+    result = rule(*arguments, **options)
+    if name in SUMS_OF_PRODUCTS:
+        kind = kind_of(
+            [a for a in arguments[: None if name == "einsum" else 2] if not isinstance(a, str)]
+        )
+        kind = kind_of(np.zeros(0, options["dtype"])) if options.get("dtype") else kind
+        result = wrap(cast(plain(result), kind_of(result), kind), kind)
+    if not isinstance(out, np.ndarray):
+        return result
+    wrap(out)[...] = result
+    return out
+
+
+def _moved(function: Function, name: str, arguments: Any, options: dict[str, Any]) -> Any:
+    values = arguments if name in ALL_VALUES else arguments[:1]
+    if holds_trace(list(arguments[len(values) :])):
+        raise RefusalError(AS_INDEX)
+    kind = kind_of(values[:2] if name == "append" else values[0])
+    if name == "insert":
+        values = (
+            values[0],
+            concrete(values[1]),
+            cast(plain(values[2]), kind_of(values[2]), kind),
+            *values[3:],
+        )
+    dtype = arguments[1] if name.endswith("_like") and len(arguments) > 1 else options.get("dtype")
+    kind = kind if dtype is None else kind_of(np.zeros(0, dtype))
+    if holds_trace(list(values)) and dtype is not None and len(arguments) == 1:
+        if not name.endswith("_like") and KINDS.index(kind) < KINDS.index(kind_of(values[0])):
+            raise RefusalError(f"{name} cannot be traced with dtype={np.dtype(dtype)}; use floats")
+        options["dtype"] = (
+            complex
+            if kind == "c"
+            else float
+            if kind == "f" or not name.endswith("_like")
+            else dtype
+        )
+    if name == "empty_like":  # Old memory may hold what looks like a traced value.
+        function = np.zeros_like
+    if name == "fill_diagonal":
+        journal.note_entries(plain(values[0]))
+    with np.errstate(all="ignore"):
+        result = function(
+            *plain(tuple(values)),
+            *concrete(tuple(arguments[len(values) :])),
+            **{k: concrete(v) for k, v in options.items()},
+        )
+    if name in EACH_ITS_OWN and len(values) > 1:
+        return tuple(wrap(each, kind_of(value)) for each, value in zip(result, values, strict=True))
+    return wrap(result, kind)
 
 
 HOOKS["call"] = call
@@ -107,7 +163,18 @@ def _rule_for(function: Function, name: str) -> Function | None:
         return filters.convolve
     if module.startswith("scipy.integrate") and name == "cumulative_trapezoid":
         return functions.cumulative_trapezoid
+    if ".fft" in module and (rule := fourier.rule_of(function, name, module)):
+        return rule
+    if module.startswith("scipy.interpolate") and name == "interpn":
+        return surfaces.interpn
+    if rule := solves.rule_of(function, name, module):
+        return rule
     return _rules().get(function) if isinstance(function, Hashable) else None
+
+
+def _real_lambert(a: np.ndarray) -> np.ndarray:
+    w = scipy.special.lambertw(a, tol=1e-15)
+    return np.where(w.imag == 0, w.real, np.nan)
 
 
 @cache
@@ -123,7 +190,13 @@ def _rules() -> dict[Function, Function]:
         math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(base),
         math.erf: scipy.special.erf,
         math.erfc: scipy.special.erfc,
-        math.fsum: sum,
+        math.gamma: scipy.special.gamma,
+        math.lgamma: scipy.special.gammaln,
+        math.fsum: lambda values: sum(values, 0.0),
+        scipy.special.lambertw: lambda a: wrap(
+            surfaces.special(_real_lambert, np.asarray(plain(a)))
+        ),
+        np.angle: lambda z: np.arctan2(z.imag, z.real),
         math.prod: lambda values: np.prod(functions.as_array(list(values))),
         np.apply_along_axis: functions.apply_along_axis,
         np.array: partial(functions.as_array, copy=True),
@@ -144,9 +217,7 @@ def _rules() -> dict[Function, Function]:
         np.einsum: functions.einsum,
         np.flatnonzero: lambda a: functions.where_(np.ravel(a))[0],
         np.full: functions.full,
-        np.full_like: lambda a, fill_value, dtype=None: functions.full(
-            np.shape(a), fill_value, float
-        ).astype(float),
+        np.full_like: functions.full_like,
         np.gradient: functions.gradient,
         np.inner: lambda a, b: functions.tensordot(a, b, (-1, -1)),
         np.interp: curves.interp,
@@ -156,7 +227,7 @@ def _rules() -> dict[Function, Function]:
         np.linalg.det: short_axes.det,
         np.linalg.inv: short_axes.inv,
         np.linalg.norm: functions.norm,
-        np.linalg.solve: short_axes.solve,
+        np.linalg.solve: solves.dense,
         np.linspace: functions.linspace,
         np.mean: functions.mean,
         np.median: short_axes.median,
@@ -177,6 +248,6 @@ def _rules() -> dict[Function, Function]:
         np.trace: lambda a, *arguments, **options: np.diagonal(a, *arguments, **options).sum(-1),
         np.trapezoid: functions.trapezoid,
         np.var: functions.var,
-        np.vdot: lambda a, b: functions.dot(np.ravel(a), np.ravel(b)),
+        np.vdot: lambda a, b: functions.dot(np.conjugate(np.ravel(a)), np.ravel(b)),
         np.where: functions.where_,
     }

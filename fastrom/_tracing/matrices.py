@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._support.errors import TraceError
-
 from . import ufuncs
 from .functions import as_array
+from .handlers import RefusalError
 from .standins import holds_trace, plain, wrap
 
 Action = Callable[[Any], Any]
@@ -65,6 +64,11 @@ class Matrix:
             lambda x: product(columns, rows, shape[1], x),
             star,
         )
+
+    def __deepcopy__(self, _: Any = None) -> "Matrix":
+        return self if self.constant is None else Matrix.of(self.constant.copy())
+
+    __copy__ = __deepcopy__
 
     @property
     def T(self) -> "Matrix":
@@ -142,8 +146,10 @@ class Matrix:
             raise AttributeError(name)
         if name in ("tocsr", "tocsc", "tocoo", "copy") and self.constant is None:
             return lambda *_, **__: self
+        if name in ("toarray", "todense") and self.constant is None and self.shape[1] == 1:
+            return lambda: self.act(np.ones((1, 1)))  # as in assembling a vector
         if self.constant is None:
-            raise TraceError(
+            raise RefusalError(
                 f"a sparse matrix that depends on x, t or mu has no {name} in a trace; only "
                 "multiply vectors by it"
             )
@@ -153,7 +159,7 @@ class Matrix:
 
         def method(*arguments: Any, **options: Any) -> Any:
             if holds_trace(list(arguments)):
-                raise TraceError(
+                raise RefusalError(
                     f"a sparse matrix's {name} cannot take traced values; build the matrix with "
                     "scipy.sparse.diags, or scale the vector"
                 )
@@ -181,7 +187,7 @@ def construct(function: Any, first: Any, *arguments: Any, **options: Any) -> Mat
             as_array(first[0]), rows, columns, shape, issubclass(function, sp.spmatrix)
         )
     if getattr(function, "__name__", "") not in ("diags", "diags_array", "spdiags"):
-        raise TraceError(
+        raise RefusalError(
             f"{function.__name__} cannot take traced values; use scipy.sparse.diags, or (values, "
             "(rows, columns))"
         )

@@ -19,9 +19,12 @@ import numba
 import numpy as np
 import scipy.sparse as sp
 
-from .guards import HARMLESS, Float, Guard, library_of, traced_builtins
+from .guards import HARMLESS, Float, Guard, NumpyFloat, library_of, traced_builtins
 from .matrices import Matrix
+from .noted import HELPERS
+from .rewriting import HELPER, rewritten
 from .standins import Array, wrap
+from .wrappers import as_numba, error_state, python_inside, vectorized
 
 IMMUTABLE = (
     int,
@@ -83,11 +86,13 @@ class Watched(typing.NamedTuple):
 
 
 class Mirror:
-    def __init__(self) -> None:
+    def __init__(self, rewrites: bool = False) -> None:
+        """With `rewrites`, functions can branch on the state."""
+        self.rewrites = rewrites
         self._seen: dict[int, tuple[Any, Any]] = {}
         self._watched: list[Watched] = []
         self._codes: list[types.CodeType] = []
-        self.builtins = traced_builtins(self)
+        self.builtins = traced_builtins(self) | {HELPER: HELPERS}
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, IMMUTABLE):
@@ -174,15 +179,24 @@ class Mirror:
         if kind is property:
             return property(self(value.fget), self(value.fset))
         if kind is functools.cached_property:
-            return property(self(value.func))
-        if (inner := _python_inside(value)) is not None:
-            return self(inner)
+            cached = kind(self(value.func))
+            cached.attrname = value.attrname
+            return cached
+        if (inner := python_inside(value)) is not None:
+            mirrored = self(inner)
+            if isinstance(value, np.vectorize) or kind.__name__ == "DUFunc":
+                mirrored = vectorized(mirrored, getattr(value, "excluded", ()), self.rewrites)
+            return as_numba(mirrored) if kind.__module__.startswith("numba") else mirrored
+        if value is np.errstate or value is np.seterr:
+            return functools.partial(error_state, value)
         if value is np.vectorize:
-            return lambda function, *_, **__: function
+            return lambda function, *_, excluded=None, **__: vectorized(
+                function, excluded or (), self.rewrites
+            )
         if value is numba.prange:
             return range
         if any(value is each for each in (float, np.float64, np.float32)):
-            return Float
+            return Float if value is float else NumpyFloat
         if (library := library_of(value)) and kind is not types.SimpleNamespace:
             is_tool = isinstance(value, type) and library != "scipy"
             is_harmless = (
@@ -199,6 +213,10 @@ class Mirror:
         return self._class(value) if isinstance(value, type) else self._instance(value)
 
     def _array(self, array: np.ndarray) -> Any:
+        if type(array) is not np.ndarray and (kind := self(type(array))) is not type(array):
+            new = self._keep(array, wrap(np.array(array)).view(kind))
+            self._fill(new, getattr(array, "__dict__", {}))
+            return new
         base = array.base
         if (
             type(array) is np.ndarray
@@ -212,7 +230,10 @@ class Mirror:
         return wrap(np.array(array))
 
     def _container(self, value: Any) -> Any:
-        new = self._keep(value, copy.copy(value))
+        kind = self(type(value))
+        new = self._keep(value, copy.copy(value) if kind is type(value) else dict.__new__(kind))
+        if kind is not type(value):
+            self._fill(new, getattr(value, "__dict__", {}))
         if not isinstance(value, set):
             for key, entry in list(value.items() if isinstance(value, dict) else enumerate(value)):
                 new[key] = self(entry)
@@ -232,11 +253,11 @@ class Mirror:
             else self._seen[id(cell)][1]
             for cell in originals
         )
+        runs = rewritten(code) if self.rewrites else code
+        closure = tuple(cells[code.co_freevars.index(name)] for name in runs.co_freevars)
+        names = self._globals(function.__globals__)
         new = self._keep(
-            function,
-            types.FunctionType(
-                code, self._globals(function.__globals__), function.__name__, None, cells
-            ),
+            function, types.FunctionType(runs, names, function.__name__, None, closure)
         )
         self._codes.append(code)
         new.__defaults__, new.__kwdefaults__ = (
@@ -263,16 +284,22 @@ class Mirror:
 
     def _class(self, kind: type) -> type:
         if type(kind) not in (type, abc.ABCMeta) or any(
-            library_of(base) and base not in (*PLAIN_BASES, tuple) for base in kind.__mro__
+            library_of(base) and base not in (*PLAIN_BASES, tuple, np.ndarray, dict)
+            for base in kind.__mro__
         ):
             return kind
-        bases = tuple(self(base) for base in kind.__bases__ if base not in PLAIN_BASES)
+        bases = tuple(
+            Array if base is np.ndarray else self(base)
+            for base in kind.__bases__
+            if base not in PLAIN_BASES
+        )
+        if id(kind) in self._seen:  # The methods of a base have led back to it.
+            return self._seen[id(kind)][1]
         new = self._keep(kind, type(kind.__name__, bases, {}))
         for name, value in vars(kind).items():
             if not isinstance(
                 value, types.MemberDescriptorType | types.GetSetDescriptorType
             ) and name not in (
-                "__slots__",
                 "_abc_impl",
                 "__abstractmethods__",
                 "__init_subclass__",
@@ -319,15 +346,6 @@ class Mirror:
                 functools.partial(own.get, name),
                 functools.partial(own.__setitem__, name),
             )
-
-
-def _python_inside(value: Any) -> Any:
-    """The Python function behind a compiled, cached or vectorised one."""
-    if isinstance(value, numba.core.dispatcher.Dispatcher):
-        return value.py_func
-    if type(value).__name__ == "DUFunc" or type(value).__name__ == "_lru_cache_wrapper":
-        return value.__wrapped__
-    return value.pyfunc if isinstance(value, np.vectorize) else None
 
 
 def _item(container: Any, key: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any, NoReturn
 
-from fastrom._support.errors import TraceError
+from .handlers import RefusalError
 
 UNKNOWN_SIZE = (
     "a boolean mask that depends on x, t or mu selects a varying number of entries; assign them "
@@ -17,7 +17,7 @@ class Places:
         self.mask, self.axis = mask, axis
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise TraceError(UNKNOWN_SIZE)
+        raise RefusalError(UNKNOWN_SIZE)
 
     __array__ = __len__ = __iter__ = __getitem__ = __bool__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __eq__ = __ne__ = _refuse
@@ -36,6 +36,6 @@ def with_masks(index: tuple[Any, ...]) -> tuple[Any, ...]:
             end = first + part.mask.ndim
             axes = [p.axis for p in index[first:end] if getattr(p, "mask", None) is part.mask]
             if axes != list(range(part.mask.ndim)):
-                raise TraceError(UNKNOWN_SIZE)
+                raise RefusalError(UNKNOWN_SIZE)
             return (*index[:first], part.mask, *with_masks(index[end:]))
     return index

@@ -1,11 +1,11 @@
 """Running a function on stand-ins, once for each way through its branches on t and mu."""
 
-import dis
 import linecache
+import sys
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,30 +15,61 @@ from fastrom._programs.program import Program
 from fastrom._support.errors import InputError, TraceError
 
 from .functions import as_array
-from .guards import LIBRARIES
+from .handlers import active, is_deliberate, is_users
 from .lowering import lower
 from .mirror import Mirror
-from .standins import plain, wrap
+from .regions import over_all_ways
+from .scalars import as_python
+from .standins import kind_of, plain, wrap
 from .tape import ESCAPED, Tape, boxed
 
 MOST_PATHS = 128
 # A counter that matters shows at one of these.
 COUNTER_VALUES = (2, 1_000_003)
-PACKAGE = Path(__file__).parents[1]
+MARK = 0.7390851332151607e-3  # stands in no user's code, and so shows what an earlier call left
 Arguments = Callable[[Any, Any, Any, Any], tuple[Any, ...]]  # from x, t, mu and u
 
 
-def record(function: Any, name: str, arguments: Arguments, sizes: tuple[int, int, int]) -> Program:
-    """`sizes` counts the parameters, the inputs and the unknowns."""
-    with Tape(*sizes) as tape, np.errstate(all="ignore", invalid="raise"):
+def record(
+    function: Any,
+    name: str,
+    arguments: Arguments,
+    sizes: tuple[int, int, int],
+    check: Callable[[Program], str] = lambda _: "",
+) -> Program:
+    """`sizes` counts the parameters, the inputs and the unknowns. `check` says what is wrong."""
+    rewrites, frees_loops = False, True
+    while True:
+        tape = Tape(*sizes)
+        tape.frees_loops = frees_loops
         try:
-            outputs = _Explorer(tape, function, arguments).explore([])
-        except Exception as error:
-            if isinstance(error, InputError) and not isinstance(error, TraceError):
+            program = _record_once(tape, _Explorer(tape, function, arguments, rewrites), name)
+            if reason := check(program):
+                raise refusal(name, function, reason)
+            return program
+        except TraceError:
+            if tape.met_branch and not rewrites:
+                rewrites = True
+            elif tape.freed_loop:
+                frees_loops = False
+            else:
                 raise
-            raise refusal(
-                name, function, _reason(error), getattr(error, "place", None) or _place(error)
-            ) from error
+
+
+def _record_once(tape: Tape, explorer: "_Explorer", name: str) -> Program:
+    active.entry = sys._getframe()
+    try:
+        with tape, np.errstate(all="ignore", invalid="raise"):
+            outputs = explorer.explore([])
+            if tape.swallowed is not None:
+                raise tape.swallowed
+    except Exception as error:
+        if isinstance(error, InputError) and not isinstance(error, TraceError):
+            raise
+        place = _place(error) if getattr(error, "place", None) is None else error.place  # type: ignore[attr-defined]
+        raise refusal(name, explorer.function, _reason(error), place) from error
+    finally:
+        active.entry = None
     tape.nodes = tape.nodes._replace(
         latest_user=np.zeros(0, np.int32), earlier_user=np.zeros(0, np.int32)
     )
@@ -56,8 +87,9 @@ def refusal(
 
 
 class _Explorer:
-    def __init__(self, tape: Tape, function: Any, arguments: Arguments) -> None:
+    def __init__(self, tape: Tape, function: Any, arguments: Arguments, rewrites: bool) -> None:
         self.tape, self.function, self.arguments, self.paths = tape, function, arguments, 0
+        self.rewrites = rewrites
 
     def explore(self, forced: list[bool]) -> np.ndarray:
         """The outputs' nodes on all paths that begin with the decisions `forced`."""
@@ -68,7 +100,7 @@ class _Explorer:
                 "np.where or np.interp"
             )
         taken: dict[int, bool] = {}
-        mirror = Mirror()
+        mirror = Mirror(self.rewrites)
         function = mirror(self.function)
         try:
             outputs = self._run(function, forced, taken)
@@ -77,7 +109,7 @@ class _Explorer:
             if (
                 isinstance(raised, InputError | FloatingPointError)
                 or not taken
-                or not _is_deliberate(raised)
+                or not is_deliberate(raised)
             ):
                 raise
             outputs = self.tape.numbers(np.array([np.nan]))  # The function is not defined here.
@@ -89,7 +121,9 @@ class _Explorer:
             )
         return outputs
 
-    def _run(self, function: Any, forced: list[bool], taken: dict[int, bool]) -> np.ndarray:
+    def _run(
+        self, function: Any, forced: list[bool], taken: dict[int, bool], is_marked: bool = False
+    ) -> np.ndarray:
         def decide(condition: int) -> bool:
             if len(taken) > MOST_PATHS:
                 raise TraceError("a loop runs for as long as t or mu says; give it a fixed length")
@@ -99,7 +133,13 @@ class _Explorer:
 
         self.tape.decide = decide
         t, mu, u, x = map(wrap, self.tape.leaves())
-        result = function(*self.arguments(x, t[0], mu, u))
+        if is_marked:
+            t, mu, u, x = (each + np.sin(each + MARK) for each in (t, mu, u, x))
+        call = partial(function, *self.arguments(x, as_python(t[0]), mu, u))
+        result = over_all_ways(call) if self.rewrites else call()
+        self.tape.journal.clear()
+        if kind_of(result) == "c":
+            raise TraceError("it returns complex values; return their real part, or both parts")
         return self.tape.numbers(np.asarray(plain(as_array(result)), dtype=float)).ravel()
 
     def _refuse_memory(
@@ -110,6 +150,9 @@ class _Explorer:
         counters = [
             w for w in changed if type(w.before) in (int, float) and type(w.read()) in (int, float)
         ]
+        if changed:  # An earlier call with other arguments must leave nothing in the result.
+            with suppress(ValueError, AssertionError, ArithmeticError, RuntimeError):
+                self._run(function, forced, {}, is_marked=True)
         for value in ((None, *COUNTER_VALUES) if counters else (None,)) if changed else ():
             for counter in counters if value else ():
                 counter.write(counter.read() + value)
@@ -129,21 +172,11 @@ def _same_values(tape: Tape, first: np.ndarray, second: np.ndarray) -> bool:
     if first.shape != second.shape:
         return False
     program, rng = lower(tape, np.r_[first, second]), np.random.default_rng(0)
+    if MARK in program.on_rows(slice(None)).weights:
+        return False
     mu, u, x = (rng.uniform(0.5, 1.5, size) for size in tape.sizes)
     values = evaluate(program, mu, x, 0.7, u)
     return np.allclose(values[: first.size], values[first.size :], 1e-12, 0, equal_nan=True)
-
-
-def _is_deliberate(error: Exception) -> bool:
-    """Whether the user's own `raise` or `assert` ended the run."""
-    last = error.__traceback__
-    while last is not None and last.tb_next is not None:
-        last = last.tb_next
-    return (
-        last is not None
-        and _is_users(last.tb_frame)
-        and last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
-    )
 
 
 def _reason(error: BaseException) -> str:
@@ -157,16 +190,11 @@ def _reason(error: BaseException) -> str:
     )
 
 
-def _is_users(frame: Any) -> bool:
-    module = str(frame.f_globals.get("__name__", "")).partition(".")[0]
-    return module not in LIBRARIES and PACKAGE not in Path(frame.f_code.co_filename).parents
-
-
 def _place(error: BaseException) -> tuple[str, int] | None:
     frames = [
         (f.f_code.co_filename, line)
         for f, line in traceback.walk_tb(error.__traceback__)
-        if _is_users(f)
+        if is_users(f)
     ]
     return frames[-1] if frames else None
 

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastrom._support.errors import TraceError
-
 from .functions import as_array, where_
+from .handlers import RefusalError
 from .standins import holds_trace, plain
 
 LONGEST = 8
@@ -15,7 +14,7 @@ LONGEST = 8
 def sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
     a, axis = (as_array(a).ravel(), 0) if axis is None else (as_array(a), axis)
     if a.shape[axis] > LONGEST:
-        raise TraceError(
+        raise RefusalError(
             f"np.sort cannot be traced along more than {LONGEST} entries, and nor can np.median; "
             "use np.minimum and np.maximum"
         )
@@ -77,7 +76,7 @@ def _triangular(a: Any, b: Any) -> list[Any]:
 
 def _require_small(a: Any, most: int) -> None:
     if a.shape[-1] > most:
-        raise TraceError(
+        raise RefusalError(
             f"a matrix that depends on x, t or mu can have {most} columns here, not {a.shape[-1]}; "
             "make its system's unknowns part of the state, with zero rows in the mass matrix"
         )

@@ -1,129 +1,30 @@
-"""The arrays and numbers that a function sees while it is traced."""
+"""The arrays that a function sees while it is traced."""
 
 import math
 import struct
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fastrom._programs import opcodes as op
-from fastrom._support.errors import TraceError
-
-from . import ufuncs
+from . import journal, ufuncs
+from .handlers import RefusalError
 from .places import UNKNOWN_SIZE, with_masks
-from .tape import BOX, boxed, is_traced, tape
+from .scalars import AS_INDEX, HOOKS, Scalar, as_python
+from .tape import BOX, boxed, is_traced
 
-# Set by `library` and `dispatch`, which are written in terms of these classes.
-HOOKS: dict[str, Callable[..., Any]] = {}
-AS_INDEX = (
-    "an index or an integer depends on x, t or mu; use np.where to choose between values, or "
-    "np.interp to look one up"
-)
-
-
-def _binary(code: int, ufunc: np.ufunc, flipped: bool = False, is_mask: bool = False) -> Any:
-    def method(self: "Scalar", other: Any) -> Any:
-        record = tape()
-        if type(other) is Scalar and not (self.is_mask and other.is_mask):
-            node = other.node
-        elif isinstance(other, float | int) and other == other:
-            node = record.constant(float(other))
-        elif isinstance(other, np.ndarray | np.generic | Scalar | list | tuple | float | complex):
-            return HOOKS["ufunc"](
-                ufunc, "__call__", (other, self) if flipped else (self, other), {}
-            )
-        else:
-            return NotImplemented
-        pair = (node, self.node) if flipped else (self.node, node)
-        return Scalar(record.apply_to_one(code, *pair), is_mask)
-
-    return method
-
-
-class Scalar(np.lib.mixins.NDArrayOperatorsMixin):
-    """One traced number. The common operators skip NumPy, since loops run them very often."""
-
-    __slots__ = ("is_mask", "node")
-    shape, ndim, size, dtype, imag = (), 0, 1, np.dtype(float), 0.0
-
-    def __init__(self, node: int, is_mask: bool = False) -> None:
-        self.node, self.is_mask = node, is_mask
-
-    __add__ = __iadd__ = _binary(op.ADD, np.add)
-    __sub__ = __isub__ = _binary(op.SUB, np.subtract)
-    __mul__ = __imul__ = _binary(op.MUL, np.multiply)
-    __truediv__ = __itruediv__ = _binary(op.DIV, np.divide)
-    __radd__, __rsub__ = _binary(op.ADD, np.add, True), _binary(op.SUB, np.subtract, True)
-    __rmul__, __rtruediv__ = _binary(op.MUL, np.multiply, True), _binary(op.DIV, np.divide, True)
-    __lt__, __gt__ = (
-        _binary(op.CODES["LESS"], np.less, flipped, True) for flipped in (False, True)
-    )
-    __le__, __ge__ = (
-        _binary(op.CODES["AT_MOST"], np.less_equal, flipped, True) for flipped in (False, True)
-    )
-
-    def __neg__(self) -> Any:
-        return self * -1.0
-
-    def __pow__(self, other: Any) -> Any:
-        return self * self if type(other) in (int, float) and other == 2 else np.power(self, other)
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if isinstance(options.get("out", [None])[0], Scalar):  # A number is never changed in place.
-            del options["out"]
-        return HOOKS["ufunc"](ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        return HOOKS["call"](function, arguments, options)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return boxed(self.node)
-
-    def __float__(self) -> float:
-        return struct.unpack("<d", struct.pack("<II", self.node, BOX))[0]
-
-    def __bool__(self) -> bool:
-        record = tape()
-        if record.nodes.kinds[self.node] == op.STATE:
-            raise TraceError(
-                "a Python branch depends on the state, so one run cannot see both sides; use "
-                "np.where, np.maximum or np.minimum"
-            )
-        return record.decide(self.node)
-
-    def __index__(self) -> int:
-        raise TraceError(AS_INDEX)
-
-    def __hash__(self) -> int:
-        raise TraceError(
-            "a traced value is used as a key, as by a cache; compute the result each time"
-        )
-
-    def __round__(self, digits: int | None = None) -> Any:
-        return np.round(self, digits or 0)
-
-    def __format__(self, _: str) -> str:
-        return "<traced>"
-
-    def __getitem__(self, index: Any) -> Any:
-        return _as_array(self)[index]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(_as_array(self), name)
+KINDS = "bifc"  # What a stand-in stands for: truth values, integers, real or complex numbers.
+DTYPES = {"b": np.bool_, "i": np.int64, "f": np.float64, "c": np.complex128}
 
 
 class Array(np.ndarray):
     """An array whose entries may be traced. With none, it behaves as a plain one."""
 
-    is_mask = False  # Traced truth values are stored as the numbers 0 and 1.
+    stands_for = "f"  # Traced truth values and integers are stored as floats.
     # For x[mask]: this array has the shape of x, and only the entries under the mask count.
     selection: np.ndarray | None = None
 
     def __array_finalize__(self, source: Any) -> None:
-        self.is_mask = getattr(source, "is_mask", False)
+        self.stands_for = getattr(source, "stands_for", "f")
         self.selection = getattr(source, "selection", None)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -133,14 +34,17 @@ class Array(np.ndarray):
         return HOOKS["call"](function, arguments, options)
 
     def __getitem__(self, index: Any) -> Any:
-        if type(index) is int and self.ndim == 1 and self.selection is None:  # as in a loop
-            return _number(np.ndarray.__getitem__(self, index), self.is_mask)
+        if self.selection is None and (  # as in a loop
+            (type(index) is int and self.ndim == 1)
+            or (type(index) is tuple and len(index) == self.ndim and set(map(type, index)) == {int})
+        ):
+            return _number(np.ndarray.__getitem__(self, index), self.stands_for)
         data = self._whole()
         if type(index) is not int and (found := _traced_mask(index, data)):
-            selected = np.array(data[found[0]], dtype=float).view(Array)
-            selected.is_mask, selected.selection = self.is_mask, found[1]
+            selected = np.array(data[found[0]], np.result_type(data, float)).view(Array)
+            selected.stands_for, selected.selection = stored(kind_of(self)), found[1]
             return selected
-        return wrap(data[index if type(index) is int else plain(index)], self.is_mask)
+        return like(wrap(data[concrete(index)], self.stands_for), self)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if (
@@ -148,23 +52,26 @@ class Array(np.ndarray):
             and type(index) is int
             and self.selection is None
             and self.dtype.char == "d"
+            and self.stands_for == "f"
         ):
+            journal.note_entries(self.view(np.ndarray), index)
             return np.ndarray.__setitem__(self, index, float(value))
         data = self._whole()
         found, selection = _traced_mask(index, data), getattr(value, "selection", None)
-        value = plain(value, selected=True)
-        if (found or holds_trace(value)) and data.dtype != np.float64:
-            raise TraceError(
+        value = cast(plain(value, selected=True), kind_of(value), kind_of(self))
+        journal.note_entries(data, found[0] if found else concrete(index))
+        if (found or holds_trace(value)) and data.dtype not in (np.float64, np.complex128):
+            raise RefusalError(
                 f"a traced value is stored in an array of {data.dtype}; make that array float"
             )
         if found is None and selection is None:
-            data[plain(index)] = value
+            data[concrete(index)] = value
         elif found and (
             same_mask(selection, found[1]) if selection is not None else np.size(value) == 1
         ):
             data[found[0]] = ufuncs.where(found[1], value, data[found[0]])
         else:
-            raise TraceError(UNKNOWN_SIZE)
+            raise RefusalError(UNKNOWN_SIZE)
 
     def __len__(self) -> int:
         return len(self._whole())
@@ -184,34 +91,42 @@ class Array(np.ndarray):
         return int(self.item())
 
     def item(self, *index: Any) -> Any:
-        return wrap(self._whole().item(*index), self.is_mask)
+        number = wrap(self._whole().item(*index), self.stands_for)
+        return number.item() if isinstance(number, np.generic) else as_python(number)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def conj(self) -> Any:
+        return np.conjugate(self)
+
+    conjugate = conj
 
     def tolist(self) -> Any:
-        return (
-            [each.tolist() if isinstance(each, Array) else each for each in self]
-            if self.ndim
-            else self.item()
-        )
+        return [each.tolist() for each in self] if self.ndim else self.item()
 
     def astype(self, dtype: Any, *_: Any, copy: bool = True, **__: Any) -> Any:  # type: ignore[override]
         kind = np.dtype(dtype).kind
         if not holds_trace(self):
-            return wrap(self._whole().astype(dtype, copy=copy))
-        if kind == "b":
-            return self != 0
-        if kind != "f" and not (kind in "iu" and self.is_mask):
-            raise TraceError(
+            return wrap(concrete(self).astype(dtype, copy=copy))
+        own = kind_of(self)
+        if kind not in KINDS or (kind == "i" and own not in "bi"):
+            raise RefusalError(
                 AS_INDEX
-                if kind in "iu"
-                else f"{np.dtype(dtype)} values cannot be traced; use real ones"
+                if kind in "iu" and own not in "bi"
+                else f"{np.dtype(dtype)} values cannot be traced; use int or float"
             )
-        result = self.copy() if copy or self.is_mask else self
-        result.is_mask = False
+        if kind == own:
+            return self.copy() if copy else self
+        result = np.array(
+            cast(plain(self, True), own, kind), complex if kind == "c" else float
+        ).view(Array)
+        result.stands_for, result.selection = stored(kind), self.selection
         return result
 
     def _whole(self) -> np.ndarray:
         if self.selection is not None:
-            raise TraceError(UNKNOWN_SIZE)
+            raise RefusalError(UNKNOWN_SIZE)
         return self.view(np.ndarray)
 
 
@@ -236,39 +151,102 @@ Array.compress = lambda self, condition, *a, **k: np.compress(condition, self, *
 
 def _as_array(number: Scalar) -> Array:
     array = boxed(number.node).view(Array)
-    array.is_mask = number.is_mask
+    array.stands_for = number.stands_for
     return array
 
 
-def wrap(value: Any, is_mask: bool = False) -> Any:
+HOOKS["array"] = _as_array
+
+
+def wrap(value: Any, kind: str = "f") -> Any:
     """A result of NumPy's as a stand-in, so that whatever follows is seen too."""
     if isinstance(value, np.ndarray):
-        if value.ndim == 0 and is_traced(value):
-            return Scalar(value.view(np.int64).item() & 0xFFFFFFFF, is_mask)
+        if value.ndim == 0 and value.dtype == np.float64 and is_traced(value):
+            return Scalar(value.view(np.int64).item() & 0xFFFFFFFF, stored(kind))
         if type(value) is not np.ndarray and not isinstance(value, np.matrix):
             return value
-        array = (
-            value.astype(float) if value.dtype.kind == "f" and value.itemsize < 8 else value
-        ).view(Array)
-        array.is_mask = is_mask
+        widest = DTYPES[value.dtype.kind] if value.dtype.kind in "fc" else value.dtype
+        array = (value if value.dtype == np.longdouble else value.astype(widest, copy=False)).view(
+            Array
+        )
+        array.stands_for = stored(kind) if array.dtype == np.float64 else "f"
         return array
     if type(value) in (list, tuple):
-        return type(value)(wrap(each, is_mask) for each in value)
-    return _number(value, is_mask)
+        return type(value)(wrap(each, kind) for each in value)
+    return _number(value, stored(kind))
 
 
-def _number(value: Any, is_mask: bool) -> Any:
-    if isinstance(value, float) and math.isnan(value):
-        node, upper = struct.unpack("<II", struct.pack("<d", value))
-        return Scalar(node, is_mask) if upper == BOX else value
-    return value
+def _number(value: Any, kind: str) -> Any:
+    if isinstance(value, float):
+        if math.isnan(value):
+            node, upper = struct.unpack("<II", struct.pack("<d", value))
+            return Scalar(node, kind) if upper == BOX else value
+        return value if kind == "f" else DTYPES[kind](value)
+    return (
+        np.array(value).view(Array) if isinstance(value, complex) and holds_trace(value) else value
+    )
+
+
+def like(result: Any, source: Any) -> Any:
+    """A result in the user's own subclass of ndarray, as NumPy would give it."""
+    if type(source) is Array or type(result) is not Array:
+        return result
+    own = result.view(type(source))
+    own.__array_finalize__(source)
+    own.stands_for, own.selection = result.stands_for, result.selection
+    return own
+
+
+def stored(kind: str) -> str:
+    """Complex numbers show in the dtype."""
+    return "f" if kind == "c" else kind
+
+
+def kind_of(value: Any) -> str:
+    """One of KINDS. That of a sequence holds all its entries."""
+    if isinstance(value, list | tuple):
+        return max(map(kind_of, value), key=KINDS.index, default="f")
+    if isinstance(value, Scalar) or (isinstance(value, Array) and value.dtype == np.float64):
+        return value.stands_for
+    found = np.asarray(value).dtype.kind.replace("u", "i")
+    return found if found in KINDS else "f"
+
+
+def cast(values: Any, kind: str, wanted: str) -> Any:
+    """Plain data, as storing it in an array of another kind leaves it."""
+    if KINDS.index(kind) <= KINDS.index(wanted):
+        return values
+    values = np.asarray(values).real
+    if not is_traced(values):
+        return values.astype(DTYPES[wanted])
+    return (
+        values
+        if wanted == "f"
+        else ufuncs.RULES["not_equal"](values, 0.0)
+        if wanted == "b"
+        else ufuncs.RULES["trunc"](values)
+    )
+
+
+def concrete(value: Any) -> Any:
+    """As `plain`, but truth values and integers with nothing traced get their own dtype."""
+    if type(value) in (list, tuple):
+        return type(value)(map(concrete, value))
+    if (
+        isinstance(value, Array)
+        and value.stands_for != "f"
+        and value.dtype == np.float64
+        and not holds_trace(value)
+    ):
+        return plain(value).astype(DTYPES[value.stands_for])
+    return plain(value)
 
 
 def plain(value: Any, selected: bool = False) -> Any:
     """The same data in NumPy's own types, with traced entries as their boxes."""
     if isinstance(value, Array):
         if value.selection is not None and not selected:
-            raise TraceError(UNKNOWN_SIZE)
+            raise RefusalError(UNKNOWN_SIZE)
         return value.view(np.ndarray)
     if isinstance(value, Scalar):
         return boxed(value.node)
@@ -282,14 +260,8 @@ def holds_trace(value: Any) -> bool:
         return getattr(value, "selection", None) is not None or is_traced(value.view(np.ndarray))
     if isinstance(value, list | tuple):
         return any(map(holds_trace, value))
-    return isinstance(value, Scalar) or (isinstance(value, float) and is_traced(np.array(value)))
-
-
-def is_truth(value: Any) -> bool:
-    return (
-        bool(getattr(value, "is_mask", False))
-        or isinstance(value, bool)
-        or getattr(value, "dtype", None) == np.bool_
+    return isinstance(value, Scalar) or (
+        isinstance(value, float | complex) and value != value and is_traced(np.array(value))
     )
 
 
@@ -307,10 +279,10 @@ def _traced_mask(index: Any, data: np.ndarray) -> tuple[tuple[Any, ...], np.ndar
     if not traced:
         return None
     mask, others = parts[traced[0]], parts[: traced[0]] + parts[traced[0] + 1 :]
-    if not getattr(mask, "is_mask", False):
-        raise TraceError(AS_INDEX)
+    if kind_of(mask) != "b":
+        raise RefusalError(AS_INDEX)
     if not all(isinstance(part, int | np.integer | slice) or part is ... for part in others):
-        raise TraceError(UNKNOWN_SIZE)
+        raise RefusalError(UNKNOWN_SIZE)
     before, after = parts[: traced[0]], parts[traced[0] + 1 :]
     rest = (*before, *[slice(None)] * mask.ndim, *after)
     if any(part is ... for part in before):

@@ -6,7 +6,6 @@ turns such a NaN quiet, which shows.
 """
 
 import hashlib
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,20 +22,20 @@ from fastrom._programs.opcodes import (
     TIME,
     WHERE,
 )
-from fastrom._support.errors import TraceError
 from fastrom._support.jit import exact, inlined, kernel
 from fastrom._support.memory import require_memory
 
+from .handlers import RefusalError, active
+
 BOX, QUIET = 0x7FF5A5A5, 0x00080000  # the upper half of a traced entry's bits
-MOST_STEPS, MOST_NODES, BYTES_PER_NODE = 1_000_000, 2**31 - 1, 60
+MOST_STEPS, MOST_NODES, BYTES_PER_NODE = 20_000_000, 2**31 - 1, 60
 # An array operation costs this many scalar ones in Python.
-ARRAY_STEPS = 20
+ARRAY_STEPS = 50
 CONSTANT_CACHE, USERS_SEARCHED = 2**12, 12
 ESCAPED = (
     "a traced value went through code that fastrom cannot follow, such as a compiled library; "
     "write that part with NumPy operations"
 )
-_active = threading.local()
 
 
 class Nodes(NamedTuple):
@@ -65,15 +64,21 @@ class Tape:
         self.tables: list[np.ndarray] = []
         self.n_terms = self.steps = 0
         self.decide: Callable[[int], bool] = bool
+        self.swallowed: RefusalError | None = None
+        self.numba_depth = self.reductions = 0
+        # For branches on the state: the regions that are open, and what they have written.
+        self.regions: list[Any] = []
+        self.journal: list[Any] = []
+        self.met_branch = self.frees_loops = self.freed_loop = False
         self._recent_constants = np.zeros(CONSTANT_CACHE, np.int32)
         self._known: dict[Any, Any] = {}
 
     def __enter__(self) -> "Tape":
-        self._outer, _active.tape = getattr(_active, "tape", None), self
+        self._outer, active.tape = getattr(active, "tape", None), self
         return self
 
     def __exit__(self, *_: object) -> None:
-        _active.tape = self._outer
+        active.tape = self._outer
 
     def leaves(self) -> list[np.ndarray]:
         """t, mu, the inputs and the state."""
@@ -88,7 +93,7 @@ class Tape:
             self.nodes, self.count, flat.view(np.int64), self._recent_constants, found
         )
         if self.count < 0:
-            raise TraceError(ESCAPED)
+            raise RefusalError(ESCAPED)
         return found.reshape(np.shape(values))
 
     def apply(self, op: int, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
@@ -133,6 +138,14 @@ class Tape:
         weights = np.array(weights, dtype=np.float64)
         return boxed(self._with_terms(LINEAR, indptr, self.numbers(values)[columns], weights))
 
+    def substitution(self, lower: Any, values: np.ndarray) -> np.ndarray:
+        """y = values + lower @ y, for a strictly lower triangular CSR matrix."""
+        given, n = self.numbers(values), len(values)
+        starts = lower.indptr[:-1]
+        operands = np.insert(lower.indices + self.count, starts, given).astype(np.int32)
+        weights = np.insert(lower.data, starts, 1.0)
+        return boxed(self._with_terms(LINEAR, lower.indptr + np.arange(n + 1), operands, weights))
+
     def table(self, knots: np.ndarray, values: np.ndarray) -> int:
         entry = np.concatenate([[knots.size], knots, values])
         if (key := entry.tobytes()) not in self._known:
@@ -164,7 +177,7 @@ class Tape:
     def _spend(self, steps: int) -> None:
         self.steps += steps
         if self.steps > MOST_STEPS:
-            raise TraceError(
+            raise RefusalError(
                 f"the function takes more than the limit of {MOST_STEPS:,} scalar operations, or "
                 f"{MOST_STEPS // ARRAY_STEPS:,} array operations; replace the loop by operations "
                 "on whole arrays"
@@ -188,16 +201,18 @@ class Tape:
             BYTES_PER_NODE * count, f"tracing {count:,} operations", "use a coarser grid"
         )
         if count > MOST_NODES:
-            raise TraceError(f"the function takes more than the limit of {MOST_NODES:,} operations")
+            raise RefusalError(
+                f"the function takes more than the limit of {MOST_NODES:,} operations"
+            )
 
 
 def tape() -> Tape:
-    if getattr(_active, "tape", None) is None:
-        raise TraceError(
+    if getattr(active, "tape", None) is None:
+        raise RefusalError(
             "a traced value was used outside its trace, or in another thread; keep the function "
             "free of threads and of stored values"
         )
-    return _active.tape
+    return active.tape
 
 
 def boxed(numbers: Any) -> np.ndarray:
@@ -206,6 +221,8 @@ def boxed(numbers: Any) -> np.ndarray:
 
 def is_traced(array: np.ndarray) -> bool:
     """Whether a plain array holds a traced entry, or what is left of one."""
+    if array.dtype == np.complex128:
+        return is_traced(array.real) or is_traced(array.imag)
     if array.dtype != np.float64 or array.size == 0:
         return False
     bits = array.view(np.int64)

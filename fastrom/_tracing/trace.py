@@ -17,7 +17,7 @@ from fastrom._models.traced import TracedModel
 from fastrom._programs.program import Program
 from fastrom._support.errors import FastromWarning, InputError, TraceError
 
-from .verify import Probe, disagreement, probes
+from .verify import Probe, disagreement, far_probes, probes
 
 
 def trace(model: Model, mu: ArrayLike) -> Model:
@@ -193,13 +193,17 @@ def _checked(
     precision: float = DOUBLE,
 ) -> Program:
     """`sizes` counts the inputs and the unknowns that the function reads."""
-    from .record import record, refusal  # Solving a saved model needs none of this.
+    from .record import record  # Solving a saved model needs none of this.
 
-    program = record(function, name, arguments, (mu.size, *sizes))
-    points = probes(start, model.layout(start.size).quantities(), mu, model.n_inputs)
-    if reason := disagreement(program, real, points, precision):
-        raise refusal(name, function, reason)
-    return program
+    def check(program: Program) -> str:
+        quantities = model.layout(start.size).quantities()
+        return disagreement(
+            program, real, probes(start, quantities, mu, model.n_inputs), precision
+        ) or disagreement(
+            program, real, far_probes(start, quantities, mu, model.n_inputs, program), precision, 0
+        )
+
+    return record(function, name, arguments, (mu.size, *sizes), check)
 
 
 def _ignores_mu(initial_state: Any, start: np.ndarray) -> bool:

@@ -10,10 +10,11 @@ import scipy.sparse as sp
 
 from fastrom._programs.opcodes import CODES
 from fastrom._programs.operations import OPERATIONS
-from fastrom._support.errors import TraceError
 
+from .handlers import RefusalError
 from .tape import is_traced, tape
 
+SHORT_AXIS = 8  # as of the channels of a cell
 Rule = Callable[..., np.ndarray]
 DIRECT = {each.ufunc: each.number for each in OPERATIONS.values() if each.ufunc}
 TESTS = {
@@ -26,6 +27,7 @@ TESTS = {
     "isnan",
     "isfinite",
     "isinf",
+    "signbit",
 }
 LOGICAL = {
     "bitwise_and": "logical_and",
@@ -57,7 +59,18 @@ absolute, floor, exp, log = (
 )
 
 
+def joined(real: Any, imaginary: Any) -> np.ndarray:
+    """Without arithmetic, which would spoil the traced entries."""
+    result = np.empty(np.broadcast_shapes(np.shape(real), np.shape(imaginary)), complex)
+    result.real, result.imag = real, imaginary
+    return result
+
+
 def where(condition: Any, a: Any, b: Any) -> np.ndarray:
+    if np.iscomplexobj(a) or np.iscomplexobj(b):
+        return joined(
+            where(condition, np.real(a), np.real(b)), where(condition, np.imag(a), np.imag(b))
+        )
     if is_traced(np.asarray(condition)):
         return tape().where(condition, a, b)
     return np.where(condition, a, b)
@@ -112,9 +125,10 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     ),
     "expit": lambda a: divide(1.0, add(1.0, exp(_negative(a)))),
     "exprel": _exprel,
-    "xlogy": lambda a, b: where(
-        equal(b, 0.0), where(equal(a, 0.0), 0.0, multiply(a, -math.inf)), multiply(a, log(b))
-    ),
+    "xlog1py": lambda a, b: where(equal(a, 0.0), 0.0, multiply(a, _apply(CODES["LOG1P"], b))),
+    "logit": lambda a: log(divide(a, subtract(1.0, a))),
+    "ndtr": lambda a: multiply(0.5, _apply(CODES["ERFC"], multiply(a, -math.sqrt(0.5)))),
+    "signbit": lambda a: less(_apply(CODES["COPYSIGN"], 1.0, a), 0.0),
     "deg2rad": lambda a: multiply(a, math.pi / 180),
     "radians": lambda a: multiply(a, math.pi / 180),
     "rad2deg": lambda a: multiply(a, 180 / math.pi),
@@ -127,7 +141,6 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "fmod": lambda a, b: multiply(
         _apply(CODES["SIGN"], a), _apply(CODES["MOD"], absolute(a), absolute(b))
     ),
-    "copysign": lambda a, b: where(less(b, 0.0), _negative(absolute(a)), absolute(a)),
     "heaviside": lambda a, b: where(equal(a, 0.0), b, less(0.0, a)),
     "fmax": partial(_skipping_nan, maximum),
     "fmin": partial(_skipping_nan, minimum),
@@ -147,7 +160,7 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
 
 def rule_of(name: str) -> Rule:
     if name not in RULES:
-        raise TraceError(
+        raise RefusalError(
             f"the ufunc {name} cannot be traced; write it with elementary functions, or as "
             "np.interp on a table"
         )
@@ -162,6 +175,7 @@ def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> n
     )
     kept = [n for i, n in enumerate(a.shape) if i not in axes]
     rows = np.moveaxis(a, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
+    tape().reductions += rows.shape[1] > SHORT_AXIS
     if name == "add":
         indptr = rows.shape[1] * np.arange(len(rows) + 1)
         rows = tape().linear(indptr, np.arange(rows.size), np.ones(rows.size), rows.ravel())[
@@ -176,7 +190,7 @@ def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> n
         "logical_and",
         "logical_or",
     ):
-        raise TraceError(f"{name}.reduce cannot be traced; write it as a loop")
+        raise RefusalError(f"{name}.reduce cannot be traced; write it as a loop")
     while rows.shape[1] > 1:
         half = rows.shape[1] // 2
         rows = np.hstack(
@@ -190,7 +204,7 @@ def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> n
 def accumulate(name: str, a: np.ndarray, axis: int = 0) -> np.ndarray:
     """By pairs, so that the number of array operations is logarithmic."""
     if name not in ("add", "multiply", "maximum", "minimum"):
-        raise TraceError(f"{name}.accumulate cannot be traced; write it as a loop")
+        raise RefusalError(f"{name}.accumulate cannot be traced; write it as a loop")
     result = np.moveaxis(a, axis, 0).copy()
     if len(result) > 1:
         result[1::2] = accumulate(name, RULES[name](result[:-1:2], result[1::2]))
@@ -205,7 +219,7 @@ def scatter_sum(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray
 
 def at(name: str, target: np.ndarray, index: Any, values: Any) -> None:
     if name not in ("add", "subtract"):
-        raise TraceError(f"{name}.at cannot be traced; use np.add.at")
+        raise RefusalError(f"{name}.at cannot be traced; use np.add.at")
     places = np.arange(target.size).reshape(target.shape)[index]
     touched, owners = np.unique(np.ravel(places), return_inverse=True)
     sums = scatter_sum(owners, np.broadcast_to(values, np.shape(places)).ravel(), touched.size)
@@ -217,6 +231,14 @@ def sparse_product(matrix: Any, values: np.ndarray) -> np.ndarray:
     """A constant CSR matrix times a traced vector or matrix."""
     if values.shape[:1] != matrix.shape[1:]:
         raise ValueError(f"matmul: shapes {matrix.shape} and {values.shape} do not match")
+    if np.iscomplexobj(values) or matrix.dtype.kind == "c":
+        both = sp.block_array(
+            [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
+        )
+        both.eliminate_zeros()
+        return joined(
+            *np.split(sparse_product(both, np.concatenate([values.real, values.imag])), 2)
+        )
     columns = values.reshape(len(values), -1).T
     count, size = columns.shape
     indptr = np.append(
@@ -236,7 +258,9 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not match")
     if a.ndim == 2 and not is_traced(a):
         return np.moveaxis(
-            sparse_product(sp.csr_matrix(a, dtype=float), np.moveaxis(b, -2, 0)), 0, -2
+            sparse_product(sp.csr_matrix(a, dtype=np.result_type(a, float)), np.moveaxis(b, -2, 0)),
+            0,
+            -2,
         )
     if b.ndim == 2 and not is_traced(b):
         return matmul(b.T, a.swapaxes(-1, -2)).swapaxes(-1, -2)

@@ -13,6 +13,7 @@ from fastrom._programs.program import Program
 TIMES = (0.0, 0.0137, 0.731, 2.3e-5, 11.3, 917.0)
 STATE_MOVES = (1e-4, 0.02, 0.2, 0.1, 0.5, 0.05)
 PARAMETER_MOVES = (0.0, 0.1, 0.3, 0.02, 0.6, 0.0)
+FAR_RANGES = ((0, 4), (-3, 3), (0, 12))  # of moves, in each quantity's size
 FEWEST_COMPARED = 2
 # Constants that cancel are merged in the trace, so no probe of it shows their round-off.
 HIDDEN_ROUND_OFF = 1e-8
@@ -40,11 +41,25 @@ def probes(
         yield (Probe(start + share * move * sizes * noise, t, moved, u) for share in RETREATS)
 
 
+def far_probes(
+    start: np.ndarray, quantities: np.ndarray, mu: np.ndarray, n_inputs: int, program: Program
+) -> Iterator[list[Probe]]:
+    """Only where the trace is finite: elsewhere a loop of the user's might never end."""
+    rng, sizes = np.random.default_rng(1), typical_sizes(start, quantities)
+    for (low, high), t in zip(FAR_RANGES, (0.37, 2.9, 5.3), strict=True):
+        x, u = start + sizes * rng.uniform(low, high, start.size), rng.uniform(low, high, n_inputs)
+        if np.isfinite(
+            evaluate(program, mu, x[: program.n_states], t, u[: program.n_inputs])
+        ).all():
+            yield [Probe(x, t, mu, u)]
+
+
 def disagreement(
     program: Program,
     real: Callable[[Probe], np.ndarray],
     points: Iterable[Iterable[Probe]],
     precision: float,
+    fewest: int = FEWEST_COMPARED,
 ) -> str:
     """Why the program cannot be trusted, or nothing."""
     compared, failure = 0, "it is not finite"
@@ -83,7 +98,7 @@ def disagreement(
         compared += bool(defined.mean() > 0.5)
     return (
         ""
-        if compared >= FEWEST_COMPARED
+        if compared >= fewest
         else f"it cannot be checked near the initial state, where {failure}"
     )
 

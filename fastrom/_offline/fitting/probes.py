@@ -9,7 +9,7 @@ import numpy as np
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
 from fastrom._models.step import StepModel
-from fastrom._online.solve_request import make_loop
+from fastrom._online.systems import make_loop
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.plan import make_plan, one_step_method, steps_used
 from fastrom._solvers.problem import Accuracy

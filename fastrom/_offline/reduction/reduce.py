@@ -15,8 +15,9 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.names import in_order
 from fastrom._models.without_velocity import Absent, WithoutVelocity
 from fastrom._offline.validation import Stepping
+from fastrom._online.planned import own_dt
 from fastrom._online.reduced_model import ReducedModel
-from fastrom._online.solve_request import SolveRequest, own_dt
+from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks

@@ -71,6 +71,9 @@ class Rule(ABC):
         """The latent path's derivatives by mu, (step, parameter, dim)."""
         return slopes_by_solving(self.problem, solved)
 
+    def doubt_of_slopes(self, solved: Solved) -> str:
+        return ""
+
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """What each step adds to the error indicator."""
         return log["residual"]

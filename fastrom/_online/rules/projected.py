@@ -21,6 +21,7 @@ from fastrom._solvers.projections.lspg import AlgebraicGalerkin
 from fastrom._solvers.reduced import ReducedProblem
 from fastrom._solvers.sampled_system import SampledSystem
 from fastrom._solvers.state import EPSILON
+from fastrom._solvers.switches import moving_switch
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
@@ -145,6 +146,18 @@ class Projected(Rule):
 
     def slopes(self, solved: Solved) -> np.ndarray:
         return latent_slopes(solved)
+
+    def doubt_of_slopes(self, solved: Solved) -> str:
+        online, case = self.online, solved.case
+        if not online.sample.reads_time:
+            return ""
+        x = (
+            online.references([case])[0]
+            + self.manifold.on(online.sample.part).states(solved.points[-1:], online.origin)[0]
+        )
+        return moving_switch(
+            online.sample, x, case.mu, np.unique(solved.plan.stages["time"]), case.inputs
+        )
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
         return log["residual"] * steps if self.has_velocity else log["residual"]

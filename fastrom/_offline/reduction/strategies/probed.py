@@ -41,6 +41,7 @@ WIDE, NARROW = 0.15, 0.04
 ERROR_SIZED = 2.0
 WIDE_WEIGHT = 0.3
 EARLY = 1.5  # Probes are denser early, where a run changes fastest and an error lasts longest.
+ESCAPES = 0.3  # of the odds go to solves that leave the region, and mostly to where they do
 LONGEST_STRIDE, FEWEST_KNOTS = 16, 40
 PROBING_SHARE, FULL_PROBES = 0.35, 9000  # of what is left of the budget, for so many probes
 CLOSING_SHARE = 0.15
@@ -232,12 +233,17 @@ class Probing:
 
     def _along(self, guide: ReducedModel, bundles: int) -> Points:
         """Solves that are far from the probes so far, or that escape, get more of the new ones."""
-        rng, found = self.rng, roll_out(guide, self.search, min(bundles, MOST_ROLLOUTS), self.rng)
+        rng, found = (
+            self.rng,
+            roll_out(guide, self.search, min(-(-bundles * 2 // 3), MOST_ROLLOUTS), self.rng),
+        )
         odds = (
             np.clip(found.doubts / np.median(found.doubts), 0.5, 4)
             if found.doubts.any()
             else np.ones(len(found.mus))
         )
+        escapes = ~found.is_inside[:, -1]
+        odds[escapes] = odds.sum() * ESCAPES / max(escapes.sum(), 1)
         solves = np.sort(
             np.r_[
                 np.arange(len(odds)),
@@ -245,7 +251,8 @@ class Probing:
             ]
         ).repeat(BUNDLE)
         reached = np.maximum(found.is_inside.sum(axis=1), 1)[solves]
-        steps = (rng.random(solves.size) ** EARLY * reached).astype(int)
+        shares = rng.random(solves.size) ** np.where(escapes[solves], 1 / EARLY**2, EARLY)
+        steps = (shares * reached).astype(int)
         ends = np.minimum(steps + 1, found.times.size - 1)
         values = np.array([signal.at(found.times) for signal in found.signals])
         return Points(

@@ -1,0 +1,61 @@
+"""What differs between solving a full model and a reduced one."""
+
+import numpy as np
+
+from fastrom._models.base import Model, require_model
+from fastrom._models.outputs import evaluate_outputs
+from fastrom._models.sample import Case
+from fastrom._models.step import StepModel
+from fastrom._solvers.algebraic import consistent_state, settled
+from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
+from fastrom._solvers.grid import TimeGrid
+from fastrom._solvers.problem import Accuracy
+from fastrom._solvers.schemes import resolve
+from fastrom._solvers.stepping import SteppingProblem
+from fastrom._solvers.time_loop import TimeLoop
+from fastrom._support.memory import require_memory
+
+from .reduced_model import ReducedModel
+
+System = Model | ReducedModel
+
+
+def full_model(system: System) -> Model:
+    return system.model if isinstance(system, ReducedModel) else require_model(system)
+
+
+def settled_in(system: System, case: Case) -> Case:
+    if isinstance(system, ReducedModel):
+        return system.rule.settled(case)
+    return settled(system, case)
+
+
+def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:
+    mus = np.array([case.mu for case in cases])
+    if isinstance(system, ReducedModel):
+        return TimeLoop(system.rule.problem(cases), mus, resolve(grid.scheme), accuracy)
+    require_memory(
+        BYTES_PER_UNKNOWN * (system.n_dofs or 0), f"solving {system!r}", "use a coarser grid"
+    )
+    problem = (
+        SteppingProblem(system, cases[0])
+        if isinstance(system, StepModel)
+        else FullProblem(system, cases[0], consistent_state(system, cases[0]))
+    )
+    return TimeLoop(problem, mus, resolve(grid.scheme), accuracy)
+
+
+def full_outputs(
+    model: Model,
+    mu: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    slopes: np.ndarray | None = None,
+) -> np.ndarray | None:
+    """As `ReducedModel.outputs`."""
+    if (sample := model.outputs(states.shape[1])) is None or times.size == 0:
+        return None
+    jets = [states] if slopes is None else [states, *slopes.swapaxes(0, 1)]
+    return evaluate_outputs(
+        sample, mu, times, np.ascontiguousarray([sample.part.of(jet.T).T for jet in jets])
+    )

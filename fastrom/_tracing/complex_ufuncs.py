@@ -1,0 +1,89 @@
+"""Ufuncs on complex arrays, as operations on their real and imaginary parts."""
+
+from typing import Any
+
+import numpy as np
+
+from . import ufuncs
+from .handlers import RefusalError
+from .tape import is_traced
+from .ufuncs import RULES, add, divide, joined, multiply, subtract
+
+LARGEST_POWER = 8
+
+
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not np.iscomplexobj(a):
+        return joined(multiply(a, b.real), multiply(a, b.imag))
+    if not np.iscomplexobj(b):
+        return _times(b, a)
+    for factor, other in (a, b), (b, a):
+        if not is_traced(factor) and not factor.real.any():  # as a derivative's i k is
+            return joined(multiply(other.imag, -factor.imag), multiply(other.real, factor.imag))
+    return joined(
+        subtract(multiply(a.real, b.real), multiply(a.imag, b.imag)),
+        add(multiply(a.real, b.imag), multiply(a.imag, b.real)),
+    )
+
+
+def _over(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not np.iscomplexobj(b):
+        return joined(divide(a.real, b), divide(a.imag, b))
+    if not is_traced(b):
+        with np.errstate(all="ignore"):
+            return _times(a, 1 / b)
+    return _over(_times(a, _conjugate(b)), add(multiply(b.real, b.real), multiply(b.imag, b.imag)))
+
+
+def _conjugate(a: np.ndarray) -> np.ndarray:
+    return joined(a.real, multiply(a.imag, -1.0))
+
+
+def _power(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if b.ndim or is_traced(b) or b not in range(1, LARGEST_POWER + 1):
+        raise RefusalError(
+            f"a complex power can be traced for the exponents 1 to {LARGEST_POWER}; write it with "
+            "np.abs, np.angle and np.exp"
+        )
+    return a.copy() if b == 1 else _times(a, _power(a, np.asarray(b - 1)))
+
+
+def _exp(a: np.ndarray) -> np.ndarray:
+    return _times(RULES["exp"](a.real), joined(RULES["cos"](a.imag), RULES["sin"](a.imag)))
+
+
+def _matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    rr, ii, ri, ir = (
+        ufuncs.matmul(np.array(x, float), np.array(y, float))
+        for x, y in ((a.real, b.real), (a.imag, b.imag), (a.real, b.imag), (a.imag, b.real))
+    )
+    return joined(subtract(rr, ii), add(ri, ir))
+
+
+def by_parts(rule: ufuncs.Rule) -> ufuncs.Rule:
+    return lambda *z: joined(rule(*(each.real for each in z)), rule(*(each.imag for each in z)))
+
+
+COMPLEX_RULES: dict[str, Any] = {
+    **{name: by_parts(RULES[name]) for name in ("add", "subtract", "negative", "positive")},
+    "multiply": _times,
+    "divide": _over,
+    "reciprocal": lambda a: _over(np.array(1.0), a),
+    "conjugate": _conjugate,
+    "square": lambda a: _times(a, a),
+    "power": _power,
+    "exp": _exp,
+    "matmul": _matmul,
+    "absolute": lambda a: RULES["hypot"](a.real, a.imag),
+    "isnan": lambda a: RULES["isnan"](add(a.real, a.imag)),
+    "isfinite": lambda a: RULES["isfinite"](add(a.real, a.imag)),
+}
+
+
+def rule_of(name: str) -> ufuncs.Rule:
+    if name not in COMPLEX_RULES:
+        raise RefusalError(
+            f"the ufunc {name} cannot be traced on complex values; write its real and imaginary "
+            "parts separately"
+        )
+    return COMPLEX_RULES[name]
