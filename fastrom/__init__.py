@@ -41,6 +41,7 @@ from ._tracing.trace import trace
 if TYPE_CHECKING:
     from ._exports.c_sources import export_c
     from ._exports.fmu import export_fmu
+    from ._exports.page import export_html
     from ._exports.paraview import export_paraview
     from ._offline.collect import collect
     from ._offline.hyperreduction import hyperreduce
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "export_c": "._exports.c_sources",
     "export_fmu": "._exports.fmu",
+    "export_html": "._exports.page",
     "export_paraview": "._exports.paraview",
     "read_snapshots": "._readers.read",
     "collect": "._offline.collect",
@@ -87,6 +89,7 @@ __all__ = [
     "error_bound",
     "export_c",
     "export_fmu",
+    "export_html",
     "export_paraview",
     "field_errors",
     "hyperreduce",

@@ -68,16 +68,21 @@ def _parser() -> argparse.ArgumentParser:
     p.add_argument("--train-seconds", type=float, default=240.0, help="in all; default 240")
     p.add_argument("--output", default="fastrom-demo.png", help="the plot; default %(default)s")
 
-    p = command("reduce", stages.reduce, "make a fast, checked reduced model of a simulator")
-    p.add_argument("--model", required=True, help=MODEL_HELP)
+    p = command("reduce", stages.reduce, "make a fast, checked reduced model")
+    p.add_argument("runs", nargs="*", help=f"in place of a model: {DATA_HELP}")
+    p.add_argument("--model", help=MODEL_HELP)
     p.add_argument("--bounds", type=_numbers, action="append", help="low,high; one per parameter")
     _time_options(p)
     p.add_argument("--tolerance", type=float, default=1e-3, help="default %(default)s")
     p.add_argument("--time-budget", type=float, default=300.0, help="seconds; default 300")
-    p.add_argument("--inputs", nargs="+", help="CSV files of example signals")
+    p.add_argument("--atol", type=float, help="an error in the fields' unit that is good enough")
+    p.add_argument("--norm", choices=("field", "state"), default="field")
+    p.add_argument("--max-runs", type=int, help="the most full runs to make")
+    p.add_argument("--inputs", nargs="+", help="CSV files of example signals, or each run's")
     p.add_argument("--input-bounds", type=_numbers, action="append", help="low,high; one per input")
     p.add_argument("--snapshots", help="a file from `collect` or `convert` to start from")
-    _table_options(p)
+    _data_options(p)
+    p.add_argument("--times", help="of the runs: a variable's name or a file, if not --dt")
     p.add_argument("--folder", help="to keep progress in and resume from")
     p.add_argument("--seed", type=int, default=0)
     p.add_argument("--report", help="an HTML page to write")
@@ -133,14 +138,15 @@ def _parser() -> argparse.ArgumentParser:
     p.add_argument("--output", help="a .npz file, or .pvd for ParaView")
     _limit_option(p)
 
-    p = command("export", export.run, "write a sampled reduced model as C, or as an FMU")
+    p = command("export", export.run, "write a reduced model as C, an FMU or a web page")
     p.add_argument("rom", help="a saved reduced model, or the name of a shipped one")
     p.add_argument("--model", help=f"needed for an untraced model of your own: {MODEL_HELP}")
     p.add_argument("--dt", type=float, help="the longest time step")
     p.add_argument("--scheme", choices=SCHEMES, help="by default, the one that was checked")
     p.add_argument("--probes", type=export.rows, help="unknowns to output, as in 0,17,250")
     p.add_argument("--name", help="the prefix of the C functions, or the FMU's model name")
-    p.add_argument("--output", required=True, help="a .fmu file, or a folder for C")
+    p.add_argument("--platforms", type=lambda text: text.split(","), help="as in win64,linux64")
+    p.add_argument("--output", required=True, help="a .fmu or .html file, or a folder for C")
     _limit_option(p)
 
     p = command("info", describe.info, "describe a saved model, or what is understood of any data")
@@ -161,7 +167,7 @@ def _parameter_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mu-file", help="a .npy or CSV file with one parameter per row")
 
 
-def _reading_options(parser: argparse.ArgumentParser) -> None:
+def _data_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--variable",
         action="append",
@@ -170,14 +176,18 @@ def _reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--n-dofs", type=int, help="the number of unknowns in a snapshot")
     parser.add_argument("--snapshots-in", choices=("rows", "columns"))
     _parameter_options(parser)
+    parser.add_argument("--mesh", help="a mesh file, for data that brings none")
+    _table_options(parser)
+    _limit_option(parser)
+
+
+def _reading_options(parser: argparse.ArgumentParser) -> None:
+    _data_options(parser)
     parser.add_argument(
         "--times", "--dt", help="the step between snapshots, a variable's name, or a file"
     )
     parser.add_argument("--steady", action="store_true", help="each snapshot is a solution")
     parser.add_argument("--inputs", nargs="+", help="a CSV file of signals for each run")
-    parser.add_argument("--mesh", help="a mesh file, for data that brings none")
-    _table_options(parser)
-    _limit_option(parser)
 
 
 def _table_options(parser: argparse.ArgumentParser) -> None:

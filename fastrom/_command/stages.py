@@ -24,17 +24,26 @@ DEFAULT_MODES = 100
 def reduce(arguments: Namespace) -> None:
     for output in filter(None, (arguments.output, arguments.report)):
         require_folder(output)
-    model = find_model(arguments.model)
-    snapshots = arguments.snapshots and fastrom.read_snapshots(arguments.snapshots, model=model)
-    names = "tolerance", "time_budget", "input_bounds", "folder", "seed"
-    rom = fastrom.reduce(
-        model,
-        arguments.bounds or ([] if model.n_inputs and not snapshots else None),
-        **time_arguments(arguments),
-        **{name: getattr(arguments, name) for name in names},
-        inputs=signals(arguments.inputs, arguments),
-        snapshots=snapshots,
-    )
+    names = "tolerance", "atol", "norm", "time_budget", "max_runs", "input_bounds", "folder", "seed"
+    settings = {name: getattr(arguments, name) for name in names}
+    if arguments.model:
+        if arguments.runs:
+            raise InputError("runs that go with a model come as --snapshots; convert them first")
+        model = find_model(arguments.model)
+        snapshots = arguments.snapshots and fastrom.read_snapshots(arguments.snapshots, model=model)
+        rom = fastrom.reduce(
+            model,
+            arguments.bounds or ([] if model.n_inputs and not snapshots else None),
+            **time_arguments(arguments),
+            **settings,
+            inputs=signals(arguments.inputs, arguments),
+            snapshots=snapshots,
+        )
+    elif paths := arguments.runs + [arguments.snapshots] * bool(arguments.snapshots):
+        arguments.times = arguments.times or arguments.dt
+        rom = fastrom.reduce(given.snapshots(paths, arguments), arguments.bounds, **settings)
+    else:
+        raise InputError("there is nothing to reduce; pass --model, or the files of some runs")
     rom.save(arguments.output)
     print(f"wrote {arguments.output}")
     if arguments.report and rom.report is not None:
@@ -129,6 +138,11 @@ def solve(arguments: Namespace) -> None:
     rom, time = given.saved_model(arguments, arguments.device), time_arguments(arguments)
     if isinstance(rom, fastrom.Interpolant) and arguments.compare:
         raise InputError(f"{arguments.rom} has no equations to compare with; leave out --compare")
+    simulator = find_model(arguments.model) if arguments.compare and arguments.model else None
+    if arguments.compare and simulator is None and not rom.rule.needs_model:
+        raise InputError(
+            f"{arguments.rom} was saved without its simulator; pass --model to compare"
+        )
     if arguments.inputs:
         time["inputs"] = read_signal(arguments.inputs, arguments.decimal, arguments.header)
     try:
@@ -145,11 +159,12 @@ def solve(arguments: Namespace) -> None:
     if arguments.compare:
         if rom.remembered is not None and arguments.dt is None and not arguments.steady:
             asked = rom.remembered.asked
-            time |= (
-                {"steady": True} if asked.steady else {"times": asked.times, "scheme": asked.scheme}
-            )
-        truth = fastrom.solve(rom.model, arguments.mu, **time)
+            time |= {"steady": True} if asked.steady else {"times": asked.times}
+            time |= {} if asked.steady or asked.scheme == "step" else {"scheme": asked.scheme}
+        truth = fastrom.solve(simulator or rom.model, arguments.mu, **time)
         print(f"relative error: {fastrom.relative_error(solution, truth):.2e}")
+        for name, size in fastrom.field_errors(solution, truth).items():
+            print(f"field error of {name}: {size:.2e}")
 
 
 def _write(solution: fastrom.Solution, output: str) -> None:

@@ -27,12 +27,12 @@ def export_c(
     *,
     name: str = "rom",
 ) -> None:
-    """Write a sampled reduced model as C99 that needs only libm.
+    """Write a reduced model as C99 that needs only libm.
 
     Parameters
     ----------
     rom : ReducedModel
-        Sampled, on a POD or factored manifold, of a traced model or a built-in problem.
+        From `reduce`, or sampled on a POD or factored manifold of a traced or built-in model.
     folder : path-like
         It gets the runtime, whose `fastrom.h` documents the functions, and the model's two files.
     dt, scheme : optional

@@ -10,10 +10,12 @@ from fastrom._manifolds.coverage import DRIVEN_MARGIN, INPUT_MARGIN, LATENT_MARG
 from fastrom._models.compiled import CellSample, CompiledModel
 from fastrom._models.outputs import matrix_program
 from fastrom._models.program_sample import ProgramSample
-from fastrom._models.sample import Part
+from fastrom._models.sample import Case, Part
 from fastrom._models.traced import TracedModel
 from fastrom._online.indicator import FLAG_FACTOR, STEP_MARGIN
 from fastrom._online.reduced_model import ReducedModel, require_reduced
+from fastrom._online.rules.base import StepPrograms
+from fastrom._online.rules.sampling import Sampling
 from fastrom._programs.program import Program
 from fastrom._solvers.grid import TimeGrid, scheme_from_json, time_grid
 from fastrom._solvers.plan import one_step_method, steps_used
@@ -36,40 +38,65 @@ FAMILIES = {SCHEMES["bdf2"]: 1, SCHEMES["bdf3"]: 1, SCHEMES["adams_bashforth2"]:
 def describe(
     rom: ReducedModel, dt: float | None, scheme: str | Multistep | None, probes: Any
 ) -> dict[str, Any]:
-    _require_exportable(require_reduced(rom))
-    assert rom.sampling is not None
-    model, n_dofs, network = (
-        rom.model,
-        rom.layout.n_dofs,
-        rom.projected.online.decoder.inner_graph(),
-    )
+    steps = require_reduced(rom).rule.step_programs()
+    rom = rom if steps else _sampled(rom)
+    grid = _grid(rom, None, None) if steps else _grid(rom, dt, scheme)
     rows = np.empty(0, dtype=int) if probes is None else rom.layout.select(probes, "probes")
-    outputs = model.outputs(n_dofs)
+    outputs = rom.rule.outputs()
     if not isinstance(outputs, ProgramSample | None):
         raise InputError(
             "the model's outputs function was not traced, so it cannot be exported; make it "
             "traceable, or use a matrix"
         )
+    return {
+        "dim": rom.manifold.dim,
+        "n_parameters": _parameter_box(rom).shape[1],
+        "n_inputs": rom.model.n_inputs,
+        "initial_latent": rom.manifold.initial_latent.astype(float),
+        "outputs": _reading(rom, outputs or _picking(rows[:0])),
+        "probes": _reading(rom, _picking(rows)),
+        **(_fitted(steps) if steps else _projected(rom) | _stepping(rom, grid)),
+        **_trust(rom, grid),
+    }
+
+
+def _fitted(steps: StepPrograms) -> dict[str, Any]:
+    return {
+        "is_fitted": True,
+        "dt": steps.length,
+        "last_knot": steps.last_knot,
+        "begin": _program(steps.start),
+        "advance": _program(steps.advance),
+    }
+
+
+def _projected(rom: ReducedModel) -> dict[str, Any]:
+    assert rom.sampling is not None
+    network = rom.projected.online.decoder.inner_graph()
     layers = [] if network is None else dense_layers(network)
     samples = [
         _sample(rom, rom.projected.online_in(region)) for region in range(rom.sampling.n_regions)
     ]
     return {
-        "dim": rom.manifold.dim,
-        "n_parameters": model.n_parameters,
-        "n_inputs": model.n_inputs,
         "is_lspg": rom.projected.online.projection.minimises,
-        "initial_latent": rom.manifold.initial_latent.astype(float),
         "n_layers": len(layers),
         "layers": Structs("fastrom_layer", layers),
         "n_regions": len(samples),
         "samples": Structs("fastrom_sample", samples),
         "regions": rom.sampling.regions,
-        "outputs": _reading(rom, outputs or _picking(rows[:0])),
-        "probes": _reading(rom, _picking(rows)),
-        **_stepping(rom, grid := _grid(rom, dt, scheme)),
-        **_trust(rom, grid),
     }
+
+
+def _sampled(rom: ReducedModel) -> ReducedModel:
+    """Where `reduce` found that sampling does not pay, the sample is every cell."""
+    if rom.sampling is None and rom.report is not None and rom.model.can_sample:
+        weights = rom.projected.online.projection.metric.diagonal
+        cells = np.arange(rom.layout.n_cells)
+        sampling = Sampling("all", cells[None], weights[rom.layout.rows_of(cells)][None], 0.0, None)
+        whole = rom.with_sampling(sampling).with_calibration(rom.calibration)
+        whole.remembered, rom = rom.remembered, whole
+    _require_exportable(rom)
+    return rom
 
 
 def _require_exportable(rom: ReducedModel) -> None:
@@ -120,15 +147,20 @@ def _program(program: Program) -> dict[str, Any]:
 
 
 def _view(rom: ReducedModel, sample: ProgramSample, basis: np.ndarray) -> dict[str, Any]:
-    if isinstance(rom.model, TracedModel):
+    if isinstance(rom.model, TracedModel) and rom.rule.needs_model:
         start = rom.model.start_program(sample.part)
     else:
-        values = rom.model.initial_rows(np.empty(0), None, sample.part.stencil)
+        origin = None if rom.rule.needs_model else rom.rule.start_on(sample.part)
+        values = (
+            origin.value(Case(np.empty(0)))
+            if origin
+            else rom.model.initial_rows(np.empty(0), None, sample.part.stencil)
+        )
         start = matrix_program(sp.csr_matrix(values[:, None]), 1)
         start = replace(start, operands=0 * start.operands, n_states=0, outputs=start.outputs - 1)
     last = (
         {"basis": basis.T.astype(float)}
-        if rom.projected.online.decoder.is_affine
+        if rom.manifold.decoder.is_affine
         else {"lift": layer(basis.T)}
     )
     return {"function": _program(sample.program), "start": _program(start), **last}
@@ -177,8 +209,13 @@ def _matrix(matrix: sp.csr_matrix) -> dict[str, Any]:
 def _grid(rom: ReducedModel, dt: float | None, scheme: str | Multistep | None) -> TimeGrid:
     """As in `solve`, the time arguments of `reduce` stand for the steps that it chose."""
     kept, checked = rom.remembered, rom.calibration and rom.calibration.grid
-    if kept is not None and dt is None and scheme is None:
-        return kept.used
+    if kept is not None and dt is None:
+        if scheme is None or resolve(scheme) in (
+            resolve(kept.asked.scheme),
+            resolve(kept.used.scheme),
+        ):
+            return kept.used
+        dt = float(np.diff(kept.asked.times).min())
     if scheme is None:
         scheme = scheme_from_json(checked.scheme) if checked else "backward_euler"
     if dt is None and (not checked or checked.steps[1] > STEP_MARGIN * checked.steps[0]):
@@ -230,19 +267,21 @@ def _tableau(tableau: RungeKutta) -> dict[str, Any]:
     return {"n_stages": len(stages), "stages": Structs("fastrom_stage", stages)}
 
 
-def _trust(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
-    coverage, calibration = rom.manifold.coverage, rom.calibration
-    checked = calibration and calibration.grid
-    if (
-        coverage is None
-        or (mus := coverage.parameter_box) is None
-        or mus.shape[1] != rom.model.n_parameters
-    ):
+def _parameter_box(rom: ReducedModel) -> np.ndarray:
+    coverage = rom.manifold.coverage
+    mus = None if coverage is None else coverage.parameter_box
+    if mus is None or (rom.rule.needs_model and mus.shape[1] != rom.model.n_parameters):
         raise InputError(
             "this model records no trained range of mu, which an export needs; train on "
             "snapshots with their parameters"
         )
-    inputs = coverage.input_box
+    return mus
+
+
+def _trust(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
+    coverage, calibration, mus = rom.manifold.coverage, rom.calibration, _parameter_box(rom)
+    assert coverage is not None
+    checked, inputs = calibration and calibration.grid, coverage.input_box
     found = {
         "default_mu": mus.mean(axis=0),
         "default_inputs": np.zeros(rom.model.n_inputs) if inputs is None else inputs.mean(axis=0),
@@ -251,18 +290,26 @@ def _trust(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
         "latent_range": _widened(
             coverage.latent_box, LATENT_MARGIN if inputs is None else DRIVEN_MARGIN
         ),
-        "time_range": _widened(np.array(checked.span) if checked else coverage.time_span, 1e-9),
+        "time_range": _widened(time_span(rom), 1e-9),
     }
     if calibration is not None:
         found["errors"] = _curve(calibration.log_residuals, calibration.log_errors)
         found["largest_error"] = FLAG_FACTOR * calibration.validation_error
     if checked:
         found["step_range"] = np.array(checked.steps) * [1 / STEP_MARGIN, STEP_MARGIN]
-        found["is_other_scheme"] = resolve(grid.scheme) != resolve(scheme_from_json(checked.scheme))
+        found["is_other_scheme"] = not rom.rule.takes_any_step and resolve(grid.scheme) != resolve(
+            scheme_from_json(checked.scheme)
+        )
         found["residual_shifts"], found["error_shifts"] = (
             _curve(checked.horizons[0], shifts) for shifts in checked.horizons[1:]
         )
     return found
+
+
+def time_span(rom: ReducedModel) -> np.ndarray | None:
+    """The times that it was checked on, or else trained on."""
+    checked, coverage = rom.calibration and rom.calibration.grid, rom.manifold.coverage
+    return np.array(checked.span) if checked else None if coverage is None else coverage.time_span
 
 
 def _widened(box: np.ndarray | None, margin: float) -> Any:

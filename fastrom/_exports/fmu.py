@@ -1,30 +1,20 @@
 """Export as an FMI 2 co-simulation FMU."""
 
 import hashlib
-import os
-import platform
-import shlex
-import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
-import warnings
 import zipfile
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._solvers.schemes import Multistep
-from fastrom._support.errors import DependencyError, FastromWarning, InputError
+from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike, as_path, replacing
 
 from .c_sources import RUNTIME, identifier, sources
+from .compilers import binaries
 from .description import describe
 from .fmu_xml import model_description
-
-PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
-FLAGS = "-std=c99", "-O3", "-Wall", "-Wextra", "-shared", "-fPIC", "-fvisibility=hidden"
 
 
 def export_fmu(
@@ -35,12 +25,14 @@ def export_fmu(
     probes: Any = None,
     *,
     name: str | None = None,
+    platforms: Sequence[str] | None = None,
 ) -> None:
-    """Write a sampled reduced model as an FMI 2 co-simulation FMU.
+    """Write a reduced model as an FMI 2 co-simulation FMU.
 
     Its variables are the parameters `mu_0`.., the inputs `u_0`.., the model's outputs and then the
-    probes as `y_0`.., and `error_estimate`. It holds its sources, and a binary if a compiler is
-    found. The environment's `CC` and `CFLAGS` are honoured.
+    probes as `y_0`.., and `error_estimate`. Those that you have named carry your names. It holds
+    its sources, and a binary if a compiler is found. The environment's `CC` and `CFLAGS` are
+    honoured.
 
     Parameters
     ----------
@@ -50,6 +42,8 @@ def export_fmu(
         The .fmu file.
     name : str, optional
         The model's name; by default the file's.
+    platforms : list of str, optional
+        Any of "win64", "linux64" and "darwin64", to build from any machine with the `cross` extra.
 
     Raises
     ------
@@ -70,6 +64,7 @@ def export_fmu(
     # One translation unit keeps every name but FMI's private, so that FMUs link side by side.
     whole = [
         "#define FASTROM_API static inline",
+        f"#define FMU_IDENTIFIER {short}_",
         f'#define FMU_MODEL {short}_model\n#define FMU_GUID "{guid}"',
     ]
     whole += [f'#include "{file}"' for file in files if file.endswith(".c")]
@@ -78,7 +73,7 @@ def export_fmu(
         members: dict[str, str | bytes] = {
             "modelDescription.xml": model_description(rom, model, probes, name, short, guid, main),
             **{f"sources/{file}": text for file, text in files.items()},
-            **_binary(files, main, short),
+            **binaries(files, main, short, platforms),
         }
         for member, content in members.items():
             entry = zipfile.ZipInfo(member)
@@ -86,40 +81,3 @@ def export_fmu(
                 0o100755 << 16 if member.startswith("binaries") else 0o100644 << 16
             )
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
-
-
-def _binary(files: dict[str, str], main: str, short: str) -> dict[str, bytes]:
-    compiler = shlex.split(os.environ.get("CC", "")) or [
-        next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
-    ]
-    if not shutil.which(compiler[0]) or sys.platform not in PLATFORMS:
-        warnings.warn(
-            f"the C compiler {compiler[0]!r} was not found, so the FMU holds only sources; "
-            "install gcc or clang, set CC, or let the importing tool build it",
-            FastromWarning,
-            stacklevel=3,
-        )
-        return {}
-    system, suffix = PLATFORMS[sys.platform]
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in files.items():
-            Path(folder, file).write_text(text, "ascii")
-        command = [
-            *compiler,
-            *FLAGS,
-            *shlex.split(os.environ.get("CFLAGS", "")),
-            main,
-            "-o",
-            "built.bin",
-            "-lm",
-        ]
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
-        built = Path(folder, "built.bin")
-        if done.returncode or not built.exists():
-            raise DependencyError(
-                f"{shlex.join(command)} failed: {done.stderr[-500:]}; set CC to a working C99 "
-                "compiler"
-            )
-        return {
-            f"binaries/{system}{platform.architecture()[0][:2]}/{short}{suffix}": built.read_bytes()
-        }

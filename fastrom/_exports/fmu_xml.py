@@ -6,6 +6,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from fastrom._online.reduced_model import ReducedModel
+from fastrom._support.errors import InputError
+
+from .description import time_span
 
 CAPABILITIES = (
     "canHandleVariableCommunicationStepSize",
@@ -39,15 +42,18 @@ def model_description(
     categories = SubElement(root, "LogCategories")
     for category in "logStatusWarning", "logStatusError":
         SubElement(categories, "Category", name=category)
-    span = (0.0, model["dt"]) if model["time_range"] is None else model["time_range"]
-    first, last = (f"{round(time / model['dt'], 3) * model['dt'] + 0.0:.12g}" for time in span)
+    span = time_span(rom)
+    first, last = (repr(float(time)) for time in ((0.0, model["dt"]) if span is None else span))
     SubElement(
         root, "DefaultExperiment", startTime=first, stopTime=last, stepSize=repr(model["dt"])
     )
     variables, coverage = SubElement(root, "ModelVariables"), rom.manifold.coverage
     assert coverage is not None
+    names = rom.model.names
 
     def add(name: str, causality: str, description: str, **real: Any) -> None:
+        if any(each.get("name") == name for each in variables):
+            raise InputError(f"the FMU would have two variables named {name!r}; rename yours")
         entry = SubElement(
             variables,
             "ScalarVariable",
@@ -61,7 +67,7 @@ def model_description(
 
     for i, (low, high) in enumerate(np.asarray(coverage.parameter_box).T):
         add(
-            f"mu_{i}",
+            names.parameters[i] if names.parameters else f"mu_{i}",
             "parameter",
             f"trained from {low:g} to {high:g}",
             start=model["default_mu"][i],
@@ -71,20 +77,21 @@ def model_description(
     for i, start in enumerate(model["default_inputs"]):
         box = coverage.input_box
         add(
-            f"u_{i}",
+            names.inputs[i] if names.inputs else f"u_{i}",
             "input",
             "input" if box is None else f"trained from {box[0, i]:g} to {box[1, i]:g}",
             start=start,
         )
     first_output, layout = len(variables) + 1, rom.layout
-    descriptions = [f"output {i}" for i in range(model["outputs"]["function"]["n_outputs"])]
+    descriptions = names.of_outputs(model["outputs"]["function"]["n_outputs"])
+    own = names.outputs
     rows = np.empty(0, dtype=int) if probes is None else layout.select(probes, "probes")
     for row, quantity in zip(rows, layout.quantity_of(rows), strict=True):
         descriptions.append(
             f"unknown {row}" + (f", of {layout.names[quantity]}" if layout.fields else "")
         )
     for i, description in enumerate(descriptions):
-        add(f"y_{i}", "output", description)
+        add(own[i] if i < len(own) else f"y_{i}", "output", description)
     add("error_estimate", "local", "of the relative error so far, or -1 if there is none")
     structure = SubElement(root, "ModelStructure")
     outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")

@@ -1,6 +1,7 @@
 """Running a model inside someone else's time loop."""
 
-from functools import lru_cache
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ from numpy.typing import ArrayLike
 from fastrom._models.sample import Case
 from fastrom._models.signals import as_signal
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.plan import Plan, make_plan, ring_length, slot_count
+from fastrom._solvers.plan import ring_length, slot_count, step_plan
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
-from fastrom._solvers.schemes import SCHEMES, Multistep, Scheme, resolve
+from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.time_loop import NOTHING_KEPT
 from fastrom._support import checks
-from fastrom._support.errors import InputError
+from fastrom._support.errors import FastromWarning, InputError
 
+from .linearisation import finest, state_space
 from .outcome import failure_of, unresolved, warn_about
-from .reduced_model import ReducedModel
+from .reduced_model import ReducedModel, require_reduced
 from .solve_request import SolveRequest
 from .stepper_state import SLOTS, Identity, checked_state, solver_state
 from .systems import System, full_model, full_outputs, make_loop, settled_in
@@ -84,7 +86,7 @@ class Stepper:
                 else self._signal.at(np.array([self._time]))[0],
             )
         )
-        self._steps = 0
+        self._steps, self._is_corrected = 0, False
         self._recent: tuple[float, ...] = ()
         self._evaluated = False  # whether the newest velocity belongs to the current mu
         self._warned: set[str] = set()
@@ -172,9 +174,8 @@ class Stepper:
         signal = self._signal if inputs is None else None
         signal = signal or full_model(self._system).signal(inputs)
         first = signal.at(np.array([self._time]))[0]
-        if (
-            self._steps == 0 and self._signal is None
-        ):  # The first input may fix a part of the initial state.
+        # The first input may fix a part of the initial state.
+        if self._steps == 0 and self._signal is None and not self._is_corrected:
             self._begin(self._case._replace(inputs=first, state=None))
         if mu is not None:
             self._use(checks.vector(full_model(self._system).checked_mu(mu), "mu", self._mu.size))
@@ -194,7 +195,7 @@ class Stepper:
         ):
             # The algebraic unknowns jump too, and a formula that reads their past would ring.
             scheme = SCHEMES["backward_euler"] if slot_count(scheme) == ring else scheme
-        plan = _step_plan(scheme, (*self._recent, dt), phase, not current)
+        plan = step_plan(scheme, (*self._recent, dt), phase, not current)
         plan = plan._replace(stages=plan.stages.copy())
         plan.stages["time"] += self._time
         try:
@@ -218,6 +219,63 @@ class Stepper:
         if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
             self._warned.update(new)
             warn_about([new])
+
+    def correct(self, latent: ArrayLike) -> None:
+        """Go on from another latent state, as a filter must. The scheme starts afresh there.
+
+        Parameters
+        ----------
+        latent : array_like
+            In the place of `latent`.
+
+        Raises
+        ------
+        InputError
+            If the model is a full one, or the state has another size.
+        """
+        size = require_reduced(self._system).manifold.dim
+        self._loop.history.points[0] = checks.vector(latent, "latent", size)
+        self._recent, self._evaluated, self._is_corrected = (), False, True
+        self._loop.forget(self._mu[None])
+
+    def linearize(self, dt: float, inputs: ArrayLike | None = None) -> Any:
+        """One step from here, as after `correct`, to first order. The stepper stays as it is.
+
+        Parameters
+        ----------
+        dt : float
+            The length of the step.
+        inputs : array_like, optional
+            Values that hold for the step. By default, the current ones.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+            In discrete time, for small changes of the latent state, the inputs and the outputs.
+            A model without outputs has the latent state for them.
+
+        Raises
+        ------
+        InputError
+            If the model is a full one.
+        SolveError
+            If the step fails.
+        """
+        rom, (grid, accuracy) = require_reduced(self._system), self._options
+        signal = self._signal if inputs is None and self._signal else rom.model.signal(inputs)
+        twin, precision = copy.copy(self), self._loop.problem.precision
+        twin._loop = make_loop(rom, [self._case], grid, finest(accuracy, precision))  # noqa: SLF001
+
+        def respond(z: np.ndarray, u: np.ndarray) -> np.ndarray:
+            vars(twin).update(_time=self._time, _steps=1, _course=None, _warned=set())
+            twin.correct(z)
+            outputs = twin.outputs
+            twin.step(dt, inputs=u if u.size else None)
+            return np.r_[twin.latent, z if outputs is None else outputs]
+
+        held = signal.at(np.array([self._time]))[0]
+        with warnings.catch_warnings(action="ignore", category=FastromWarning):
+            return state_space(rom, respond, self._unknown().copy(), held, dt, precision)
 
     def save(self) -> dict[str, np.ndarray]:
         """Everything that `restore` needs.
@@ -266,6 +324,7 @@ class Stepper:
             getattr(self._loop.history, name)[0, :ring] = checked[name]
         self._time, self._recent = float(checked["time"]), tuple(checked["recent"].tolist())
         self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
+        self._is_corrected = not np.array_equal(checked["points"][0], self._loop.problem.start[0])
         if self._course is not None:
             self._course = Course.from_array(checked["course"])
         self._mu, slot, loop = checked["mus"][1].copy(), self._steps % ring, self._loop
@@ -303,10 +362,3 @@ class Stepper:
             return None, {}
         whole = self._steps > 0 and self._course.residual >= 0
         return assess(self._system, self._mu, self._options[0].scheme, self._course, whole)
-
-
-@lru_cache(maxsize=64)
-def _step_plan(scheme: Scheme, steps: tuple[float, ...], offset: int, evaluate: bool) -> Plan:
-    """The plan of the last of `steps`, with times counted from its start."""
-    times = np.array([*-np.cumsum(steps[-2::-1])[::-1], 0.0, steps[-1]])
-    return make_plan(scheme, times, len(steps) - 1, offset, evaluate)

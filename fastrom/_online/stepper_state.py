@@ -93,7 +93,8 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
     for name, template in own.items():
         _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
     count = min(found["steps"][0], ring - 1)
-    _require(found["recent"].shape == (count,) and bool((found["recent"] > 0).all()), "recent")
+    recent = found["recent"]  # A correction leaves fewer.
+    _require(recent.ndim == 1 and recent.size <= count and bool((recent > 0).all()), "recent")
     for name in "identity", "manifold":
         _require(np.array_equal(found[name], own[name]), name)
     if is_old:

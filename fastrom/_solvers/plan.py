@@ -181,3 +181,10 @@ class _Unroller:
             for source, weight in zip(sources, stage.velocities, strict=False):
                 weights[rows, VELOCITIES, source] = weight * dt
         return plan
+
+
+@lru_cache(maxsize=64)
+def step_plan(scheme: Scheme, steps: tuple[float, ...], offset: int, evaluate: bool) -> Plan:
+    """The plan of the last of `steps`, with times counted from its start."""
+    times = np.array([*-np.cumsum(steps[-2::-1])[::-1], 0.0, steps[-1]])
+    return make_plan(scheme, times, len(steps) - 1, offset, evaluate)

@@ -92,6 +92,13 @@ class TimeLoop:
         self._bound: dict[int, list[Operation]] = {}
         self.locate(slot)
 
+    def forget(self, mus: np.ndarray) -> None:
+        """What the solvers keep no longer belongs to the points."""
+        for kept in self.problem.memory().values():
+            kept[...] = 0
+        self.trial.iterations["rate"] = self.trial.iterations["rate_size"] = 1.0
+        self.set_parameters(mus)
+
     def locate(self, slot: int) -> None:
         regions = self.problem.regions
         self._enter(nearest_region(regions, self.history.points[0, slot]) if regions.size else 0)

@@ -10,12 +10,14 @@ import scipy.sparse as sp
 from . import ufuncs
 from .functions import Function, as_array
 from .handlers import RefusalError
-from .standins import concrete, plain, wrap
+from .standins import concrete, holds_trace, plain, wrap
 
 ROUND_OFF = 1e-15  # of the parts of a root of unity that are exactly zero
 
 
 def rule_of(function: Function, name: str, module: str) -> Function | None:
+    if module.endswith("_pseudo_diffs"):
+        return partial(_periodic, function)
     base = name.rstrip("2n")
     is_packed = "fftpack" in module and "rfft" in base  # It has a storage of its own.
     if is_packed or base not in ("fft", "ifft", "rfft", "irfft", "dct", "idct", "dst", "idst"):
@@ -46,6 +48,15 @@ def _transform(
             lines = _real(_resized(lines, size or len(lines)), kind, given, is_fftpack)
         data = np.moveaxis(lines, 0, axis)
     return data
+
+
+def _periodic(function: Function, x: Any, *arguments: Any, **options: Any) -> Any:
+    """A periodic convolution, such as a spectral derivative, from its answer to an impulse."""
+    if holds_trace([*arguments, *options.values()]):
+        raise RefusalError(f"the settings of {function.__name__} depend on mu; scale its result")
+    answer = function(1.0 * (np.arange(len(x)) == 0), *arguments, **options)
+    result = _butterflies(_butterflies(x, -1) * (np.fft.fft(answer) / len(x)), 1)
+    return result if np.iscomplexobj(x) else result.real
 
 
 def _resized(lines: Any, n: int) -> Any:

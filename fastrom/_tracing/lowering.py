@@ -133,13 +133,17 @@ def _choose(nodes: Nodes, uses: np.ndarray, kept: np.ndarray) -> None:
             continue
         if op == CONSTANT:
             kept[node] = uses[node] & KEPT != 0
-        elif uses[node] & KEPT or not _is_linear(nodes, node) or nodes.kinds[node] != STATE:
+        elif (
+            uses[node] & KEPT
+            or not _is_linear(nodes, node)
+            or nodes.kinds[node] != STATE
+            or (uses[node] & OFTEN and op not in (MUL, DIV))
+        ):
             kept[node] = True
         elif uses[node] & OFTEN:  # A mere multiple of a kept node is cheaper to repeat.
-            source = (
-                nodes.first[node] if _is_factor(nodes, nodes.second[node]) else nodes.second[node]
-            )
-            kept[node] = op not in (MUL, DIV) or not (kept[source] or nodes.ops[source] == LEAF)
+            a, b = nodes.first[node], nodes.second[node]
+            source = a if _is_factor(nodes, b) else b
+            kept[node] = not (kept[source] or nodes.ops[source] == LEAF)
 
 
 @exact

@@ -28,7 +28,7 @@ from fastrom._support.memory import require_memory
 from .handlers import RefusalError, active
 
 BOX, QUIET = 0x7FF5A5A5, 0x00080000  # the upper half of a traced entry's bits
-MOST_STEPS, MOST_NODES, BYTES_PER_NODE = 20_000_000, 2**31 - 1, 60
+MOST_STEPS, MOST_NODES, BYTES_PER_NODE = 5_000_000, 2**31 - 1, 60
 # An array operation costs this many scalar ones in Python.
 ARRAY_STEPS = 50
 CONSTANT_CACHE, USERS_SEARCHED = 2**12, 12

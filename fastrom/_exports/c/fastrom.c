@@ -38,7 +38,8 @@ static record take_record(arena *memory, const fastrom_instance *rom) {
 
 static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     const fastrom_model *model = rom->model;
-    int p = model->dim, slots = 0, terms = 0, widest = p;
+    int p = model->dim, terms = 0, widest = larger(p + 1, 2 * model->n_inputs);
+    int slots = larger(n_slots(&model->begin), n_slots(&model->advance));
     for (int i = 0; i < n_views(model); i++) {
         const fastrom_view *view = view_of(model, i);
         slots = larger(slots, larger(n_slots(&view->function), n_slots(&view->start)));
@@ -47,13 +48,15 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     }
     for (int i = 0; i < model->n_layers; i++) widest = larger(widest, model->layers[i].n_outputs);
     int width = rom->features = (widest + FASTROM_BLOCK - 1) / FASTROM_BLOCK * FASTROM_BLOCK;
-    rom->rows = model->samples[0].view.function.n_outputs;
+    rom->rows = model->is_fitted ? 0 : model->samples[0].view.function.n_outputs;
+    int squared = model->is_fitted ? 0 : p * p;
     rom->n_equations = model->is_lspg ? rom->rows : p;
 
     rom->scalars = take(memory, N_SCALARS);
     rom->mu = take(memory, model->n_parameters);
-    rom->inverse = take(memory, p * p);
-    rom->gauge_products = take(memory, p * p);
+    rom->inverse = take(memory, squared);
+    rom->gauge_products = take(memory, squared);
+    rom->knots = take(memory, model->is_fitted * WINDOW * (p + 1));
     for (int i = 0; i < RING; i++) rom->ring[i] = take_record(memory, rom);
     rom->state_size = (int)memory->used;
 
@@ -63,20 +66,20 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     rom->physics.tangents = take(memory, LANES * slots);
     rom->reading.values = take(memory, slots);
     rom->references = take(memory, n_views(model) * width);
-    rom->matrix = take(memory, p * p);
+    rom->matrix = take(memory, squared);
     double **wide[] = {&rom->x, &rom->f, &rom->residual, &rom->weighted, &rom->pulled, &rom->known};
     double **jets[] = {&rom->decoded_tangent, &rom->derivatives, &rom->projector};
     double **small[] = {&rom->gradient, &rom->update, &rom->base, &rom->direction,
                         &rom->last_gradient, &rom->spare};
     for (size_t i = 0; i < sizeof wide / sizeof *wide; i++) *wide[i] = take(memory, width);
-    for (size_t i = 0; i < sizeof jets / sizeof *jets; i++) *jets[i] = take(memory, p * width);
+    for (size_t i = 0; i < sizeof jets / sizeof *jets; i++) *jets[i] = take(memory, squared ? p * width : 0);
     for (size_t i = 0; i < sizeof small / sizeof *small; i++) *small[i] = take(memory, p);
 }
 
 fastrom_instance *fastrom_create(const fastrom_model *model) {
     fastrom_instance *rom = model ? calloc(1, sizeof *rom) : NULL;
     if (!rom) return NULL;
-    int n_stages = larger(model->start.n_stages, model->restart.n_stages);
+    int n_stages = larger(1, larger(model->start.n_stages, model->restart.n_stages));
     arena memory = {NULL, 0};
     rom->model = model;
     if ((rom->stages = calloc((size_t)n_stages, sizeof *rom->stages))) {
@@ -150,21 +153,39 @@ int fastrom_set_parameters(fastrom_instance *rom, const double *mu, double time)
     *past(rom, 0)->time = rom->scalars[START_TIME] = time;
     rom->scalars[STAMP] = model->stamp;
     rom->scalars[RATE] = rom->scalars[RATE_SIZE] = 1;
+    if (model->is_fitted) fastrom_begin(rom);
     fastrom_assess(rom);
     return succeed(rom);
 }
 
-/* The next knot that is not a sliver away, or else the next of equal steps to the end. */
-static double next_time(const fastrom_model *model, double now, double end) {
+/* The first knot that is more than a sliver after `now`, or their number. */
+static int next_knot(const fastrom_model *model, double now) {
     const double *knots = model->knots;
     int low = 0, high = model->n_knots;
     while (high - low > 1) {
         int middle = (low + high) / 2;
         *(now + (knots[middle] - knots[middle - 1]) / 4 < knots[middle] ? &high : &low) = middle;
     }
-    if (high < model->n_knots && now >= knots[0])
+    return high;
+}
+
+static double step_at(const fastrom_model *model, double time) {
+    int high = next_knot(model, time);
+    return high < model->n_knots ? model->knots[high] - model->knots[high - 1] : model->dt;
+}
+
+/* The next knot, or else the next of equal steps to the end. After a start at another time, a step
+ * must suit both the clock and the time since the start, when the initial state decays. */
+static double next_time(const fastrom_instance *rom, double end) {
+    const fastrom_model *model = rom->model;
+    const double *knots = model->knots;
+    double now = fastrom_time(rom), start = rom->scalars[START_TIME], longest = model->dt;
+    int high = next_knot(model, now);
+    if (knots && fabs(start - knots[0]) > 1e-6 * (knots[1] - knots[0]))
+        longest = fmin(step_at(model, now), step_at(model, now - start + knots[0]));
+    else if (high < model->n_knots)
         return end - knots[high] < (knots[high] - now) / 5 ? end : knots[high];
-    double count = ceil((end - now) / model->dt - 1e-6);
+    double count = ceil((end - now) / longest - 1e-6);
     return count <= 1 ? end : now + (end - now) / count;
 }
 
@@ -174,9 +195,10 @@ int fastrom_step(fastrom_instance *rom, double dt, const double *inputs) {
         return fail(rom, "the step is negative, not finite or absurdly long");
     if (!all_finite(inputs, rom->model->n_inputs)) return fail(rom, "an input is missing or not finite");
     while (fastrom_time(rom) < end) {
-        double to = next_time(rom->model, fastrom_time(rom), end);
-        const char *cause = to > fastrom_time(rom) ? fastrom_advance(rom, to, inputs)
-                                                   : "the step is lost in the round-off of the time";
+        double to = next_time(rom, end);
+        const char *cause = to <= fastrom_time(rom) ? "the step is lost in the round-off of the time"
+                            : rom->model->is_fitted ? fastrom_follow(rom, to, inputs)
+                                                    : fastrom_advance(rom, to, inputs);
         if (cause) return fail(rom, cause);
         fastrom_assess(rom);
     }
@@ -220,12 +242,13 @@ void fastrom_get_state(const fastrom_instance *rom, double *state) {
 int fastrom_set_state(fastrom_instance *rom, const double *state) {
     if (!state || state[STAMP] != rom->model->stamp ||
         !all_finite(state, N_SCALARS + rom->model->n_parameters) ||
-        !(state[REGION] >= 0 && state[REGION] < rom->model->n_regions) ||
+        !(state[REGION] >= 0 && state[REGION] < larger(rom->model->n_regions, 1)) ||
+        !(state[NEWEST_KNOT] >= 0 && state[NEWEST_KNOT] < 1e15) ||
         !(state[N_STEPS] >= 0 && state[N_STEPS] < 1e15 && state[DOUBTS] >= 0 && state[DOUBTS] < 64))
         return fail(rom, "this is not a state of this export");
     copy(rom->scalars, state, rom->state_size);
     find_references(rom, rom->mu);
-    fastrom_enter(rom, (int)state[REGION]);
+    if (!rom->model->is_fitted) fastrom_enter(rom, (int)state[REGION]);
     snprintf(rom->warning, MESSAGE_LENGTH, "the restored solve had left what was trained or checked");
     return succeed(rom);
 }

@@ -74,6 +74,11 @@ struct fastrom_model {
     const double *regions; /* the centres, then the unit of distance */
     fastrom_view outputs, probes;
 
+    /* A fitted rule has no samples. It takes whole steps of dt, and interpolates between them. */
+    int is_fitted, last_knot;
+    fastrom_program begin;   /* from mu to z */
+    fastrom_program advance; /* from z, to z and the growth of the error indicator */
+
     int family, steps_used, uses_velocities, n_knots;
     fastrom_tableau start, restart; /* for the first steps, and after a jump in their length */
     double dt, tolerance;

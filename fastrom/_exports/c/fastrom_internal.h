@@ -12,12 +12,12 @@
 
 #include "fastrom_data.h"
 
-enum { LANES = 4, RING = 5, MESSAGE_LENGTH = 256 };
+enum { LANES = 4, RING = 5, WINDOW = 4, MESSAGE_LENGTH = 256 };
 
 /* The numbers at the head of a state. */
 enum {
     STAMP, N_STEPS, REGION, START_TIME, SCALE, RESIDUAL, TIME_IN_OTHER_STEPS, DOUBTS,
-    RATE, RATE_SIZE, KEPT_BETA, HAS_MATRIX, HAS_START, N_SCALARS
+    RATE, RATE_SIZE, KEPT_BETA, HAS_MATRIX, HAS_START, NEWEST_KNOT, N_SCALARS
 };
 
 /* A finished step or stage. For LSPG, state and velocity are M x and f on the sampled rows, and
@@ -40,6 +40,7 @@ struct fastrom_instance {
 
     /* One block, which is the state. */
     double *scalars, *mu, *inverse, *gauge_products;
+    double *knots; /* of a fitted rule: [WINDOW][z, and the indicator so far] */
     record ring[RING];
 
     record *stages;
@@ -104,6 +105,10 @@ FASTROM_API const char *fastrom_solve(fastrom_instance *rom, const record *at, d
 /* fastrom_time.c */
 FASTROM_API const char *fastrom_advance(fastrom_instance *rom, double to, const double *inputs);
 FASTROM_API int fastrom_nearest_region(const fastrom_model *model, const double *z);
+
+/* fastrom_fitted.c */
+FASTROM_API void fastrom_begin(fastrom_instance *rom);
+FASTROM_API const char *fastrom_follow(fastrom_instance *rom, double to, const double *inputs);
 
 /* fastrom_trust.c */
 FASTROM_API void fastrom_assess(fastrom_instance *rom);

@@ -9,6 +9,9 @@
 #include "fastrom_internal.h"
 
 enum { MOST_EVALUATIONS = 100, MOST_HALVINGS = 12 };
+enum { ORTHOGONAL = 2 }; /* a value of HAS_MATRIX, for one that cannot be kept */
+
+static const double WORST_CONDITION = 1e9;
 
 static const char *const NOT_FINITE = "the model is not finite here";
 static const char *const SINGULAR = "the reduced Jacobian is singular";
@@ -126,6 +129,28 @@ const char *fastrom_evaluate(fastrom_instance *rom, const record *at) {
     return cause;
 }
 
+/* Rows of very different sizes, as penalties give, drown the others in the normal equations. The
+ * derivatives then become Q of their factors Q R, and the inverse that of R. */
+static int orthogonalise(fastrom_instance *rom) {
+    int p = rom->model->dim, rows = rom->rows;
+    clear(rom->matrix, p * p);
+    for (int j = 0; j < p; j++) {
+        double *column = rom->derivatives + j * rows;
+        for (int k = 0; k < 2 * j; k++) { /* Once leaves the large rows' round-off. */
+            const double *earlier = rom->derivatives + k % j * rows;
+            multiply(&rom->sample->metric, rows, column, rom->pulled);
+            double share = dot(earlier, rom->pulled, rows);
+            add_scaled(-share, earlier, column, rows);
+            rom->matrix[k % j * p + j] += share;
+        }
+        multiply(&rom->sample->metric, rows, column, rom->pulled);
+        double length = rom->matrix[j * p + j] = sqrt(dot(column, rom->pulled, rows));
+        for (int i = 0; i < rows; i++) column[i] /= length;
+        for (int i = 0; i < p; i++) rom->inverse[j * p + i] = i == j;
+    }
+    return divide(rom->matrix, p, rom->inverse, p) ? ORTHOGONAL : 0;
+}
+
 static const char *renew_matrix(fastrom_instance *rom, double beta) {
     int p = rom->model->dim, rows = rom->rows, is_lspg = rom->model->is_lspg;
     double *derivatives = rom->derivatives, *row = rom->pulled;
@@ -149,13 +174,20 @@ static const char *renew_matrix(fastrom_instance *rom, double beta) {
         for (int j = 0; j < p; j++) rom->inverse[i * p + j] = i == j;
     }
     rom->scalars[KEPT_BETA] = beta;
-    rom->scalars[HAS_MATRIX] = divide(rom->matrix, p, rom->inverse, p);
+    for (int i = 0; i < p; i++) rom->spare[i] = rom->matrix[i * p + i];
+    int is_sound = divide(rom->matrix, p, rom->inverse, p);
+    for (int i = 0; i < p && is_lspg; i++) {
+        double condition = rom->spare[i] * rom->inverse[i * p + i];
+        is_sound &= condition > 0 && condition < WORST_CONDITION;
+    }
+    rom->scalars[HAS_MATRIX] = is_sound || !is_lspg ? is_sound : orthogonalise(rom);
     return rom->scalars[HAS_MATRIX] != 0 ? NULL : SINGULAR;
 }
 
 /* The merit, and the equations that are to vanish. */
 static const char *linearise(fastrom_instance *rom, const record *at, double beta, int renew) {
     int p = rom->model->dim, rows = rom->rows, is_lspg = rom->model->is_lspg;
+    renew |= rom->scalars[HAS_MATRIX] == ORTHOGONAL;
     const char *cause = evaluate(rom, at, renew || is_lspg);
     if (cause || (renew && (cause = renew_matrix(rom, beta)))) return cause;
     double *residual = is_lspg ? rom->residual : rom->gradient;
@@ -211,7 +243,9 @@ static const char *finish(fastrom_instance *rom, const record *at, double beta) 
         }
         return NULL;
     }
-    rom->misfit = sqrt(fmax(rom->merit + dot(rom->gradient, rom->update, p), 0));
+    double gain = rom->scalars[HAS_MATRIX] == ORTHOGONAL ? dot(rom->gradient, rom->gradient, p)
+                                                         : -dot(rom->gradient, rom->update, p);
+    rom->misfit = sqrt(fmax(rom->merit - gain, 0));
     int is_whole = model->uses_velocities || rom->sample->mass.values;
     lift_direction(rom, rom->update, is_whole ? rom->width : rows, rom->residual);
     add_scaled(1, rom->residual, at->state, rows);

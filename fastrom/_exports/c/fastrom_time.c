@@ -154,7 +154,7 @@ const char *fastrom_advance(fastrom_instance *rom, double to, const double *inpu
     s[N_STEPS] += 1;
     if (rom->misfit > 0 && s[SCALE] > 0)
         s[RESIDUAL] += rom->misfit / (model->is_lspg ? fmax(s[SCALE], rom->misfit) : s[SCALE] / dt);
-    if (model->step_range && (dt < model->step_range[0] || dt > model->step_range[1]))
+    if (model->step_range && dt > model->step_range[1]) /* A host may ask for shorter ones. */
         s[TIME_IN_OTHER_STEPS] += dt;
     return NULL;
 }

@@ -1,7 +1,13 @@
 /* The few types of FMI 2 that the wrapper needs, so that it builds without the standard's headers.
- * An importer that defines FMI2_FUNCTION_PREFIX gets its own headers instead. */
+ * An importer that brings those gets them instead, and functions with the model's prefix. */
 #ifndef FASTROM_FMI2_TYPES_H
 #define FASTROM_FMI2_TYPES_H
+
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(DISABLE_PREFIX) && defined(__has_include)
+#if __has_include("fmi2Functions.h")
+#define FMI2_FUNCTION_PREFIX FMU_IDENTIFIER
+#endif
+#endif
 
 #ifdef FMI2_FUNCTION_PREFIX
 #include "fmi2Functions.h"

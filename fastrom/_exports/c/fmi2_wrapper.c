@@ -1,6 +1,6 @@
 /* FMI 2 co-simulation around the functions of fastrom.h. The generated file that includes this one
- * defines FMU_MODEL and FMU_GUID. Value references count the parameters, the inputs, the outputs
- * with the probes, and last the error estimate. */
+ * defines FMU_MODEL, FMU_IDENTIFIER and FMU_GUID. Value references count the parameters, the inputs,
+ * the outputs with the probes, and last the error estimate. */
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -9,7 +9,7 @@
 
 enum { INITIALISING, STEPPING, ENDED };
 /* What a saved state holds beside the variables and the model's own state. */
-enum { PHASE, FIRST_TIME, IS_STARTED, LOGGED, N_NOTES };
+enum { PHASE, FIRST_TIME, STOP_TIME, IS_STARTED, LOGGED, N_NOTES };
 
 typedef struct {
     fastrom_instance *rom;
@@ -63,6 +63,7 @@ EXPORTED fmi2Status fmi2Reset(void *instance) {
     if (!c) return fmi2Error;
     const fastrom_model *model = c->rom->model;
     clear(c->notes, N_NOTES + (int)c->n_variables);
+    c->notes[STOP_TIME] = INFINITY;
     copy(c->variables, model->default_mu, model->n_parameters);
     copy(c->variables + c->first_input, model->default_inputs, model->n_inputs);
     return fmi2OK;
@@ -96,10 +97,11 @@ EXPORTED void *fmi2Instantiate(const char *name, fmi2Type type, const char *guid
 
 EXPORTED fmi2Status fmi2SetupExperiment(void *instance, int has_tolerance, double tolerance,
                                         double start_time, int has_stop_time, double stop_time) {
-    (void)has_tolerance, (void)tolerance, (void)has_stop_time, (void)stop_time;
+    (void)has_tolerance, (void)tolerance;
     component *c = instance;
     if (!c || c->notes[PHASE] != INITIALISING) return complain(c, fmi2Error, "reset before a new experiment");
     c->notes[FIRST_TIME] = start_time;
+    c->notes[STOP_TIME] = has_stop_time ? stop_time : INFINITY;
     c->notes[IS_STARTED] = 0;
     return fmi2OK;
 }
@@ -159,6 +161,7 @@ EXPORTED fmi2Status fmi2DoStep(void *instance, double time, double step, int nev
     if (!c || c->notes[PHASE] != STEPPING) return complain(c, fmi2Error, "initialise before stepping");
     double lead = time - fastrom_time(c->rom), slack = 1e-6 * c->rom->model->dt + 1e-9 * fabs(time);
     if (!(fabs(lead) <= slack)) return complain(c, fmi2Error, "the step does not start where the last one ended");
+    if (time + step > c->notes[STOP_TIME] + slack) return complain(c, fmi2Error, "the step ends after stopTime");
     c->has_outputs = 0;
     /* A step within the round-off of the host's clock is left to the next one. */
     double dt = step >= 0 && step + lead <= 1e-9 * c->rom->model->dt ? 0 : step + lead;

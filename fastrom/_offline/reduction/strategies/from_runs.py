@@ -101,8 +101,7 @@ def _propose(search: Search) -> None:
             ]
             task.clock.say(
                 f"fitted {len(equations.gram)} terms on {z.shape[1]} "
-                f"modes{', with t' * looks_at_time}: least error {min(errors):.1e} "
-                f"{np.argmin(errors)}"
+                f"modes{', with t' * looks_at_time}: least error {min(errors):.1e}"
             )
             if shortlist.met:
                 break
