@@ -1,5 +1,6 @@
 """The snapshot file: versioned HDF5, described in docs/files.md."""
 
+import io
 import json
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -19,6 +20,34 @@ from fastrom._support.paths import PathLike, check_size, check_version, reading,
 
 FORMAT, VERSION = "fastrom-snapshots", 3
 LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
+
+
+class _Output(io.FileIO):
+    """HDF5 can crash after a failed write. So the error is kept, and raised on closing."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *error: Any) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
 
 
 def write_snapshots(
@@ -53,7 +82,11 @@ def write_snapshots(
     shape = snapshots.n_snapshots, snapshots.n_dofs
     rows = int(np.clip(STORAGE_CHUNK // (shape[1] * states.dtype.itemsize), 1, shape[0]))
     # From format 1.10 on, HDF5 has checksums on its own metadata too.
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver="v110") as file:
+    with (
+        replacing(path) as temporary,
+        _Output(temporary, "r+") as output,
+        h5py.File(output, "w", libver="v110") as file,
+    ):
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
         for name, array in arrays.items():
             if array is not None:
@@ -67,6 +100,8 @@ def write_snapshots(
         ):
             dataset[written : written + len(block)] = block
             written += len(block)
+            if output.failure:
+                break
 
 
 def holds_snapshots(path: PathLike) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import math
 import os
 import sys
 import warnings
@@ -22,6 +23,8 @@ from .installation import clash, ort, silenced
 CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
 # TF32 costs about 1e-3 of accuracy, and the exhaustive cuDNN search seconds per shape.
 CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
+# One core does this many in about the 0.1 ms that two copies and a few launches take on a GPU.
+LEAST_GPU_WORK = 2e6
 
 
 _cuda_owners: set[int] = set()  # the process that started CUDA, which a fork inherits
@@ -66,6 +69,9 @@ class Session:
 
         def run_on_device() -> None:
             source.update_inplace(x)
+            # Binding copies an input whose first operator runs on the CPU, so it is bound again.
+            binding.bind_ortvalue_input(self._input, source)
+            binding.synchronize_inputs()
             run()
             binding.synchronize_outputs()
             np.copyto(out, target.numpy())
@@ -78,8 +84,10 @@ class Session:
         return ort.OrtValue.ortvalue_from_shape_and_type(array.shape, array.dtype.type, "cuda", 0)
 
 
-def resolve_device(device: str) -> str:
-    if checks.choice(device, "device", ("auto", "cpu", "cuda")) == "cpu":
+def resolve_device(device: str, work: float = math.inf) -> str:
+    """`work` is about the multiplications of one call."""
+    checks.choice(device, "device", ("auto", "cpu", "cuda"))
+    if device == "cpu" or (device == "auto" and work < LEAST_GPU_WORK):
         return "cpu"
     obstacle = _cuda_obstacle()
     if obstacle and device == "cuda":

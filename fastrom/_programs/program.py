@@ -50,6 +50,12 @@ class Program:
     tables: np.ndarray
     outputs: np.ndarray
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A worker may get read-only arrays, which the kernels' types do not admit."""
+        vars(self).update(
+            state | {name: np.require(state[name], requirements="W") for name in ARRAYS}
+        )
+
     @property
     def first_state(self) -> int:
         return 2 + self.n_parameters + self.n_inputs

@@ -34,7 +34,7 @@ class Assembly:
     fields: dict[str, Any] = field(default_factory=dict)
 
     def add_array(self, source: Source) -> None:
-        array, hints = checks.real_array(source.values, source.name), self.hints
+        array, hints = self._in_first_order(source), self.hints
         if array.size == 0:
             raise InputError(f"{source.name} has shape {array.shape}, and so no snapshots")
         if source.times is not None:
@@ -95,6 +95,23 @@ class Assembly:
             np.concatenate(self.blocks)
         ) if self.spool is None else self.spool.finished(), layout
 
+    def _in_first_order(self, source: Source) -> np.ndarray:
+        """Named columns are matched by name with those of the first table."""
+        array, own = checks.real_array(source.values, source.name), source.columns
+        first = self.first_step.columns if self.first_step else ()
+        are_unknowns = (source.snapshots_in or self.hints.snapshots_in) != "columns"
+        if not (own and first and are_unknowns) or own == first:
+            return array
+        if sorted(own) == sorted(first) and len(set(own)) == len(own):
+            return array[:, [own.index(name) for name in first]]
+        if set(own) & set(first) and source.snapshots_in == "rows":
+            raise InputError(
+                f"{source.name} has the columns {listed(own)}, but the first table has "
+                f"{listed(first)}; give them the same names, or pick those they share with "
+                "variable="
+            )
+        return array
+
     def _learn(self, n_dofs: int, grid: tuple[int, ...] | None) -> None:
         fits = grid is not None and math.prod(grid) * self.hints.n_channels == n_dofs
         self.hints = replace(
@@ -121,7 +138,7 @@ class Assembly:
             )
 
     def _flat(self, source: Source) -> np.ndarray:
-        array = checks.real_array(source.values, source.name)
+        array = self._in_first_order(source)
         chosen = one_snapshot(array.shape, self.hints, source.name)
         block = chosen.apply(array, self.hints.n_channels)
         _require_finite(block, array, source.name)

@@ -62,6 +62,8 @@ def interpret(shape: tuple[int, ...], hints: Hints, name: str) -> Reading:
     if len({reading.snapshots_in for reading in readings}) > 1:
         doubt = "the snapshots are in its rows or in its columns"
         remedy = "snapshots_in='rows' or 'columns'" + ", or n_dofs" * (hints.n_dofs is None)
+    elif len({math.prod(reading.state_shape) == math.prod(shape) for reading in readings}) > 1:
+        doubt, remedy = "it is one snapshot or several", "n_dofs or times"
     elif len({reading.stacked for reading in readings}) > 1:
         doubt, remedy = "its first axis counts trajectories", "n_dofs or grid"
     else:
@@ -92,6 +94,17 @@ def one_snapshot(shape: tuple[int, ...], hints: Hints, name: str) -> Reading:
 def _readings(shape: tuple[int, ...], hints: Hints) -> list[Reading]:
     axes = tuple(n for n in shape if n != 1)
     if len(axes) > 1:
+        # A series with one write keeps its axis of time.
+        is_single = shape[0] == 1 and (hints.n_snapshots == 1 or hints.n_dofs == math.prod(shape))
+        alone = [Reading(False, "rows", axes, first) for first in _channel_places(axes, hints)]
+        if is_single and alone and hints.n_snapshots in (None, 1):
+            return alone
+        if (
+            shape[0] == 1
+            and hints.snapshots_in == "rows"
+            and hints.n_dofs is hints.n_snapshots is None
+        ):
+            return [*alone, *_splits(axes, hints)]
         return list(_splits(axes, hints))
     # One snapshot, or one unknown: here an axis of length 1 is not stray.
     length = math.prod(axes)

@@ -4,6 +4,8 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from fastrom._support.errors import FileFormatError
 from fastrom._support.mesh import import_pyvista, of_pyvista
 
-from . import names
+from . import names, xdmf
 from .source import Request, Source, by_place
 
 # Files that list or hold every step of a run, and files of one step.
@@ -36,7 +38,24 @@ BOOKKEEPING = re.compile(r"vtk\w+|ObjectId|(Pedigree|Global)\w+Id|gmsh:.*")
 
 def read(path: Path, start: bytes, request: Request) -> Iterator[Source] | None:
     suffix = ".vtk" if start.startswith(b"# vtk") else path.suffix.lower()
+    if suffix in (".xdmf", ".xmf"):
+        return _xdmf_steps(path, request)
     return steps(path, suffix, request) if suffix in RUNS + STEPS else None
+
+
+def _xdmf_steps(path: Path, request: Request) -> Iterator[Source]:
+    """VTK crashes on some includes and on missing data, so it only sees what has been resolved."""
+    with tempfile.TemporaryDirectory() as folder:
+        written = xdmf.resolved(path, Path(folder), request.max_bytes)
+        for time, step in written:
+            name = f"{path}" + f" at time {time or 0:g}" * (len(written) > 1)
+            for source in steps(step, ".xdmf", request, name):
+                is_timed = request.find_times or request.times
+                yield replace(
+                    source,
+                    times=time if is_timed else None,
+                    series=path if len(written) > 1 else None,
+                )
 
 
 def is_openfoam_case(folder: Path) -> bool:
@@ -55,19 +74,24 @@ def openfoam_case(folder: Path, request: Request) -> Iterator[Source]:
         yield from steps(marker, ".foam", request)
 
 
-def steps(path: Path, suffix: str, request: Request) -> Iterator[Source]:
+def steps(path: Path, suffix: str, request: Request, shown: str = "") -> Iterator[Source]:
     pyvista = import_pyvista(f"{path} is a {suffix} mesh file. Reading it")
     with pyvista.vtk_verbosity("off"):
         reader = _checked(pyvista, path, lambda: _reader(pyvista, path, suffix))
         times = list(getattr(reader, "time_values", None) or [None])
+        times = _vtkhdf_times(path) if suffix == ".vtkhdf" else times
     for time in times:
 
         def read_step(time: float | None = time) -> Any:
+            if time is not None and suffix == ".vtkhdf":
+                reader.reader.UpdateInformation()
+                reader.reader.UpdateTimeStep(time)
+                return pyvista.wrap(reader.reader.GetOutputDataObject(0)).copy()
             if time is not None:
                 reader.set_active_time_value(time)
             return reader.read()
 
-        name = f"{path}" + f" at time {time or 0:g}" * (len(times) > 1)
+        name = shown or f"{path}" + f" at time {time or 0:g}" * (len(times) > 1)
         with pyvista.vtk_verbosity("off"):
             data = _one_piece(_checked(pyvista, path, read_step), name, request)
         arrays = {key: (values, False) for key, values in data.point_data.items()}
@@ -81,7 +105,7 @@ def steps(path: Path, suffix: str, request: Request) -> Iterator[Source]:
             if values.dtype.kind == "f" and not BOOKKEEPING.fullmatch(key)
         ]
         chosen = request.choose(arrays, default, f"the VTK data of {name}")
-        if suffix not in RUNS or time is None:
+        if suffix not in (*RUNS, ".vtkhdf") or time is None:
             stamps = (data.field_data[key] for key in data.field_data if names.TIME.fullmatch(key))
             time = next(
                 (float(np.ravel(stamp)[0]) for stamp in stamps), time if len(times) > 1 else None
@@ -98,6 +122,13 @@ def steps(path: Path, suffix: str, request: Request) -> Iterator[Source]:
             if len(on_cells) in (0, len(chosen))
             else None,
         )
+
+
+def _vtkhdf_times(path: Path) -> list[Any]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        return file["VTKHDF/Steps/Values"][()].tolist() if "VTKHDF/Steps" in file else [None]
 
 
 def _reader(pyvista: Any, path: Path, suffix: str) -> Any:
@@ -136,7 +167,20 @@ def _checked(pyvista: Any, path: Path, action: Any) -> Any:
     return result
 
 
+def _complete(pieces: list[Any], request: Request) -> None:
+    """Joining would drop a variable that some blocks lack. It is zero there instead."""
+    for place, size in ("cell_data", "n_cells"), ("point_data", "n_points"):
+        known = {key: values for piece in pieces for key, values in getattr(piece, place).items()}
+        for piece, (key, values) in product(pieces, known.items()):
+            if key not in getattr(piece, place) and values.dtype.kind == "f":
+                shape = getattr(piece, size), *values.shape[1:]
+                getattr(piece, place)[key] = np.zeros(shape, values.dtype)
+                request.leave_out(f"{key!r} on the blocks that lack it, where it is read as 0")
+
+
 def _one_piece(data: Any, name: str, request: Request) -> Any:
+    if type(data).__name__ == "PartitionedDataSet":
+        data = import_pyvista(name).MultiBlock(list(data))
     if hasattr(data, "recursive_iterator"):
         for main in {"internalMesh", "Element Blocks"}.intersection(data.keys()):
             request.leave_out("boundaries and sets")
@@ -144,6 +188,7 @@ def _one_piece(data: Any, name: str, request: Request) -> Any:
         pieces = [
             piece for piece in data.recursive_iterator() if piece is not None and piece.n_points
         ]
+        _complete(pieces, request)
         data = pieces[0] if len(pieces) == 1 else type(data)(pieces).combine(merge_points=True)
     if data.n_points == 0:
         raise FileFormatError(

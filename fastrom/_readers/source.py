@@ -24,6 +24,7 @@ class Source:
     series: object = None  # Single steps that follow each other with equal `series` are one run.
     mesh: Mesh | None = None
     grid: tuple[int, ...] | None = None
+    columns: tuple[str, ...] = ()  # the names of a table's unknowns
 
 
 @dataclass(frozen=True)

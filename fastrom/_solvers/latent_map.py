@@ -20,6 +20,7 @@ from fastrom._support.checks import member
 from fastrom._support.parameter_box import ParameterBox
 
 # In half-widths of the fitted region, from its centre: where the nonlinear features stop, and z.
+OPENING_STEPS = 2  # whose cubic passes through the start
 SATURATION, CONFINEMENT = 1.5, 4.0
 DOUBTS = 4  # The last columns of the weights. Their norm says how far the data are from here.
 
@@ -80,7 +81,11 @@ class Regression(NamedTuple):
 
     @staticmethod
     def restored(
-        members: dict[str, Any], name: str, n_variables: int, n_parameters: int, n_results: int
+        members: dict[str, Any],
+        name: str,
+        n_variables: int,
+        n_parameters: int,
+        n_results: int | None,
     ) -> "Regression":
         """Raises ValueError unless every kernel stays inside its arrays."""
 
@@ -126,6 +131,8 @@ class LatentMap:
     start: Regression
     length: float  # of a step
     last_knot: int  # the number of whole steps in the fitted span
+    # What to add to the cubic at equal times inside the first steps, where a start is often abrupt.
+    opening: Regression | None = None
 
     @property
     def dim(self) -> int:
@@ -138,6 +145,11 @@ class LatentMap:
         return features.centre[own] + np.outer(
             [-CONFINEMENT, CONFINEMENT], 1 / features.per_width[own]
         )
+
+    def beginning(self, mus: Any) -> Any:
+        """The first z, and then the opening."""
+        start = np.clip(self.start.at(mus), *self.limits)
+        return start if self.opening is None else np.hstack([start, self.opening.at(mus)])
 
     def advance(self, z: Any, inputs: Any, times: Any, mus: Any) -> Any:
         """The next z, and the growth of the error indicator. The kernels do the same."""

@@ -16,14 +16,14 @@ from fastrom._support.jit import add_scaled, bind, dot, fill, inlined, kernel, s
 from fastrom._support.layout import Layout
 
 from .grid import SAME_TIME
-from .latent_map import SATURATION, LatentMap
+from .latent_map import OPENING_STEPS, SATURATION, LatentMap
 from .problem import Problem
 from .state import EPSILON, EXTRAPOLATED, FINE, NON_FINITE, Trial
 
 WINDOW = 4  # knots of a cubic. With inputs the future is unknown, and a line has to do.
-# Of a member's place: whether it has knots, the time of the first, the number of the newest, and
-# the indicator and the time at the last stage. The inputs of that stage follow.
-HAS_KNOTS, FIRST_TIME, NEWEST, INDICATOR, LAST_TIME, LAST_INPUTS = range(6)
+# Of a member's place: whether it has knots, the time of the first, the number of the newest,
+# whether they began at the initial state, and the indicator, time and inputs of the last stage.
+HAS_KNOTS, FIRST_TIME, NEWEST, FROM_START, INDICATOR, LAST_TIME, LAST_INPUTS = range(7)
 
 
 class Shared(NamedTuple):
@@ -42,6 +42,7 @@ class Own(NamedTuple):
 
     place: np.ndarray
     knots: np.ndarray  # (WINDOW, dim + 1): z, and the indicator so far
+    beginning: np.ndarray  # (1 + points of the opening, dim)
     shifts: np.ndarray
     weights: np.ndarray  # what mu adds to the weights of the first features
     features: np.ndarray  # These two are scratch, for any member.
@@ -55,7 +56,7 @@ class MappedProblem(Problem):
     def __init__(self, fitted: LatentMap, model: Model, layout: Layout, cases: list[Case]) -> None:
         self.map, self.model, self.layout = fitted, model, layout
         mus = np.array([case.mu for case in cases])
-        self.start = np.clip(fitted.start.at(mus), *fitted.limits)
+        self.start = np.ascontiguousarray(fitted.beginning(mus)[:, : fitted.dim])
         self._kept = {
             "place": np.zeros((len(mus), LAST_INPUTS + model.n_inputs)),
             "knots": np.zeros((len(mus), WINDOW, fitted.dim + 1)),
@@ -90,6 +91,7 @@ class MappedProblem(Problem):
         own = Own(
             kept["place"],
             kept["knots"],
+            fitted.beginning(batch.mus).reshape(len(scaled), -1, fitted.dim),
             scaled @ features.unit_shifts,
             added,
             np.zeros(features.count),
@@ -137,7 +139,9 @@ def _follow(
         if requests[b].opens and place[HAS_KNOTS] == 0:
             place[HAS_KNOTS], place[FIRST_TIME], place[NEWEST], place[INDICATOR] = 1, times[b], 0, 0
             set_scaled(1.0, z, knots[0, : z.size])
-            knots[0, z.size] = 0.0
+            knots[0, z.size], place[FROM_START] = 0.0, 1
+            for i in range(z.size):
+                place[FROM_START] *= z[i] == own.beginning[b, 0, i]
         at = (times[b] - place[FIRST_TIME]) / shared.length
         first, count = _window(at, shared.last_knot, inputs.shape[1] > 0)
         while place[NEWEST] < first + count - 1:
@@ -150,6 +154,9 @@ def _follow(
                 weight *= (at - j) / (i - j) if j != i else 1.0
             add_scaled(weight, knots[i % WINDOW], z)
             indicator += weight * knots[i % WINDOW, z.size]
+        among = at * own.beginning.shape[1] / OPENING_STEPS
+        for i in range(max(int(among), 1), min(int(among) + 2, own.beginning.shape[1])):
+            add_scaled(place[FROM_START] * (1 - abs(among - i)), own.beginning[b, i], z)
         answers[b].verdict = FINE if math.isfinite(dot(z, z)) else NON_FINITE
         answers[b].residual, place[INDICATOR] = indicator - place[INDICATOR], indicator
         place[LAST_TIME] = times[b]

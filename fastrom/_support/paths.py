@@ -1,15 +1,18 @@
 """Safe writing, and the guards shared by everything that reads a file."""
 
+import glob
 import os
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import FastromError, FileAccessError, FileFormatError, InputError, MissingFileError
 
 PathLike = str | os.PathLike[str]
 DEFAULT_MAX_BYTES = 4 * 2**30
+ABANDONED_SECONDS = 86400  # without a write, after which no process is still at work on a file
 
 
 def as_path(path: PathLike) -> Path:
@@ -22,8 +25,15 @@ def as_path(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` only if the block succeeds."""
     target = as_path(path).resolve()
-    temporary = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    prefix = f".{target.name[:100]}."
+    temporary = target.with_name(f"{prefix}{uuid.uuid4().hex[:8]}.tmp")
     try:
+        if target.exists() and not target.is_file() and not target.is_dir():
+            raise FileAccessError(
+                f"{path} is a pipe, socket or device, which cannot be replaced in one step; write "
+                "to a file, and copy that there"
+            )
+        _sweep(target.parent, prefix)
         temporary.touch()
         yield temporary
         with temporary.open("rb+") as file:
@@ -41,6 +51,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         if temporary.parent.is_dir() and temporary.exists():
             temporary.unlink()
+
+
+def _sweep(folder: Path, prefix: str) -> None:
+    """Remove what killed processes have left of earlier saves to the same path."""
+    for left in folder.glob(f"{glob.escape(prefix)}{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            if time.time() - left.stat().st_mtime > ABANDONED_SECONDS:
+                left.unlink()
 
 
 @contextmanager

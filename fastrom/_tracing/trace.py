@@ -1,6 +1,7 @@
 """From a model of plain functions to a compiled one."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -57,7 +58,7 @@ def trace(model: Model, mu: ArrayLike) -> Model:
     start = model.initial_state(mu)
     layout, extra = model.layout(start.size), bool(model.n_inputs)
     checked = partial(_checked, model, mu, start)
-    precision = model.precision(start, Case(mu, 0.0, np.full(model.n_inputs, 0.5)))
+    precision = partial(model.precision, start, Case(mu, 0.0, np.full(model.n_inputs, 0.5)))
     programs = {
         "velocity": checked(
             "velocity",
@@ -146,7 +147,7 @@ def traced_step(model: StepModel, mu: np.ndarray) -> TracedModel:
             lambda *given: given[: 3 + extra],
             (model.n_inputs, start.size),
             real,
-            1e-13,
+            lambda: 1e-13,
         ),
         "initial_state": checked(
             "initial_state",
@@ -190,13 +191,13 @@ def _checked(
     arguments: Any,
     sizes: tuple[int, int],
     real: Any,
-    precision: float = DOUBLE,
+    measure_precision: Callable[[], float] = lambda: DOUBLE,
 ) -> Program:
     """`sizes` counts the inputs and the unknowns that the function reads."""
     from .record import record  # Solving a saved model needs none of this.
 
     def check(program: Program) -> str:
-        quantities = model.layout(start.size).quantities()
+        quantities, precision = model.layout(start.size).quantities(), measure_precision()
         return disagreement(
             program, real, probes(start, quantities, mu, model.n_inputs), precision
         ) or disagreement(

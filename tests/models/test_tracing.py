@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-import scipy.fft
 import scipy.integrate
 import scipy.interpolate
+import scipy.linalg
 import scipy.ndimage as ndi
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
@@ -350,10 +350,7 @@ def endless(x, t, mu):
 @pytest.mark.parametrize(
     ("velocity", "message"),
     [
-        (lambda x, t, mu: x if x[0] > 0 else -x, "branch depends on the state.*np.where"),
-        (lambda x, t, mu: x if np.any(x < 0) else -x, "branch depends on the state"),
-        (lambda x, t, mu: scipy.fft.fft(x).real, "fft cannot be traced"),
-        (lambda x, t, mu: LU.solve(x), "solve cannot be traced"),
+        (lambda x, t, mu: scipy.linalg.expm(np.diag(x))[0], "expm cannot be traced"),
         (lambda x, t, mu: np.sort(x), "sort cannot be traced"),
         (lambda x, t, mu: x * x.argmax(), "argmax cannot be traced"),
         (lambda x, t, mu: x * POINTS[int(t)], "index or an integer"),
@@ -361,16 +358,17 @@ def endless(x, t, mu):
         (lambda x, t, mu: x * len(np.where(x > 1)[0]), "varying number"),
         (lambda x, t, mu: x[np.flatnonzero(x > 1) - 1].sum() * x, "varying number"),
         (lambda x, t, mu: np.linalg.solve(DENSE + np.diag(x), x), "8 columns here, not 12"),
-        (lambda x, t, mu: (1j * x).imag, "real numbers"),
+        (lambda x, t, mu: np.sin(1j * x).imag, "sin cannot be traced on complex"),
         (lambda x, t, mu: x + 1e-20 * np.random.rand(N), "random numbers"),  # noqa: NPY002
         (lambda x, t, mu: x + GENERATOR.normal(), "random numbers"),
         (remembers, "hidden state in 'MEMORY'"),
         (counts, "hidden state in 'calls'"),
         (caches, "hidden state or a cache"),
-        (endless, "limit of 1,000,000 scalar operations"),
+        (endless, "limit of [0-9,]+ scalar operations"),
     ],
 )
-def test_what_cannot_be_traced_is_refused_with_its_line(velocity, message):
+def test_what_cannot_be_traced_is_refused_with_its_line(velocity, message, monkeypatch):
+    monkeypatch.setattr("fastrom._tracing.tape.MOST_STEPS", 10**5)
     with pytest.raises(fastrom.InputError, match=rf"test_tracing.py:\d+ .*{message}"):
         fastrom.trace(FunctionModel(velocity, lambda mu: np.ones(N)), [1.0])
     assert not MEMORY.any()
@@ -417,9 +415,9 @@ def test_adapters_mass_matrices_and_an_opaque_initial_state():
     assert fastrom.trace(fixed, [1]).source is None
     with pytest.warns(fastrom.FastromWarning, match="cannot trace initial_state.*called as it is"):
         traced = fastrom.trace(
-            FunctionModel(lambda x, t, mu: -x, lambda mu: LU.solve(mu[0] * POINTS)), [1]
+            FunctionModel(lambda x, t, mu: -x, lambda mu: np.sort(mu[0] * POINTS)), [1]
         )
-    np.testing.assert_allclose(traced.initial_state([2]), LU.solve(2 * POINTS))
+    np.testing.assert_allclose(traced.initial_state([2]), np.sort(2 * POINTS))
 
 
 @pytest.mark.parametrize("sizes", [(12, 9), (7, 6, 5)])

@@ -57,6 +57,7 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     rom->inverse = take(memory, squared);
     rom->gauge_products = take(memory, squared);
     rom->knots = take(memory, model->is_fitted * WINDOW * (p + 1));
+    rom->beginning = take(memory, model->begin.n_outputs);
     for (int i = 0; i < RING; i++) rom->ring[i] = take_record(memory, rom);
     rom->state_size = (int)memory->used;
 

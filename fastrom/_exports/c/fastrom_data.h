@@ -76,7 +76,7 @@ struct fastrom_model {
 
     /* A fitted rule has no samples. It takes whole steps of dt, and interpolates between them. */
     int is_fitted, last_knot;
-    fastrom_program begin;   /* from mu to z */
+    fastrom_program begin;   /* from mu to z, and to what is added at equal times inside the opening */
     fastrom_program advance; /* from z, to z and the growth of the error indicator */
 
     int family, steps_used, uses_velocities, n_knots;

@@ -2,6 +2,7 @@
  * cubic, or by a line where inputs leave the future unknown. */
 #include "fastrom_internal.h"
 
+enum { OPENING_STEPS = 2 };
 static const double SAME_TIME = 1e-6; /* of a step */
 
 static double *knot(const fastrom_instance *rom, double number) {
@@ -10,7 +11,8 @@ static double *knot(const fastrom_instance *rom, double number) {
 
 void fastrom_begin(fastrom_instance *rom) {
     const fastrom_model *model = rom->model;
-    fastrom_run(&rom->reading, &model->begin, rom->mu, 0, NULL, NULL, knot(rom, 0), 0);
+    fastrom_run(&rom->reading, &model->begin, rom->mu, 0, NULL, NULL, rom->beginning, 0);
+    copy(knot(rom, 0), rom->beginning, model->dim);
     copy(past(rom, 0)->latent, knot(rom, 0), model->dim);
 }
 
@@ -46,6 +48,10 @@ const char *fastrom_follow(fastrom_instance *rom, double to, const double *input
         for (int j = 0; j < count; j++) weight *= j == i ? 1 : (at - first - j) / (i - j);
         add_scaled(weight, knot(rom, first + i), rom->f, p + 1);
     }
+    int points = model->begin.n_outputs / p;
+    double among = at * points / OPENING_STEPS;
+    for (int i = 1; i < points && among < points; i++)
+        add_scaled(fmax(1 - fabs(among - i), 0), rom->beginning + i * p, rom->f, p);
     copy(end->latent, rom->f, p);
     copy(end->inputs, inputs, model->n_inputs);
     *end->time = to, s[RESIDUAL] = rom->f[p], s[N_STEPS] += 1;

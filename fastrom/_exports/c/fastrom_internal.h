@@ -41,6 +41,7 @@ struct fastrom_instance {
     /* One block, which is the state. */
     double *scalars, *mu, *inverse, *gauge_products;
     double *knots; /* of a fitted rule: [WINDOW][z, and the indicator so far] */
+    double *beginning; /* and the results of its `begin` */
     record ring[RING];
 
     record *stages;

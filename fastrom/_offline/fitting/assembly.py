@@ -13,7 +13,8 @@ from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.fitted import Fitted
 from fastrom._programs.program import Program
 from fastrom._solvers.grid import SAME_TIME
-from fastrom._solvers.latent_map import DOUBTS, LatentMap, Regression
+from fastrom._solvers.latent_map import DOUBTS, OPENING_STEPS, LatentMap, Regression
+from fastrom._solvers.mapped import WINDOW
 from fastrom._support.errors import TraceError
 from fastrom._support.parameter_box import ParameterBox
 from fastrom._tracing.record import record
@@ -82,6 +83,7 @@ class Frame:
             self.manifold, coverage=replace(coverage, latent_box=region.latent, input_box=inputs)
         )
         fitted = LatentMap(change, start, length, int(np.ptp(self.span) / length + SAME_TIME))
+        fitted = replace(fitted, opening=self._opening(fitted))
         return ReducedModel.of(
             Fitted(
                 self.model,
@@ -93,6 +95,32 @@ class Frame:
                 name="fitted",
             )
         )
+
+    def _opening(self, fitted: LatentMap) -> Regression | None:
+        """What the cubic through the first knots misses of the runs."""
+        training, knots = self.training, np.arange(WINDOW)
+        at = (np.asarray(training.times) - self.span[0]) / fitted.length
+        count = int(np.sum(at[: training.offsets[1]] < OPENING_STEPS - SAME_TIME))
+        places, rows = (
+            np.arange(1, count) * OPENING_STEPS / count,
+            training.offsets[:-1, None] + np.arange(1, count),
+        )
+        if (
+            self.model.n_inputs
+            or count <= OPENING_STEPS
+            or training.lengths.min() < count
+            or not np.allclose(at[rows], places)
+        ):
+            return None
+        mus = np.asarray(training.parameters)
+        path, nothing = [fitted.beginning(mus)], np.zeros((len(mus), 0))
+        for knot in knots[:-1]:
+            now = np.full(len(mus), self.span[0] + knot * fitted.length)
+            path.append(fitted.advance(path[-1], nothing, now, mus)[:, :-1])
+        cubic = np.einsum(
+            "jk,krp->rjp", np.vander(places, WINDOW) @ np.linalg.inv(np.vander(knots)), path
+        )
+        return start_fit(self.box, mus, (self.latents[rows] - cubic).reshape(len(mus), -1))
 
     @cached_property
     def _outputs(self) -> tuple[Program | None, bool]:

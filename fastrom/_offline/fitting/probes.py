@@ -95,4 +95,4 @@ class Prober:
         for step in range(self.strides[-1]):
             x = model.advance(x, t + step * self.length, mu, u)
             if step + 1 in self.strides:
-                yield x.copy()  # The next step may work in place.
+                yield x

@@ -31,6 +31,7 @@ from .decisions import Decisions
 from .design import ROLES, Design
 from .goal import Wish
 from .rounds import Rounds
+from .structure import GLOBAL, is_global
 from .task import Task
 
 
@@ -168,10 +169,17 @@ def reduce(
     if not isinstance(model, WithoutVelocity):
         clock.say("tracing the model")
         try:
-            task.trace = trace(model, design.centre)
+            traced = trace(model, design.centre)
+            if traced is not model and not grid.steady and is_global(traced):
+                raise TraceError(GLOBAL)
+            task.trace = traced
         except TraceError as error:
             task.obstacle = str(error)
-            clock.say(task.obstacle)
+            clock.say(
+                f"{task.obstacle}. "
+                + ("Projecting it without a sample" if grid.steady else "Fitting a rule to probes")
+                + " instead"
+            )
     rom = Rounds(task, snapshots).run()
     assert rom.report is not None
     if progress:

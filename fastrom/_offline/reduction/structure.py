@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
+from fastrom._models.traced import TracedModel
 from fastrom._support.layout import Layout
 
 MOST_CHANNELS, FEWEST_CELLS, LARGEST_PROBED = 12, 8, 300_000
@@ -13,6 +14,8 @@ STATES_SEEN = 8
 SMOOTHER, AS_SMOOTH = 0.5, 1.5
 OTHER_SIZE = 1.3  # between channels; a mesh's numbering can have a stride too
 MOST_ROWS = 0.8  # Rows on a boundary break any pattern.
+CELLS_TRIED, GLOBAL_SHARE, SMALLEST_GLOBAL = 3, 0.3, 100
+GLOBAL = "each unknown's velocity depends on most others, so a sample would save nothing"
 
 
 def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
@@ -57,3 +60,13 @@ def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
     offsets = np.bincount(np.abs(entries.row - entries.col), minlength=n)
     blocks = [c for c in counts if offsets[n // c] > MOST_ROWS * n // c and n // c > 3 * c]
     return Layout(n, blocks[-1], None, True, mesh=layout.mesh) if blocks else layout
+
+
+def is_global(model: Model) -> bool:
+    """Whether a few cells of a trace need much of its work, as after a transform or a solve."""
+    if not isinstance(model, TracedModel) or model.mass is not None:
+        return False
+    program = model.programs["velocity"]
+    rows = np.linspace(0, program.outputs.size - 1, CELLS_TRIED + 2).astype(int)[1:-1]
+    needed = program.on_rows(rows).ops.size
+    return program.outputs.size >= SMALLEST_GLOBAL and needed > GLOBAL_SHARE * program.ops.size

@@ -22,7 +22,7 @@ Saved = tuple[dict[str, Any], dict[str, Any]]  # what goes in a file's header, a
 class StepPrograms(NamedTuple):
     length: float
     last_knot: int  # within the fitted span
-    start: Program  # from mu to z
+    start: Program  # from mu to z, and to what is added at equal times inside the first two steps
     advance: Program  # from z, t, mu and the inputs at both ends, to z and the indicator's growth
 
 

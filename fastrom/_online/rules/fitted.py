@@ -48,6 +48,7 @@ class Fitted(Rule):
         arrays |= (
             fitted.change.saved("change") | fitted.start.saved("start") | {"origin": self.origin}
         )
+        arrays |= fitted.opening.saved("opening") if fitted.opening else {}
         return {"projection": self.name, "map": header}, arrays
 
     @staticmethod
@@ -61,12 +62,16 @@ class Fitted(Rule):
             Regression.restored(members, "start", 2, k, p),
             checks.positive(header["length"], "its step"),
             checks.integer(header["last_knot"], "its span"),
+            Regression.restored(members, "opening", 2, k, None)
+            if "opening/box" in members
+            else None,
         )
         is_latent = bool(header["observes_latent"])
         observed = header["outputs"] and Program.restored("outputs", header["outputs"], members)
         sizes = observed and (observed.n_parameters or k, observed.n_inputs, observed.n_states)
         if (
             origin is None
+            or (fitted.opening is not None and fitted.opening.weights.shape[1] % p)
             or not manifold.decoder.is_affine
             or sizes not in (None, (k, 0, p if is_latent else layout.n_dofs))
             or not (fitted.change.features.per_width[1 : 1 + p] > 0).all()
@@ -111,7 +116,7 @@ class Fitted(Rule):
 
         fitted, k = self.map, self.map.start.features.box.low.size
         start = record(
-            lambda mu: fitted.start.at(mu[None]), "start", lambda x, t, mu, u: (mu,), (k, 0, 0)
+            lambda mu: fitted.beginning(mu[None]), "start", lambda x, t, mu, u: (mu,), (k, 0, 0)
         )
         advance = record(
             lambda z, t, mu, u: fitted.advance(z[None], u[None], np.array([t]), mu[None]),

@@ -1,5 +1,6 @@
 """The rule that projects the model's equations onto the manifold, on all cells or a sample."""
 
+import math
 import os
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -30,6 +31,8 @@ from .base import Rule, Saved
 from .sampling import saved_sampling
 
 TYPICAL_STEPS = 200
+
+USUAL_FEATURES = 32  # that a decoder's last factor turns into each unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +234,13 @@ class Projected(Rule):
         return SampledSystem(
             kind(metric, norms.conservation_sums(self.subdomains, layout, metric.diagonal)),
             decoder,
-            resolve_device(self.requested_device),  # A worker may lack its sender's device.
+            # A worker may lack its sender's device.
+            resolve_device(
+                self.requested_device,
+                math.inf
+                if not decoder.can_sample
+                else part.width * (1 + manifold.dim) * USUAL_FEATURES,
+            ),
             sample,
             self.start_on(part),
             manifold.initial_latent,

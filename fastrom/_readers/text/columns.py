@@ -113,6 +113,7 @@ def sources(table: Table, where: str, request: Request) -> Iterable[Source]:
             None,
             side,
             mesh=mesh,
+            columns=tuple(names[i] for i in rest) if names and side != "columns" else (),
         )
     ]
 

@@ -10,8 +10,8 @@ STRATEGIES: Registry[Strategy] = Registry(
     linear="linear:LINEAR",
     network="network:NETWORK",
     probed="probed:PROBED",
-    from_runs="from_runs:FROM_RUNS",
     traced_step="traced_step:TRACED_STEP",
+    from_runs="from_runs:FROM_RUNS",
     largest="linear:LARGEST",
     last_resort="linear:LAST_RESORT",
 )

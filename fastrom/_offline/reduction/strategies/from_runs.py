@@ -1,4 +1,4 @@
-"""A map fitted to the steps of the runs themselves, where there is no simulator to probe."""
+"""A map fitted to the steps of the runs themselves, where probing is not possible or fails."""
 
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -27,6 +27,7 @@ LEVELS = (
 ROOMS, MOST_MODES = (1.5, 5, 20, 100), 100  # The basis holds the runs to the target over these.
 RIDGES = 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3
 ROWS_PER_FEATURE = 3
+LEAST_TIME = 0.15  # of the budget, to follow a simulator's probes
 MARGIN = 0.25  # of a coordinate's range in the runs, which other runs may well exceed
 
 
@@ -64,10 +65,11 @@ class Steps(NamedTuple):
 def _propose(search: Search) -> None:
     task, shortlist, basis = search.task, search.shortlist, Basis.of(search)
     dims = sorted({basis.dim_for(shortlist.target / room, MOST_MODES) for room in ROOMS})
-    frames, length = [basis.frame(search, dim) for dim in dims], float(task.model.dt or 0)
+    frames = [basis.frame(search, dim) for dim in dims]
+    length = task.original.dt or float(np.diff(task.grid.times).mean())
     with suppress(CancelledError):
         for level, looks_at_time, frame in product(LEVELS, (False, True), frames):
-            if shortlist.best() and task.clock.left < 0:
+            if shortlist.best() and task.clock.left < LEAST_TIME * task.clock.budget:
                 break
             steps = Steps.of(frame, frame.training, frame.latents, length)
             z, u = steps.points.z, steps.points.inputs
@@ -107,4 +109,10 @@ def _propose(search: Search) -> None:
                 break
 
 
-FROM_RUNS = Strategy(lambda search: not search.task.has_simulator, _propose)
+def _applies(search: Search) -> bool:
+    task = search.task
+    has_time = task.clock.left > LEAST_TIME * task.clock.budget
+    return not task.has_simulator or (task.n_probes > 0 and has_time and not search.shortlist.met)
+
+
+FROM_RUNS = Strategy(_applies, _propose)

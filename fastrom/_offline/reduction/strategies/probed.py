@@ -44,6 +44,7 @@ EARLY = 1.5  # Probes are denser early, where a run changes fastest and an error
 ESCAPES = 0.3  # of the odds go to solves that leave the region, and mostly to where they do
 LONGEST_STRIDE, FEWEST_KNOTS = 16, 40
 PROBING_SHARE, FULL_PROBES = 0.35, 9000  # of what is left of the budget, for so many probes
+HOPELESS, LAST_HOPE = 0.3, 2  # A fit with this error at this level leaves the time to others.
 CLOSING_SHARE = 0.15
 FAST_ENOUGH = 400  # times the simulator's speed; a fit that gains this is not improved on
 LEAST_TIME = 0.1  # of the budget, to follow a projection that has missed
@@ -78,7 +79,8 @@ class Probing:
         self.looks_at_time = self._looks_at_time()
         self.guide: ReducedModel | None = None
 
-    def run(self) -> None:
+    def run(self) -> float:
+        """Returns the least error."""
         task, shortlist, least = self.search.task, self.search.shortlist, math.inf
         for number, level in enumerate(LEVELS):
             for _ in range(2):
@@ -98,7 +100,7 @@ class Probing:
                 if self.guide and (
                     wanted < 0.25 * count or len(self.pool) + wanted < FEWEST_PER_FEATURE * count
                 ):
-                    return
+                    return least
                 self._probe(wanted)
                 task.clock.say(
                     f"fitting {count} terms on {self.frame.manifold.dim} modes to "
@@ -107,12 +109,15 @@ class Probing:
                 error = self._fit(level)
                 task.clock.say(f"  least error {error:.1e}")
                 if shortlist.met and self._is_fast_enough():
-                    return
+                    return least
                 least = min(least, error)
+                if number >= LAST_HOPE and least > HOPELESS:
+                    return least
                 if (number and error > 3 * shortlist.target) or (
                     number and error <= shortlist.target
                 ):
                     break
+        return least
 
     def _is_fast_enough(self) -> bool:
         task, runs, _, shortlist = self.search
@@ -314,7 +319,8 @@ def _propose(search: Search) -> None:
         dim = basis.dim_for(shortlist.target / room, MOST_MODES)
         if not tried or (dim > tried and not shortlist.met and time.perf_counter() < deadline):
             with suppress(CancelledError):
-                Probing(search, basis, dim, deadline).run()
+                if HOPELESS < Probing(search, basis, dim, deadline).run() < math.inf:
+                    return
         tried = dim
 
 

@@ -18,7 +18,7 @@ from .projecting import CALL
 LEAST_CALLS = 3  # in a projected step
 LARGEST_STENCIL = 200  # of one cell
 # Shares of what is left of the budget: to beat a fit that has met the tolerance, and otherwise.
-TO_IMPROVE, TO_MEET = 0.2, 0.8
+TO_IMPROVE, TO_MEET = 0.2, 0.6
 LEAST_TIME = 0.1  # of the budget
 
 
