@@ -33,7 +33,7 @@ class Case(NamedTuple):
     simulator: Any
     bounds: Any
     time: dict[str, Any]
-    tolerance: float = 1e-3
+    tolerance: float = 3e-3
     options: Any = None  # of FunctionModel
     input_bounds: Any = None
 
@@ -43,9 +43,9 @@ def steps(dt: float, n_steps: int, scheme: str) -> dict[str, Any]:
 
 
 CASES: dict[str, Callable[[], Case]] = {
-    "Sod": lambda: Case(euler.ShockTube(400), [(0.8, 1.2)] * 2, steps(1e-3, 200, "rk4"), 5e-3),
+    "Sod": lambda: Case(euler.ShockTube(400), [(0.8, 1.2)] * 2, steps(1e-3, 200, "rk4"), 2e-2),
     "Riemann 128 x 128": lambda: Case(
-        euler.Riemann(128), [(1.2, 1.8), (1.1, 1.3)], steps(1.25e-3, 480, "forward_euler"), 5e-3
+        euler.Riemann(128), [(1.2, 1.8), (1.1, 1.3)], steps(1.25e-3, 480, "forward_euler"), 2e-2
     ),
     "shallow water": lambda: Case(
         shallow_water.ShallowWater(64), [(8, 11), (2, 4), (0.08, 0.16)], steps(0.01, 200, "rk4")
@@ -67,6 +67,11 @@ CASES: dict[str, Callable[[], Case]] = {
         options={"mass": fem.mass},
     ),
 }
+
+
+def function_model(case: Case) -> fastrom.FunctionModel:
+    simulator = case.simulator
+    return fastrom.FunctionModel(simulator.velocity, simulator.initial_state, **case.options or {})
 
 
 def own_loop(case: Case, model: fastrom.Model, mu: np.ndarray, signal: Any) -> Callable[[], Any]:
@@ -106,10 +111,7 @@ def _feed(rate: float, phase: float, t: Any) -> Any:
 
 
 def build(name: str, budget: float) -> dict[str, Any]:
-    case = CASES[name]()
-    model = fastrom.FunctionModel(
-        case.simulator.velocity, case.simulator.initial_state, **case.options or {}
-    )
+    model = function_model(case := CASES[name]())
     began = time.perf_counter()
     rom = fastrom.reduce(
         model,
@@ -122,8 +124,12 @@ def build(name: str, budget: float) -> dict[str, Any]:
     seconds, errors = time.perf_counter() - began, []
     rom.save(CACHE / f"reduce-{name}.fastrom")
     for mu, signal in fresh_cases(case):
-        truth = fastrom.solve(rom.model, mu, **case.time, inputs=signal)
-        errors.append(fastrom.relative_error(fastrom.solve(rom, mu, inputs=signal), truth))
+        truth = fastrom.solve(
+            rom.model if rom.rule.needs_model else model, mu, **case.time, inputs=signal
+        )
+        errors.append(
+            max(fastrom.field_errors(fastrom.solve(rom, mu, inputs=signal), truth).values())
+        )
     return {
         "unknowns": rom.manifold.n_dofs,
         "tolerance": case.tolerance,
@@ -132,6 +138,7 @@ def build(name: str, budget: float) -> dict[str, Any]:
         "seconds": seconds,
         "choice": rom.report.choice,
         "met": rom.report.met,
+        "runs": rom.report.n_runs,
         "reported error": rom.report.error,
         "fresh errors": errors,
         "interpolation error": (rom.report.details["rival"] or [None])[0],
@@ -144,20 +151,24 @@ def times(name: str) -> dict[str, Any]:
     mu, signal = next(fresh_cases(case))
     grid = rom.remembered.asked.times
     samples = signal and (grid, signal(grid))
+    full = fastrom.trace(function_model(case), mu)
     solves = (
-        own_loop(case, rom.model, mu, signal),
-        partial(fastrom.solve, rom.model, mu, **case.time, inputs=samples),
+        own_loop(case, full, mu, signal),
+        partial(fastrom.solve, full, mu, **case.time, inputs=samples),
         partial(fastrom.solve, rom, mu, inputs=samples),
     )
     solves[1](), solves[2]()
     with threadpool_limits(1):
-        own, ours, online = alternate(*solves, rounds=1 if rom.report.full_seconds > 2 else 3)
+        own, ours, online, decoded = alternate(
+            *solves, lambda: solves[2]().states, rounds=1 if rom.report.full_seconds > 2 else 3
+        )
     return {
         "own loop seconds": np.median(own),
         "full seconds": np.median(ours),
         "online seconds": np.median(online),
         "speed-up over the own loop": np.median(own / online),
         "speed-up over the faster": np.median(np.minimum(own, ours) / online),
+        "speed-up with the states": np.median(np.minimum(own, ours) / decoded),
     }
 
 

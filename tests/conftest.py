@@ -9,7 +9,7 @@ import fastrom
 from fastrom.problems import Burgers1D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, FLAME
 
-from .helpers import SMALL_BURGERS_TIME, SMALL_FLAME_TIME
+from .helpers import ROD_BOUNDS, ROD_STEPS, SMALL_BURGERS_TIME, SMALL_FLAME_TIME, rod
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -48,3 +48,18 @@ def flame_factored(flame):
     from fastrom_training import train
 
     return train(flame[1], 3, "factored", steps=1200, modes=24, batch_size=64, progress=False)
+
+
+FITTING = {"n_steps": ROD_STEPS, "tolerance": 5e-3, "time_budget": 600, "progress": False}
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    return fastrom.reduce(rod(), ROD_BOUNDS, **FITTING, max_runs=30)
+
+
+@pytest.fixture(scope="session")
+def driven():
+    return fastrom.reduce(
+        rod(driven=True), ROD_BOUNDS, input_bounds=[(0, 1)], **FITTING, max_runs=30
+    )

@@ -19,6 +19,10 @@ def central_differences(function, x, steps):
     return np.array(columns).T
 
 
+def worst(approximate, exact):
+    return max(fastrom.field_errors(approximate, exact).values())
+
+
 def fitted_order(steps, errors):
     return np.polyfit(np.log(steps), np.log(errors), 1)[0]
 
@@ -79,4 +83,29 @@ def picky_model():
 
     return fastrom.FunctionModel(
         velocity, lambda mu: heat.start(mu) if mu[0] != 3 else {}[0], heat.jacobian
+    )
+
+
+ROD_POINTS, ROD_STEPS = np.linspace(0, 1, 40), 120
+ROD_BOUNDS = {"conductivity": (0.5, 1.5), "loss": (1, 2)}
+
+
+def rod_step(state, t, mu, u=(0.6,)):
+    """In place, with an end that jumps in the first step, and a call that cannot be traced."""
+    heat = state["T"]
+    heat[0] = 301
+    heat[1:-1] += 0.3 * mu[0] * np.diff(heat, 2)
+    heat[1:] += 0.01 * (u[0] * ROD_POINTS - mu[1] * (heat - 300) ** 2)[1:] + 0 * heat.argmax()
+    heat[-1] = heat[-2]
+
+
+def rod(step=rod_step, driven=False):
+    return fastrom.StepModel(
+        step,
+        lambda mu: {"T": np.full(40, 300.0)},
+        0.01,
+        outputs=lambda state, t, mu: [state["T"].mean(), state["T"][30]],
+        parameters=tuple(ROD_BOUNDS),
+        input_names=("power",) if driven else None,
+        output_names=("mean", "sensor <b>"),
     )

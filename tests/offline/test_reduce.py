@@ -10,17 +10,18 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.special import j0
 
 import fastrom
 from fastrom import FunctionModel, reduce, relative_error, solve
 from fastrom._offline.reduction.candidates import Shortlist
 from fastrom._offline.reduction.design import ROLES, Design
+from fastrom._offline.reduction.goal import Goal, Wish
 from fastrom._offline.reduction.judge import Judge
 from fastrom._offline.reduction.pictures import pictures
 from fastrom._offline.reduction.structure import inferred_layout
 from fastrom._offline.validation import Stepping
 from fastrom._support.parameter_box import ParameterBox
+from tests.helpers import worst
 
 POINTS = np.linspace(0, 1, 120)
 BOUNDS, TIME = [(0.002, 0.006), (1, 2)], {"dt": 0.01, "n_steps": 60, "scheme": "bdf2"}
@@ -43,7 +44,7 @@ def rom():
 def test_the_reported_error_holds_at_fresh_parameters(rom, rng):
     mus = rng.uniform(*np.transpose(BOUNDS), (6, 2))
     solutions = fastrom.solve_many(rom, mus)
-    errors = np.array([relative_error(s, solve(rom.model, s.mu, **TIME)) for s in solutions])
+    errors = np.array([worst(s, solve(rom.model, s.mu, **TIME)) for s in solutions])
     assert rom.report.met
     assert rom.report.error / 3 < errors.max() < min(1.5 * rom.report.error, 1e-3)
     assert np.abs(np.log([s.error_estimate for s in solutions] / errors)).max() < math.log(3)
@@ -56,27 +57,21 @@ def test_the_test_solves_play_no_other_part(rom):
     assert len(set.union(*sets)) == sum(map(len, sets))
     *mu, error = max(rom.report.details["test"], key=lambda row: row[-1])
     assert error == rom.report.error
-    assert relative_error(solve(rom, mu), solve(rom.model, mu, **TIME)) == pytest.approx(
-        error, 0.02
-    )
+    assert worst(solve(rom, mu), solve(rom.model, mu, **TIME)) == pytest.approx(error, 0.02)
 
 
-@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
-def test_tests_that_miss_the_tolerance_are_learnt_from_and_replaced(rom):
+def test_a_test_that_misses_changes_the_verdict_and_nothing_else(rom):
     *hard, _ = rom.report.details["test"][0]
 
     def rate(u, t, mu):  # No other solve meets this source.
         return velocity(u, t, mu) + (abs(mu[1] - hard[1]) < 1e-9) * 0.3 * np.sin(40 * POINTS) ** 2
 
-    found = reduce(front(rate), BOUNDS, **TIME, **QUIET)
-    tests, others = (
-        {tuple(row[:2]) for role in roles for row in found.report.details[role]}
-        for roles in (["test"], ["training", "validation"])
-    )
-    assert found.report.met
-    assert tuple(hard) in others
-    assert tests.isdisjoint(others)
-    assert relative_error(solve(found, hard), solve(found.model, hard, **TIME)) < 1e-3
+    with pytest.warns(fastrom.FastromWarning, match="was missed"):
+        found = reduce(front(rate), BOUNDS, **TIME, **QUIET)
+    assert not found.report.met
+    assert found.report.break_even == math.inf
+    assert "paid for" not in str(found.report)
+    assert found.report.details["training"] == rom.report.details["training"]
 
 
 def test_the_report_and_the_times_are_saved(rom, tmp_path):
@@ -133,12 +128,69 @@ def test_failed_solves_are_reported_and_do_not_end_the_run():
     assert "mu=" in found.report.failures[0]
 
 
-def test_an_untraceable_model_is_said_to_gain_nothing():
-    model = FunctionModel(lambda u, t, mu: -mu[0] * POINTS[::6] * j0(u), lambda mu: np.ones(20))
-    with pytest.warns(fastrom.FastromWarning, match="cannot be traced"):
-        found = reduce(model, [(1, 2)], 0.05, 10, "rk4", **QUIET)
-    assert found.sampling is None
-    assert relative_error(solve(found, [1.3]), solve(model, [1.3], 0.05, 10, "rk4")) < 1e-3
+@pytest.mark.parametrize(
+    "coupling",
+    [lambda u: np.sort(u)[::-1], lambda u: np.fft.irfft(np.fft.rfft(u**2) / np.arange(1, 62))],
+    ids=["untraceable", "global"],
+)
+def test_a_velocity_that_cannot_be_sampled_gets_a_fitted_rule(coupling):
+    model = FunctionModel(lambda u, t, mu: -mu[0] * coupling(u), lambda mu: 2 - POINTS)
+    found = reduce(model, [(1, 2)], 0.005, 80, "rk4", **QUIET)
+    assert found.projection == "fitted"
+    assert worst(solve(found, [1.3]), solve(model, [1.3], 0.005, 80, "rk4")) < 1e-3
+
+
+def test_each_field_and_output_meets_its_own_tolerance():
+    def rate(x, t, mu):  # A rod in kelvin warms by a fraction of a degree, beside a trace species.
+        heat, trace = x[:120] - 300, x[120:]
+        return np.r_[
+            velocity(heat, t, [mu[0], 0]) + 0.2 * np.exp(-50 * (POINTS - mu[1] / 3) ** 2),
+            1e-6 * velocity(1e6 * trace, t, mu),
+        ]
+
+    model = FunctionModel(
+        rate,
+        lambda mu: np.r_[300 + 0 * POINTS, 1e-6 * np.exp(-30 * (POINTS - 0.4) ** 2)],
+        fields={"T": slice(120), "trace": slice(120, 240)},
+        outputs=lambda x, t, mu: [x[40] - x[60]],
+        parameters=("diffusion", "growth"),
+        output_names=("gap",),
+    )
+    bounds, tolerance = (
+        dict(zip(("diffusion", "growth"), BOUNDS, strict=True)),
+        {"T": 5e-3, "gap": 5e-3, "trace": 5e-4},
+    )
+    found, mu = (
+        reduce(model, bounds, **TIME, **QUIET, tolerance=tolerance),
+        {"growth": 1.3, "diffusion": 0.004},
+    )
+    errors = fastrom.field_errors(solve(found, mu), solve(model, mu, **TIME))
+    assert found.report.met
+    assert all(
+        errors[name] < min(tolerance[name], 3 * found.report.errors[name]) for name in tolerance
+    )
+
+
+def test_a_velocity_with_a_memory_is_refused():
+    peak = np.zeros(120)
+
+    def start(mu):
+        peak[:] = 0
+        return np.exp(-30 * (POINTS - 0.4) ** 2) / 2
+
+    def rate(u, t, mu):
+        np.maximum(peak, u, out=peak)
+        return velocity(u, t, mu) - 5 * np.maximum(peak - 0.52, 0)
+
+    with pytest.raises(fastrom.InputError, match="keeps values from one call to the next"):
+        reduce(FunctionModel(rate, start), BOUNDS, 0.005, 100, "rk4", **QUIET)
+
+
+def test_the_callers_snapshots_are_left_as_they_were(rom):
+    snapshots = fastrom.collect(rom.model, [(0.002, 1), (0.004, 2), (0.006, 1.5)], **TIME)
+    before = fastrom.pod(snapshots, 4).decoder.basis
+    reduce(front(), snapshots=snapshots, **QUIET, tolerance=1e-2, max_runs=6)
+    np.testing.assert_array_equal(fastrom.pod(snapshots, 4).decoder.basis, before)
 
 
 def test_a_missed_tolerance_is_admitted():
@@ -180,15 +232,26 @@ def test_existing_snapshots_give_the_bounds_and_times(rom):
 
 def test_example_signals_are_not_shared_between_roles():
     box, times = ParameterBox.of([], "bounds"), np.linspace(0, 1, 5)
-    design = Design(box, times, 1, [lambda t, k=k: k for k in range(6)], None, 0)
+    design = Design(
+        box,
+        times,
+        FunctionModel(velocity, np.ones, n_inputs=1),
+        [lambda t, k=k: k for k in range(6)],
+        None,
+        0,
+    )
     first = [design.signal(role, 0).at(times)[0, 0] for role in ROLES]
     assert first == [2, 1, 0]
+
+
+def goal_for(model, snapshots):
+    return Goal.of(Wish.checked(1.0, None, "field"), model, snapshots)
 
 
 def test_a_solve_under_way_is_given_up_when_the_time_is_over(burgers):
     model, snapshots = burgers
     manifold, grid = fastrom.pod(snapshots, 6), Stepping().grid(snapshots, 0)
-    judge = Judge(snapshots, manifold.decoder.basis, grid.times)
+    judge = Judge(snapshots, manifold.decoder.basis, goal_for(model, snapshots))
     shortlist = Shortlist(SimpleNamespace(model=model, tolerance=1.0), ends=0.0)
     trial = fastrom.ReducedModel(model, manifold), grid, judge, 1.0
     assert math.isfinite(shortlist.consider(*trial))  # One is always needed.
@@ -197,12 +260,12 @@ def test_a_solve_under_way_is_given_up_when_the_time_is_over(burgers):
 
 
 def test_the_judge_agrees_with_decoding(burgers):
-    _, snapshots = burgers
+    model, snapshots = burgers
     manifold = fastrom.pod(snapshots, 6)
-    judge = Judge(snapshots, manifold.decoder.basis, np.unique(snapshots.times))
+    judge = Judge(snapshots, manifold.decoder.basis, goal_for(model, snapshots))
     truth = snapshots.trajectory(4)
     best = truth[0] + manifold.decode(manifold.encode(truth - truth[0]))
-    assert judge.best_possible(6)[4] == pytest.approx(relative_error(best, truth), 1e-6)
+    assert judge.best_possible(6)[4] == pytest.approx(worst(best, truth), 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -221,7 +284,7 @@ def test_bad_arguments_are_refused(options, message):
 
 
 def test_a_budget_without_room_for_full_solves_is_refused_at_once():
-    model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -j0(u), lambda mu: np.ones(3))
+    model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -np.sort(u), lambda mu: np.ones(3))
     with pytest.raises(fastrom.InputError, match="no room for 3 full solves"):
         reduce(model, [(1, 2)], 1e-4, 10_000, "rk4", time_budget=100, progress=False)
 
@@ -233,7 +296,7 @@ def test_channels_are_inferred_only_where_their_sizes_differ(units, channels):
     assert inferred_layout(front(), snapshots).n_channels == channels
 
 
-def test_pictures_are_on_the_mesh_or_on_a_grid_that_the_state_shows():
+def test_pictures_are_on_the_mesh_or_a_declared_grid_and_never_a_guessed_one():
     def picture(state, **options):
         model = FunctionModel(velocity, lambda mu: state, **options)
         manifold = fastrom.pod(
@@ -242,7 +305,7 @@ def test_pictures_are_on_the_mesh_or_on_a_grid_that_the_state_shows():
         return pictures(fastrom.ReducedModel(model, manifold), state, state)[0]
 
     image = np.outer(np.linspace(1, 2, 10), np.sin(3 * POINTS[::5]))
-    np.testing.assert_allclose(picture(image.ravel())["full"], image, 1e-6)
-    assert np.shape(picture(POINTS)["full"]) == (120,)
+    np.testing.assert_allclose(picture(image.ravel(), grid=image.shape)["full"], image, 1e-6)
+    assert np.shape(picture(image.ravel())["full"]) == (240,)
     square = [[0, 0], [3, 0], [3, 3], [0, 3]], [[0, 1, 2], [0, 2, 3]]
     assert picture(np.array([1.0, 2.0]), mesh=square)["places"] == [[2, 1], [1, 2]]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
+from fastrom._models.base import Model
 from fastrom._offline.validation import require_solvable
 from fastrom._online.stepper import Stepper
 from fastrom._solvers.schemes import Multistep, resolve
@@ -21,11 +22,12 @@ from .evidence import Evidence
 from .goal import Goal
 from .runs import Runs, join
 from .task import Task
-from .witness import audit, require_repeatable
+from .witness import audit, require_repeatable, witness
 
 # Shares of the budget for full solves: usually, at least, and where each is very slow.
 ALL_SOLVES, LEAST_FOR_SOLVES, MOST_FOR_SOLVES = 0.33, 0.15, 0.6
 ONE_CHECK = 0.05  # the most that trying a finished model at new points takes
+ONE_WITNESS = 0.12  # the most for a test run of the user's own code, where a trace could do
 # Training needs solves about as the square of the dimension, and steady ones give one state each.
 RUNS_PER_PAIR, MOST_RUNS, STEADY_FACTOR = 6, 80, 3
 MOST_CHECKS, SOLVES_PER_CHECK = 8, 7  # for each of validation and test
@@ -71,6 +73,12 @@ class Allowance:
         clock.say("solving the full model")
         if not (task.grid.steady or task.decisions.known("seconds 1")):
             self._require_affordable(len(ROLES) - self.has_data)
+        if task.model is not task.original and not task.grid.steady:
+            # Code that is too slow to run in the budget is only compared with its trace.
+            seconds = partial(self._piloted, witness(task.original, task.model))
+            runs.has_witness = settle(
+                "witness", task.decisions.known("witness") or seconds() < ONE_WITNESS * clock.budget
+            )
         runs.adopt_earlier()
         self._at_least_one(TEST)
         self._examine()
@@ -181,18 +189,21 @@ class Allowance:
             else "float64",
         }
 
-    def _require_affordable(self, count: int) -> None:
+    def _piloted(self, model: Model) -> float:
         """Time some steps of a full solve, since one that has begun cannot be cut short."""
         task, times, budget, seconds = self.task, self.task.grid.times, self.task.clock.budget, []
         mu, signal = task.design.centre, task.design.signal(TRAINING, 0)
         with suppress(FastromError), warnings.catch_warnings(action="ignore"):
             inputs = (times, signal.at(times)) if signal.n_inputs else None
-            stepper = Stepper(self.runs.model, mu, task.grid.scheme, t0=times[0], inputs=inputs)
+            stepper = Stepper(model, mu, task.grid.scheme, t0=times[0], inputs=inputs)
             for dt in np.diff(times[: PILOT_STEPS + 1]):
                 seconds.append(timeit.timeit(partial(stepper.step, dt), number=1))
                 if len(seconds) > 2 and sum(seconds[1:]) > PILOT_SHARE * budget:
                     break
-        each = (min(seconds[1:], default=0.0) - STEPPER_SECONDS) * (times.size - 1)
+        return (min(seconds[1:], default=0.0) - STEPPER_SECONDS) * (times.size - 1)
+
+    def _require_affordable(self, count: int) -> None:
+        task, budget, each = self.task, self.task.clock.budget, self._piloted(self.runs.model)
         if count * each > OVERRUN * budget:
             why = f". It is slow because it is not traced: {task.obstacle}" * bool(task.obstacle)
             raise InputError(

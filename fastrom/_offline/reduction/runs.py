@@ -36,6 +36,7 @@ class Runs:
     wanted: int = 0  # the most training runs that are of use
     waves: int = 0
     n_made: int = 0
+    has_witness: bool = True  # whether the tests run the user's own code
     seconds: dict[bool, float] = field(default_factory=dict)  # by whether the user's code ran
 
     @property
@@ -74,7 +75,9 @@ class Runs:
         task, tried, self.waves = self.task, self.tried[role], self.waves + 1
         settle, began = partial(task.decisions.settle, lasting=True), time.perf_counter()
         mus = np.array(settle(f"wave {self.waves}", points))
-        by_user, dtype = settle(f"way {self.waves}", [role == TEST, self._dtype()])
+        by_user, dtype = settle(
+            f"way {self.waves}", [role == TEST and self.has_witness, self._dtype()]
+        )
         model = witness(task.original, self.model) if by_user else self.model
         signals = [task.design.signal(role, len(tried) + i) for i in range(len(mus))]
         tried += list(mus)

@@ -12,8 +12,8 @@ from fastrom._offline.reduction.evidence import mean_start, scaled_modes
 from fastrom._offline.reduction.judge import Judge
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.solve_request import SolveRequest
-from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.latent_map import SATURATION, LatentMap
+from fastrom._solvers.grid import SAME_TIME, TimeGrid
+from fastrom._solvers.latent_map import CONFINEMENT, OPENING_STEPS, SATURATION, LatentMap
 
 from .base import Search
 from .projecting import BASIS_PRODUCTS, CALL
@@ -96,7 +96,9 @@ def roll_out(rom: ReducedModel, search: Search, count: int, rng: np.random.Gener
         paths += [member.points for member in members]
         doubts += [member.log["residual"].sum() for member in members]
     low, high = rom.manifold.latent_box
-    is_near = (np.abs(2 * np.array(paths) - low - high) <= SATURATION * (high - low)).all(axis=2)
+    # Runs that are given may not reach the corners of the box, so there only a blow-up counts.
+    reach = SATURATION if search.task.has_simulator else (SATURATION + CONFINEMENT) / 2
+    is_near = (np.abs(2 * np.array(paths) - low - high) <= reach * (high - low)).all(axis=2)
     return Rollouts(
         mus,
         signals,
@@ -124,7 +126,12 @@ def consider(rom: ReducedModel, search: Search, judge: Judge) -> float:
         search.shortlist,
         np.random.default_rng(search.task.design.seed),
     )
-    trial = rom, knots_of(rom, search), judge, cost_of(rom.rule.map)  # type: ignore[attr-defined]
+    fitted, asked = rom.rule.map, task.grid.times  # type: ignore[attr-defined]
+    knots = knots_of(rom, search).times
+    if fitted.opening is not None:  # Interpolating between the knots would leave it out.
+        early = asked[asked < knots[OPENING_STEPS] - SAME_TIME * fitted.length]
+        knots = np.r_[early, knots[OPENING_STEPS:]]
+    trial = rom, TimeGrid(knots, "step"), judge, cost_of(fitted)
     if (
         error := shortlist.consider(*trial)
     ) > PROMISING * task.tolerance and error > shortlist.least_error:

@@ -32,8 +32,11 @@ LEVELS = (
     Level(900, 250, 130, 1400, 400),
     Level(2200, 400, 130, 1800, 600),
 )
+# For a step that is far from polynomial, if those miss and there is time left.
+LAST_LEVELS = (Level(600, 800, 130, 600, 200), Level(600, 1600, 130, 600, 200))
 # The basis holds the runs to the target over one of these. The second is tried if the first fails.
 ROOMS, MOST_MODES = (2.5, 8.0), 160
+PROBES_PER_LAST_FEATURE = 6.0
 PROBES_PER_FEATURE, FEWEST_PER_FEATURE, BUNDLE = 3.0, 1.3, 4
 # The cloud's radius, as a share of each coordinate's spread: near the runs, and along the fit.
 WIDE, NARROW = 0.15, 0.04
@@ -45,6 +48,7 @@ ESCAPES = 0.3  # of the odds go to solves that leave the region, and mostly to w
 LONGEST_STRIDE, FEWEST_KNOTS = 16, 40
 PROBING_SHARE, FULL_PROBES = 0.35, 9000  # of what is left of the budget, for so many probes
 HOPELESS, LAST_HOPE = 0.3, 2  # A fit with this error at this level leaves the time to others.
+ABOVE_BASIS = 1.5  # An error this many times that of the basis is the fit's own.
 CLOSING_SHARE = 0.15
 FAST_ENOUGH = 400  # times the simulator's speed; a fit that gains this is not improved on
 LEAST_TIME = 0.1  # of the budget, to follow a projection that has missed
@@ -79,16 +83,14 @@ class Probing:
         self.looks_at_time = self._looks_at_time()
         self.guide: ReducedModel | None = None
 
-    def run(self) -> float:
+    def run(self, levels: tuple[Level, ...], per_feature: float) -> float:
         """Returns the least error."""
         task, shortlist, least = self.search.task, self.search.shortlist, math.inf
-        for number, level in enumerate(LEVELS):
+        for number, level in enumerate(levels):
             for _ in range(2):
                 features = choose(self._region(self.frame.latents), level, self.rng)
                 count = features.count + len(features.terms)
-                missing = PROBES_PER_FEATURE * count * (0.5 if self.guide is None else 1) - len(
-                    self.pool
-                )
+                missing = per_feature * count * (0.5 if self.guide is None else 1) - len(self.pool)
                 wanted = self.pool.affordable(
                     max(missing, 0.5 * count),
                     self.deadline,
@@ -123,8 +125,8 @@ class Probing:
         task, runs, _, shortlist = self.search
         best = shortlist.best()
         assert best is not None
-        at_longest = best.grid.times.size - 1 <= math.ceil(
-            np.ptp(self.frame.span) / (self.prober.length * self.prober.strides[-1]) - 1e-6
+        at_longest = np.diff(best.grid.times).max() > self.prober.length * (
+            self.prober.strides[-1] - 0.5
         )
         return at_longest or task.decisions.settle(
             f"enough at {best.cost:.3g}",
@@ -313,15 +315,26 @@ def _applies(search: Search) -> bool:
 
 
 def _propose(search: Search) -> None:
-    task, shortlist, basis, tried = search.task, search.shortlist, Basis.of(search), 0
+    task, shortlist, basis = search.task, search.shortlist, Basis.of(search)
     deadline = time.perf_counter() + (1 - CLOSING_SHARE) * task.clock.left
-    for room in ROOMS:
-        dim = basis.dim_for(shortlist.target / room, MOST_MODES)
-        if not tried or (dim > tried and not shortlist.met and time.perf_counter() < deadline):
-            with suppress(CancelledError):
-                if HOPELESS < Probing(search, basis, dim, deadline).run() < math.inf:
-                    return
-        tried = dim
+    errors: dict[Probing, float] = {}
+
+    def goes_on() -> bool:
+        has_hope = min(errors.values()) <= HOPELESS and time.perf_counter() < deadline
+        return not shortlist.met and has_hope
+
+    with suppress(CancelledError):
+        for dim in sorted({basis.dim_for(shortlist.target / room, MOST_MODES) for room in ROOMS}):
+            if not errors or goes_on():
+                probing = Probing(search, basis, dim, deadline)
+                errors[probing] = probing.run(LEVELS, PROBES_PER_FEATURE)
+        best = min(errors, key=errors.__getitem__)
+        if (
+            goes_on()
+            and errors[best]
+            > ABOVE_BASIS * basis.judge.best_possible(best.frame.manifold.dim).max()
+        ):
+            best.run(LAST_LEVELS, PROBES_PER_LAST_FEATURE)
 
 
 PROBED = Strategy(_applies, _propose)

@@ -1,0 +1,40 @@
+"""Hold two temperatures of the full simulator with a regulator designed on the reduced model."""
+
+import control
+import numpy as np
+from matplotlib.figure import Figure
+
+import fastrom
+from plate_model import MU, plate, reduced, sensors
+
+USUAL, SET_POINTS = np.array([0.5, 0.5]), np.array([410.0, 380.0])
+rom = reduced()
+design = fastrom.Stepper(rom, MU)
+design.step(1.5, inputs=USUAL)
+system = design.linearize(plate.dt)
+watched = system.C[:2]
+weights = np.pad(watched.T @ watched, (0, 2)) + np.diag([0] * rom.manifold.dim + [0.05] * 2)
+gain, _, _ = control.dlqr(system.A, system.B, weights, 300 * np.eye(2), integral_action=watched)
+
+# The reduced model runs beside the simulator, and stands in for the state that is not measured.
+observer, truth, integral, history = fastrom.Stepper(rom, MU), plate.initial_state(MU), 0.0, []
+for t in plate.dt * np.arange(100):
+    misses = sensors(truth)[:2] - SET_POINTS
+    wanted = USUAL - gain @ np.r_[observer.latent - design.latent, integral + 0 * misses]
+    power = np.clip(wanted, 0, 1)
+    integral += misses * (power == wanted)
+    truth = plate.step(truth, t, MU, power)
+    observer.step(plate.dt, inputs=power)
+    history.append([t, *sensors(truth)[:2], *power])
+
+times, temperatures, powers = np.split(np.array(history), [1, 3], axis=1)
+error = np.abs((temperatures[-1] - SET_POINTS) / (SET_POINTS - plate.room)).max()
+figure = Figure(figsize=(10, 3.2), layout="constrained")
+left, right = figure.subplots(1, 2)
+left.plot(times, temperatures)
+left.hlines(SET_POINTS, 0, times[-1], "k", ":")
+left.set(xlabel="t", ylabel="the simulator's sensors (K)")
+right.plot(times, powers)
+right.set(xlabel="t", ylabel="heaters")
+figure.savefig("lqr_control.png", dpi=80)
+print(f"the set points are held to {error:.1e} of the rise")
