@@ -42,7 +42,7 @@ HARMLESS = {
 SILENT = {"logging", "warnings", "matplotlib"}
 # What only writes diagnostics, as functions and as the methods of files and CSV writers.
 WRITERS = {"savetxt", "save", "savez", "savez_compressed", "savemat", "dump"}
-WRITING = {"write", "writelines", "writerow", "writerows", "flush"}
+WRITING = {"write", "writelines", "writerow", "writerows", "flush", "write_text", "write_bytes"}
 
 
 def library_of(value: Any) -> str | None:
@@ -131,6 +131,15 @@ class Guard:
     def __matmul__(self, other: Any) -> Any:
         return self._result(library.call(self.target.__matmul__, (other,), {}))
 
+    def __truediv__(self, other: Any) -> Any:
+        return self._result(self.target / unguarded(other))
+
+    def __fspath__(self) -> Any:
+        return os.fspath(self.target)
+
+    def __str__(self) -> str:
+        return str(self.target)
+
     def __mul__(self, other: Any) -> Any:
         return self._result(library.call(self.target.__mul__, (other,), {}))
 
@@ -139,6 +148,8 @@ class Guard:
         name = getattr(function, "__name__", None)
         if library_of(function) in SILENT or name in (WRITERS if owner is None else WRITING):
             return self
+        if name == "open" and isinstance(owner, os.PathLike):
+            return _open(owner, *arguments, **options)
         self._refuse_chance()
         arguments, options = unguarded(arguments), {k: unguarded(v) for k, v in options.items()}
         if isinstance(function, np.ufunc):

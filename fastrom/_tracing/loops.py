@@ -20,7 +20,7 @@ from .standins import Array, holds_trace, kind_of
 from .tape import tape
 
 MOST_ROUNDS = 60
-SETTLED = 1e-7  # of an entry's size, now and in the first round
+SETTLED, ROUND_OFF = 1e-7, 1e-13  # of an entry's size now, and in the first round
 
 
 class Loop:
@@ -79,7 +79,7 @@ class Loop:
                     name in self._first
                     and np.shape(now) == np.shape(before) == self._first[name].shape
                 ):
-                    allowed = SETTLED * (abs(now) + abs(self._first[name]))
+                    allowed = SETTLED * abs(now) + ROUND_OFF * abs(self._first[name])
                     self._spoil(name, now, abs(now - before) > allowed)
         elif self._left == 0:
             self._has_ended = True

@@ -91,6 +91,7 @@ class Mirror:
         self.rewrites = rewrites
         self._seen: dict[int, tuple[Any, Any]] = {}
         self._watched: list[Watched] = []
+        self._namespaces: list[tuple[dict[str, Any], set[str]]] = []  # with their first names
         self._codes: list[types.CodeType] = []
         self.builtins = traced_builtins(self) | {HELPER: HELPERS}
 
@@ -130,9 +131,14 @@ class Mirror:
             for old, new in pairs
             if isinstance(new, Array) and not np.array_equal(old, new.view(np.ndarray))
         }
+        added = [
+            Watched(name, None, functools.partial(own.get, name), lambda _: None)
+            for own, first in self._namespaces
+            for name in sorted(own.keys() - first)
+        ]
         return [
             w
-            for w in self._watched
+            for w in self._watched + added
             if id(w.before) in written
             or (
                 w.read() is not w.before
@@ -338,6 +344,7 @@ class Mirror:
 
     def _fill(self, new: Any, attributes: dict[str, Any]) -> None:
         own = vars(new)
+        self._namespaces.append((own, {*own, *attributes}))
         for name, entry in list(attributes.items()):
             own[name] = self(entry)
             self.watch(

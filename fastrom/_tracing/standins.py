@@ -10,7 +10,7 @@ from . import journal, ufuncs
 from .handlers import RefusalError
 from .places import UNKNOWN_SIZE, with_masks
 from .scalars import AS_INDEX, HOOKS, Scalar, as_python
-from .tape import BOX, boxed, is_traced
+from .tape import BOX, boxed, is_traced, tape
 
 KINDS = "bifc"  # What a stand-in stands for: truth values, integers, real or complex numbers.
 DTYPES = {"b": np.bool_, "i": np.int64, "f": np.float64, "c": np.complex128}
@@ -80,7 +80,9 @@ class Array(np.ndarray):
         return (self[i] for i in range(len(self)))
 
     def __bool__(self) -> bool:
-        return bool(self.item()) if self.size == 1 or holds_trace(self) else bool(self._whole())
+        if self.size > 1 and holds_trace(self):  # It may stand for one entry, under np.vectorize.
+            tape().met_branch = True
+        return bool(self.item()) if self.size == 1 else bool(self._whole())
 
     def __repr__(self) -> str:
         return f"<traced array of shape {self.shape}>"

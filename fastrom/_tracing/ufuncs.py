@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._programs.opcodes import CODES
+from fastrom._programs.opcodes import CODES, CONSTANT
 from fastrom._programs.operations import OPERATIONS
 
 from .handlers import RefusalError
-from .tape import is_traced, tape
+from .tape import boxed, is_traced, tape
 
 SHORT_AXIS = 8  # as of the channels of a cell
 Rule = Callable[..., np.ndarray]
@@ -99,6 +99,20 @@ def _truncated(a: Any) -> np.ndarray:
     return multiply(_apply(CODES["SIGN"], a), floor(absolute(a)))
 
 
+def _sign_bit(a: Any, depth: int = 4) -> np.ndarray:
+    """As -1 or 1. Sums lose the sign of a zero, so a product's comes from its factors."""
+    numbers, nodes = tape().numbers(a), tape().nodes
+    ops, first, second = nodes.ops[numbers], nodes.first[numbers], nodes.second[numbers]
+    signs = np.where(
+        ops == CONSTANT, np.where(first < 0, -1.0, 1.0), _apply(CODES["COPYSIGN"], 1.0, a)
+    )
+    if depth and (is_product := np.isin(ops, (CODES["MUL"], CODES["DIV"]))).any():
+        signs[is_product] = multiply(
+            *(_sign_bit(boxed(each[is_product]), depth - 1) for each in (first, second))
+        )
+    return signs
+
+
 def _skipping_nan(choose: Rule, a: Any, b: Any) -> np.ndarray:
     return where(equal(a, a), where(equal(b, b), choose(a, b), a), b)
 
@@ -128,7 +142,8 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "xlog1py": lambda a, b: where(equal(a, 0.0), 0.0, multiply(a, _apply(CODES["LOG1P"], b))),
     "logit": lambda a: log(divide(a, subtract(1.0, a))),
     "ndtr": lambda a: multiply(0.5, _apply(CODES["ERFC"], multiply(a, -math.sqrt(0.5)))),
-    "signbit": lambda a: less(_apply(CODES["COPYSIGN"], 1.0, a), 0.0),
+    "signbit": lambda a: less(_sign_bit(a), 0.0),
+    "copysign": lambda a, b: _apply(CODES["COPYSIGN"], a, _sign_bit(b)),
     "deg2rad": lambda a: multiply(a, math.pi / 180),
     "radians": lambda a: multiply(a, math.pi / 180),
     "rad2deg": lambda a: multiply(a, 180 / math.pi),

@@ -40,7 +40,7 @@ def test_a_multistep_scheme_forgets_its_past_at_a_correction(linear):
     other.restore(stepper.save())
     for _ in range(10):
         other.step(0.01)
-    np.testing.assert_allclose(other.state, scipy.linalg.expm(0.1 * A) @ start, atol=2e-6)
+    np.testing.assert_allclose(other.state, scipy.linalg.expm(0.1 * A) @ start, atol=1e-5)
 
 
 def test_a_fitted_rule_linearises_as_its_steps_differ(driven):

@@ -63,7 +63,7 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
 
     for (int i = 0; i < n_stages; i++) rom->stages[i] = take_record(memory, rom);
     rom->physics.values = take(memory, slots);
-    rom->physics.slopes = take(memory, terms);
+    rom->physics.slopes = model->is_fitted ? NULL : take(memory, terms);
     rom->physics.tangents = take(memory, LANES * slots);
     rom->reading.values = take(memory, slots);
     rom->references = take(memory, n_views(model) * width);
