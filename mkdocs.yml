@@ -37,8 +37,11 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
-  - concepts.md
+  - install.md
+  - steps.md
   - tutorial.md
+  - troubleshooting.md
+  - concepts.md
   - gallery.md
   - reduce.md
   - tracing.md

@@ -35,6 +35,7 @@ _FUNCTIONS = {
     **vars(math),
     **{name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")},
     "_segment": _segment,
+    "__name__": __name__,
 }
 _SYMBOLS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Lt: "<", ast.LtE: "<=",

@@ -118,23 +118,21 @@ def test_rows_with_a_penalty(tmp_path):
     np.testing.assert_allclose(found, fastrom.solve(rom, [1.5], 0.02, 20).states[1:], atol=1e-6)
 
 
-def test_binaries_for_other_platforms(fitted, tmp_path):
-    fastrom.export_fmu(
-        fitted, path := str(tmp_path / "rom.fmu"), platforms=("win64", "linux64", "darwin64")
-    )
-    starts = {
-        "win64/rom.dll": b"MZ",
-        "linux64/rom.so": b"\x7fELF",
-        "darwin64/rom.dylib": b"\xca\xfe\xba\xbe",
-    }
-    for name, start in starts.items():
-        binary = zipfile.ZipFile(path).read(f"binaries/{name}")
-        assert binary.startswith(start)
-        assert b"fmi2DoStep" in binary
+def test_a_binary_from_the_cross_compiler(fitted, tmp_path):
+    fastrom.export_fmu(fitted, path := str(tmp_path / "rom.fmu"), platforms=["linux64"])
     run = fmpy.simulate_fmu(path, start_values={"conductivity": MU[0], "loss": MU[1]})
     np.testing.assert_allclose(list(run[-1])[1:], stepped(fitted), 1e-9)
     with pytest.raises(fastrom.InputError, match="win64"):
         fastrom.export_fmu(fitted, path, platforms=["windows"])
+
+
+@pytest.mark.skipif("ALL_PLATFORMS" not in os.environ, reason="takes minutes the first time")
+def test_binaries_for_windows_and_macos(fitted, tmp_path):
+    fastrom.export_fmu(fitted, tmp_path / "rom.fmu", platforms=("win64", "darwin64"))
+    for name, start in {"win64/rom.dll": b"MZ", "darwin64/rom.dylib": b"\xca\xfe\xba\xbe"}.items():
+        binary = zipfile.ZipFile(tmp_path / "rom.fmu").read(f"binaries/{name}")
+        assert binary.startswith(start)
+        assert b"fmi2DoStep" in binary
 
 
 @pytest.mark.skipif("PYFMI_PYTHON" not in os.environ, reason="needs a Python with PyFMI")
@@ -146,7 +144,8 @@ import pyfmi
 for points in 500, 1:
     fmu = pyfmi.load_fmu("rom.fmu")
     fmu.set(["conductivity", "loss"], {list(MU)})
-    print("found", fmu.simulate(options={{"ncp": points}})["sensor <b>"][-1])
+    fmu.simulate(options={{"ncp": points}})
+    print("found", fmu.get("sensor <b>")[0])
 """
     text = subprocess.check_output(
         [os.environ["PYFMI_PYTHON"], "-c", host], cwd=tmp_path, text=True

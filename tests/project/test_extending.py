@@ -48,11 +48,11 @@ class Sines(Decoder):
         return graph.op("Sin", graph.op("MatMul", latent, graph.constant(self.weights.T)))
 
     def saved(self):
-        return {"weights": self.weights}
+        return {"frequencies": self.weights}
 
     @staticmethod
     def restored(members, n_dofs, parse):
-        return Sines(members["weights"])
+        return Sines(members["frequencies"])
 
 
 def test_a_decoder(monkeypatch, tmp_path):
