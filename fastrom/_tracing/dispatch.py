@@ -84,6 +84,9 @@ def _meaning(ufunc: np.ufunc, method: str, inputs: Any, dtype: Any) -> tuple[str
     name, kind = ufunc.__name__, kind_of(list(inputs) if dtype is None else np.zeros(0, dtype))
     counts = method in ("reduce", "accumulate") and name in ("add", "multiply") and dtype is None
     kind = "i" if counts and kind == "b" else kind
+    if kind == "b" and name in ("add", "subtract", "invert") and active.tape.vectorize_depth:
+        active.tape.met_branch = True  # Each entry stands for a Python value, which counts.
+        raise RefusalError("truth values are added under np.vectorize")
     if kind == "b":
         name = {"add": "logical_or", "multiply": "logical_and", **ufuncs.LOGICAL}.get(name, name)
     if name in ufuncs.TESTS or name.startswith("logical_"):

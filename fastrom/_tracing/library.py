@@ -13,6 +13,7 @@ from .functions import Function
 from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
 from .scalars import AS_INDEX, HOOKS, as_python
 from .standins import KINDS, cast, concrete, holds_trace, kind_of, plain, wrap
+from .tape import tape
 
 # These only move the entries of their first argument, or look at its shape.
 MOVING = (
@@ -91,7 +92,8 @@ def _by_rule(
     rule: Function, name: str, module: str, arguments: Any, options: dict[str, Any]
 ) -> Any:
     if module == "math":
-        if name not in ("fsum", "prod") and any(np.size(each) != 1 for each in arguments):
+        takes_many = name in ("fsum", "prod") or tape().vectorize_depth
+        if not takes_many and any(np.size(each) != 1 for each in arguments):
             raise TypeError("only length-1 arrays can be converted to Python scalars")
         if name in PARTIAL:
             refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")

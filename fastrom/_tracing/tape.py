@@ -65,7 +65,7 @@ class Tape:
         self.n_terms = self.steps = 0
         self.decide: Callable[[int], bool] = bool
         self.swallowed: RefusalError | None = None
-        self.numba_depth = self.reductions = 0
+        self.numba_depth = self.vectorize_depth = self.reductions = 0
         # For branches on the state: the regions that are open, and what they have written.
         self.regions: list[Any] = []
         self.journal: list[Any] = []

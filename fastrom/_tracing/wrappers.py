@@ -31,18 +31,24 @@ def vectorized(function: Any, excluded: Any, may_branch: bool) -> Any:
             return tuple(as_array(list(part)).reshape(shape) for part in zip(*results, strict=True))
         return as_array(results).reshape(shape)[()]
 
-    return on_each if may_branch else function
+    return on_each if may_branch else _counting("vectorize_depth", function)
 
 
 def as_numba(function: Any) -> Any:
-    def compiled(*arguments: Any, **options: Any) -> Any:
-        tape().numba_depth += 1
+    return _counting("numba_depth", function)
+
+
+def _counting(depth: str, function: Any) -> Any:
+    """The tape knows for how many such calls it is in."""
+
+    def counted(*arguments: Any, **options: Any) -> Any:
+        vars(tape())[depth] += 1
         try:
             return function(*arguments, **options)
         finally:
-            tape().numba_depth -= 1
+            vars(tape())[depth] -= 1
 
-    return compiled
+    return counted
 
 
 def error_state(setting: Any, **options: Any) -> Any:

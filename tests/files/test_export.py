@@ -2,6 +2,7 @@ import re
 import subprocess
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 
 import fmpy
@@ -182,7 +183,7 @@ def test_the_burgers_kernels_are_exported_from_their_own_source(tmp_path):
 def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
     tables, points = (
         np.array([2, 0, 1, 3, 5.0]),
-        [(0.3, 0.0), (0.7, -0.4), (1.6, 2.5), (-0.2, -0.2)],
+        list(product((0.3, -0.7, 1.0, 2.5, 0.0, -0.0, 1e300, np.inf, np.nan), repeat=2)),
     )
     cases = [(op, a, b) for op in opcodes.CODES.values() for a, b in points]
     (tmp_path / "fastrom_operations.h").write_text(arithmetic.c_cases())
@@ -191,7 +192,8 @@ def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
         for op, a, b in cases
     )
     (tmp_path / "a.c").write_text(
-        '#include <stdio.h>\n#include "fastrom_program.c"\nint main(void) {'
+        '#include <stdio.h>\n#include "fastrom_program.c"\n'
+        "#define inf INFINITY\n#define nan NAN\nint main(void) {"
         "double t[] = {2, 0, 1, 3, 5}; fastrom_program p = {.n_tables = 5, .tables = t}; result r;"
         + calls
         + "}"

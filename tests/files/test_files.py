@@ -120,7 +120,7 @@ def test_damage_is_noticed(name, read, tmp_path):
 def test_a_newer_snapshot_file_is_refused(tmp_path):
     path = shutil.copy(FIXTURES / "snapshots-v1.h5", tmp_path)
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 4
     with pytest.raises(FastromError, match="upgrade fastrom"):
         fastrom.read_snapshots(path)
 

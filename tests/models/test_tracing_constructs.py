@@ -130,6 +130,7 @@ def grid(function):
 CONSTRUCTS = {
     **{f.__name__: f for f in (limited, converged, sub_stepped, checked, stored_in_masks, capped)},
     "vectorize": lambda x: np.r_[cubic_root(x[:3]), x[3:]],
+    "stairs": np.vectorize(lambda v: math.cos(v) + ((v > 1) + (v > 2))),
     "numba": in_numba,
     "objects": lambda x: copy.deepcopy(CELL).fill(x),
     "signs": lambda x: np.copysign(x, -0.0 * x) + special.xlogy(x - X, 1 + x**2),

@@ -121,6 +121,7 @@ def test_it_resumes_from_a_folder_and_repeats_from_its_seed(rom, tmp_path):
         reduce(front(lambda *a: 2 * velocity(*a)), BOUNDS, **TIME, **QUIET, folder=tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_failed_solves_are_reported_and_do_not_end_the_run():
     model = front(lambda u, t, mu: velocity(u, t, mu) + 1e-9 * np.sqrt(1.97 - mu[1]))
     found = reduce(model, BOUNDS, **TIME, **QUIET)
@@ -152,7 +153,7 @@ def test_each_field_and_output_meets_its_own_tolerance():
         rate,
         lambda mu: np.r_[300 + 0 * POINTS, 1e-6 * np.exp(-30 * (POINTS - 0.4) ** 2)],
         fields={"T": slice(120), "trace": slice(120, 240)},
-        outputs=lambda x, t, mu: [x[40] - x[60]],
+        outputs=lambda x, t, mu: [x[70] - x[110]],
         parameters=("diffusion", "growth"),
         output_names=("gap",),
     )
@@ -284,7 +285,7 @@ def test_bad_arguments_are_refused(options, message):
 
 
 def test_a_budget_without_room_for_full_solves_is_refused_at_once():
-    model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -np.sort(u), lambda mu: np.ones(3))
+    model = FunctionModel(lambda u, t, mu: time.sleep(0.01) or -np.sort(u), lambda mu: np.ones(30))
     with pytest.raises(fastrom.InputError, match="no room for 3 full solves"):
         reduce(model, [(1, 2)], 1e-4, 10_000, "rk4", time_budget=100, progress=False)
 

@@ -14,6 +14,7 @@ from tests.helpers import (
     HEAT_TIME,
     SMALL_FLAME_TIME,
     Heat,
+    worst,
 )
 
 
@@ -62,7 +63,7 @@ def test_tuning_takes_out_the_bias_of_long_steps(flame, flame_factored, tmp_path
     )
     error = fastrom.relative_error(after, truth)
     assert error < 0.5 * fastrom.relative_error(before, truth)
-    assert after.error_estimate == pytest.approx(error, rel=0.5)
+    assert after.error_estimate == pytest.approx(worst(after, truth), rel=0.5)
     np.testing.assert_array_equal(tuned.sampling.cells, plain.sampling.cells)
 
 

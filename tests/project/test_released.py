@@ -117,6 +117,18 @@ def test_the_version_2_files_open_whole():
     np.testing.assert_allclose(stepper.state, expected, rtol=2e-6)
 
 
+def test_the_version_3_files_open_whole():
+    runs = fastrom.read_snapshots(FIXTURES / "snapshots-v3.h5")
+    rom, mu = fastrom.load(FIXTURES / "model-v3.fastrom"), {"conductivity": 0.8, "loss": 1.7}
+    solution, stepper = fastrom.solve(rom, mu), fastrom.Stepper(rom, mu)
+    assert runs.names == rom.model.names
+    assert fastrom.field_errors(solution.states[::10], runs.states)["state"] < rom.report.error
+    with np.load(FIXTURES / "stepper-v3.npz") as saved:
+        stepper.restore(saved)
+    stepper.step(0.3)
+    np.testing.assert_allclose(stepper.outputs, solution.outputs[50], rtol=1e-12)
+
+
 def test_a_version_2_reduction_resumes(tmp_path):
     folder = shutil.copytree(FIXTURES / "reduction-v2", tmp_path / "kept")
     with Counting(1) as resuming, Counting(1) as anew:

@@ -89,7 +89,7 @@ def _remedy(report: Report, found: Findings) -> str:
         return f"{floor} in the time; raise time_budget."
     if task.obstacle:
         return (
-            f"{floor}. Projection is more accurate than a fit, but the model cannot be traced: "
+            f"{floor}. Projection is more accurate than a fit, but it is not possible here: "
             f"{task.obstacle}."
         )
     return f"{floor}; raise the tolerance."
