@@ -22,7 +22,8 @@ for t in plate.dt * np.arange(100):
     # The filter's state is the correction to the stepper's, and the heaters are its process noise.
     kalman.x[:] = 0
     kalman.predict(F=system.A, Q=0.3**2 * system.B @ system.B.T)
-    kalman.update(sensors(truth) + rng.normal(0, NOISE, 3) - stepper.outputs, H=system.C)
+    surprise = sensors(truth) + rng.normal(0, NOISE, 3) - stepper.outputs
+    kalman.update(surprise[:, None], H=system.C)
     stepper.correct(stepper.latent + kalman.x.ravel())
 
 fields = {"simulator": truth["T"], "filtered": stepper.state, "without sensors": blind.state}

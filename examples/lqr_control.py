@@ -7,14 +7,15 @@ from matplotlib.figure import Figure
 import fastrom
 from plate_model import MU, plate, reduced, sensors
 
-USUAL, SET_POINTS = np.array([0.5, 0.5]), np.array([410.0, 380.0])
+USUAL, SET_POINTS = np.array([0.5, 0.5]), np.array([335.0, 320.0])
 rom = reduced()
 design = fastrom.Stepper(rom, MU)
-design.step(1.5, inputs=USUAL)
+for _ in range(75):
+    design.step(plate.dt, inputs=USUAL)
 system = design.linearize(plate.dt)
 watched = system.C[:2]
 weights = np.pad(watched.T @ watched, (0, 2)) + np.diag([0] * rom.manifold.dim + [0.05] * 2)
-gain, _, _ = control.dlqr(system.A, system.B, weights, 300 * np.eye(2), integral_action=watched)
+gain, _, _ = control.dlqr(system.A, system.B, weights, 50 * np.eye(2), integral_action=watched)
 
 # The reduced model runs beside the simulator, and stands in for the state that is not measured.
 observer, truth, integral, history = fastrom.Stepper(rom, MU), plate.initial_state(MU), 0.0, []

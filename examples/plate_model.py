@@ -3,13 +3,33 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import laplace
 
 import fastrom
-from simulators.stepping import Plate
 
-plate, MU = Plate(16), np.array([0.02, 1.2])
-SENSORS = [4, 9, 12], [5, 11, 3]  # rows and columns
-OUTPUTS = "near the left", "near the right", "far from both"
+
+class Plate:
+    """Two heaters are its inputs. mu: the conductivity, and the loss by radiation."""
+
+    dt, room = 0.02, 293.15
+    bounds, input_bounds = ((0.01, 0.03), (0.5, 2)), ((0, 1), (0, 1))
+    y, x = (np.mgrid[:16, :16] + 0.5) / 16
+    heaters = 400 * np.exp(
+        -(np.stack([np.hypot(x - 0.3, y - 0.3), np.hypot(x - 0.7, y - 0.6)], -1) ** 2) / 0.01
+    )
+
+    def initial_state(self, mu):
+        return {"T": np.full((16, 16), self.room)}
+
+    def step(self, state, t, mu, u):
+        heat = state["T"]
+        loss = mu[1] * (heat**4 - self.room**4) / (4 * self.room**3)
+        return {"T": heat + self.dt * (mu[0] * 16**2 * laplace(heat) + self.heaters @ u - loss)}
+
+
+plate, MU = Plate(), np.array([0.02, 1.2])
+SENSORS = [4, 9, 7], [5, 11, 8]  # rows and columns
+OUTPUTS = "near the left", "near the right", "between them"
 
 
 def sensors(state, t=None, mu=None):

@@ -105,17 +105,41 @@ def test_sources_take_the_models_prefix_from_the_standards_header(fitted, tmp_pa
     assert "prefix left_" in (tmp_path / "out").read_text()
 
 
-def test_rows_with_a_penalty(tmp_path):
-    def velocity(u, t, mu):
-        return 9 * np.diff(np.pad(u, 1), 2) + (X == 0) * 1e11 * (mu[0] * np.sin(5 * t) - u)
+def diffusion(u):
+    return 9 * np.diff(np.pad(u, 1), 2)
 
-    model = fastrom.trace(fastrom.FunctionModel(velocity, lambda mu: 0 * X), [1])
-    runs = fastrom.collect(model, [[1], [2]], 0.02, 20)
-    rom = fastrom.hyperreduce(fastrom.ReducedModel(model, fastrom.pod(runs, 5)), runs, n_cells=12)
-    found = Instance(library_of(rom, tmp_path, dt=0.02, probes=slice(12)), [1.5]).run(
-        [0.02] * 20, 12
+
+# Each is a velocity, and the initial state.
+HARD = {
+    "a penalty": (
+        lambda u, t, mu: diffusion(u) + (X == 0) * 1e11 * (mu[0] * np.sin(5 * t) - u),
+        0 * X,
+    ),
+    "kinks": (lambda u, t, mu: diffusion(u) - 40 * mu[0] * np.maximum(u - 0.4, 0) - abs(u - X), X),
+    "a stiff start": (lambda u, t, mu: diffusion(u) - 1e4 * mu[0] * (u**3 - X), 1 + X),
+    "tiny units": (lambda u, t, mu: diffusion(u) - 1e9 * mu[0] * u**2, 1e-9 * X),
+    "a large offset": (lambda u, t, mu: diffusion(u - 1e4) - mu[0] * (u - 1e4) ** 2, 1e4 + X),
+    "rest, then a jump": (
+        lambda u, t, mu: diffusion(u) + (t > 0.1) * mu[0] * X * (1 - u**2),
+        0 * X,
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
+@pytest.mark.parametrize("projection", ["lspg", "galerkin"])
+@pytest.mark.parametrize("name", HARD)
+def test_the_c_solver_is_that_of_python_on_hard_cases(name, projection, tmp_path):
+    velocity, start = HARD[name]
+    model = fastrom.trace(fastrom.FunctionModel(velocity, lambda mu: start), [1])
+    runs = fastrom.collect(model, [[1], [2]], 0.02, 20, "bdf2")
+    whole = fastrom.ReducedModel(model, fastrom.pod(runs, 6), projection)
+    rom = fastrom.hyperreduce(whole, runs, n_cells=12)
+    instance = Instance(library_of(rom, tmp_path, probes=slice(12)), [1.5])
+    expected = fastrom.solve(rom, [1.5], 0.02, 20, "bdf2", tolerance=1e-9).states
+    np.testing.assert_allclose(
+        instance.run([0.02] * 20, 12), expected[1:], 0, 3e-5 * np.ptp(expected)
     )
-    np.testing.assert_allclose(found, fastrom.solve(rom, [1.5], 0.02, 20).states[1:], atol=1e-6)
 
 
 def test_a_binary_from_the_cross_compiler(fitted, tmp_path):

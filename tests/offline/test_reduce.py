@@ -18,6 +18,7 @@ from fastrom._offline.reduction.design import ROLES, Design
 from fastrom._offline.reduction.goal import Goal, Wish
 from fastrom._offline.reduction.judge import Judge
 from fastrom._offline.reduction.pictures import pictures
+from fastrom._offline.reduction.strategies import STRATEGIES
 from fastrom._offline.reduction.structure import inferred_layout
 from fastrom._offline.validation import Stepping
 from fastrom._support.parameter_box import ParameterBox
@@ -192,6 +193,15 @@ def test_the_callers_snapshots_are_left_as_they_were(rom):
     before = fastrom.pod(snapshots, 4).decoder.basis
     reduce(front(), snapshots=snapshots, **QUIET, tolerance=1e-2, max_runs=6)
     np.testing.assert_array_equal(fastrom.pod(snapshots, 4).decoder.basis, before)
+
+
+def test_it_can_return_a_network(monkeypatch):
+    network = STRATEGIES["network"]._replace(applies=lambda search: True)
+    monkeypatch.setattr(STRATEGIES, "_places", {"network": ""})
+    monkeypatch.setitem(STRATEGIES._loaded, "network", network)
+    found = reduce(front(), BOUNDS, **TIME, tolerance=5e-2, time_budget=40, progress=False)
+    assert (found.manifold.architecture, found.report.met) == ("factored", True)
+    assert worst(solve(found, (0.003, 1.2)), solve(front(), (0.003, 1.2), **TIME)) < 5e-2
 
 
 def test_a_missed_tolerance_is_admitted():

@@ -39,7 +39,7 @@ def test_examples(name, needs, limit, tmp_path, monkeypatch):
 
 def test_the_examples_on_the_plate(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, limit in {"kalman_filter": 0.02, "lqr_control": 2e-3, "sobol_indices": 0.05}.items():
+    for name, limit in {"kalman_filter": 0.01, "lqr_control": 3e-4, "sobol_indices": 0.02}.items():
         assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["error"] < limit
         assert f"figures/{name}.png" in (ROOT / "docs" / "gallery.md").read_text()
 

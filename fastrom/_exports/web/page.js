@@ -57,7 +57,7 @@ class Figure {
   constructor({ name, note = "", shape = [FRAMES + 1], points = null }) {
     const figure = add(byId("figures"), "figure");
     this.caption = add(add(figure, "figcaption", `${name} `), "small");
-    const aspect = shape.length === 2 ? Math.min(Math.max(shape[1] / shape[0], 0.4), 1) : HEIGHT / WIDTH;
+    const aspect = shape.length === 2 ? Math.min(Math.max(shape[0] / shape[1], 0.4), 1) : HEIGHT / WIDTH;
     this.pen = Object.assign(add(figure, "canvas"), { width: WIDTH, height: WIDTH * aspect }).getContext("2d");
     Object.assign(this, { note, shape, points });
   }
@@ -84,10 +84,10 @@ class Figure {
     pen.stroke();
   }
 
-  // The first axis runs to the right, and the second up.
+  // As in a grid (y, x), the first axis runs up and the second to the right.
   image(shares) {
-    const [across, up] = this.shape, pixels = new ImageData(across, up), small = new OffscreenCanvas(across, up);
-    shares.forEach((share, i) => pixels.data.set([...colour(share), 255], 4 * ((up - 1 - (i % up)) * across + Math.floor(i / up))));
+    const [up, across] = this.shape, pixels = new ImageData(across, up), small = new OffscreenCanvas(across, up);
+    shares.forEach((share, i) => pixels.data.set([...colour(share), 255], 4 * ((up - 1 - Math.floor(i / across)) * across + (i % across))));
     small.getContext("2d").putImageData(pixels, 0, 0);
     this.pen.drawImage(small, 0, 0, WIDTH, this.pen.canvas.height);
   }
