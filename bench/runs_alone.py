@@ -48,7 +48,9 @@ def operator_inference(runs: fastrom.Snapshots, cases: list[Any]) -> Any:
     """A discrete quadratic model whose inputs are the signals and the parameters."""
     start, scale = runs.trajectory(0)[0], runs.layout.spread(runs.statistics.scale)
     scaled = [(runs.trajectory(i) - start).T / scale[:, None] for i in range(RUNS)]
-    basis = opinf.basis.PODBasis(num_vectors=SIZES[-1], svdsolver="randomized", random_state=0)
+    basis = opinf.basis.PODBasis(
+        num_vectors=SIZES[-1], max_vectors=SIZES[-1], svdsolver="randomized", random_state=0
+    )
     basis.fit(np.hstack(scaled[HELD_OUT:]))
     low, high = runs.parameters.min(axis=0), runs.parameters.max(axis=0)
 
