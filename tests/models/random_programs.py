@@ -68,9 +68,8 @@ def expand(template, depth, rng):
             pieces[place] = f"({rng.uniform(-3, 4):.4f})"
         else:
             rules = GRAMMAR[pieces[place]].split("|")
-            pieces[place] = (
-                f"({expand(rng.choice(rules[: None if depth else 1]).strip(), max(depth - 1, 0), rng)})"
-            )
+            rule = rng.choice(rules[: None if depth else 1]).strip()
+            pieces[place] = f"({expand(rule, max(depth - 1, 0), rng)})"
     return "".join(pieces)
 
 
