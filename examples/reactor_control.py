@@ -9,7 +9,8 @@ from simulators import reactor
 outlet = np.eye(1, 2 * reactor.N, 2 * reactor.N - 1)  # its temperature
 model = fastrom.FunctionModel(reactor.velocity, reactor.initial_state, n_inputs=1, outputs=outlet)
 time = {"dt": 0.01, "n_steps": 400, "scheme": "bdf2"}
-rom = fastrom.reduce(model, [], **time, input_bounds=[(0.5, 1.1)], time_budget=600, progress=False)
+# A feed held at 1.1 would ignite the reactor, so the controller stays below that.
+rom = fastrom.reduce(model, [], **time, input_bounds=[(0.5, 1.05)], time_budget=600, progress=False)
 
 sawtooth = np.linspace(0, 4, 401), 0.55 + 0.5 * (np.linspace(0, 4, 401) * 0.9 % 1)
 error = fastrom.relative_error(
@@ -21,8 +22,8 @@ def closed_loop(system, setpoint=1.035):
     stepper, level, rows = fastrom.Stepper(system, [], "bdf2"), 0.8, []
     for _ in range(400):
         gap = setpoint - stepper.outputs[0]
-        level = np.clip(level + 0.01 * 15 * gap, 0.5, 1.1)
-        feed = np.clip(level + 5 * gap, 0.5, 1.1)
+        level = np.clip(level + 0.01 * 15 * gap, 0.5, 1.05)
+        feed = np.clip(level + 5 * gap, 0.5, 1.05)
         stepper.step(0.01, inputs=[feed])
         rows.append([stepper.time, stepper.outputs[0], feed])
     return np.transpose(rows)

@@ -99,6 +99,8 @@ class Assembly:
         """Named columns are matched by name with those of the first table."""
         array, own = checks.real_array(source.values, source.name), source.columns
         first = self.first_step.columns if self.first_step else ()
+        if set(own) != set(first):  # Their case may differ.
+            own, first = (tuple(name.casefold() for name in names) for names in (own, first))
         are_unknowns = (source.snapshots_in or self.hints.snapshots_in) != "columns"
         if not (own and first and are_unknowns) or own == first:
             return array

@@ -18,7 +18,7 @@ STATES = np.outer([1, 2, 3], [1.0, 2, 4, 8])
 def test_named_columns_are_matched_by_name(tmp_path):
     for name, text in {
         "a": "t,p,q\n0,1,20\n1,2,30",
-        "b": "q,t,p\n20,0,1\n30,1,2",
+        "b": "Q,t,P\n20,0,1\n30,1,2",
         "c": "t,p,r\n0,1,2\n1,2,3",
     }.items():
         (tmp_path / f"{name}.csv").write_text(text)
