@@ -10,7 +10,7 @@ from fastrom._online.reduced_model import ReducedModel
 from fastrom._programs.arithmetic import c_cases
 from fastrom._solvers.schemes import Multistep
 from fastrom._support.errors import FileAccessError, InputError
-from fastrom._support.paths import PathLike, as_path, replacing
+from fastrom._support.paths import PathLike, as_path, make_folder, replacing
 
 from .description import describe
 from .initialisers import Writer
@@ -50,12 +50,7 @@ def export_c(
         If a file cannot be written. Older files are then left intact.
     """
     files, target = sources(describe(rom, dt, scheme, probes), identifier(name)), as_path(folder)
-    try:
-        target.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise FileAccessError(
-            f"cannot create {folder}: {error.strerror}; choose another folder"
-        ) from error
+    make_folder(target, "choose another folder", parents=True)
     with ExitStack() as stack:  # No file is replaced until all are written.
         for file, text in files.items():
             if (target / file).is_dir():

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from fastrom._online.solution import Solution
 from fastrom._support import checks
-from fastrom._support.errors import FileAccessError, InputError
+from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.mesh import Mesh
-from fastrom._support.paths import PathLike, as_path, replacing
+from fastrom._support.paths import PathLike, as_path, make_folder, replacing
 
 
 def export_paraview(
@@ -60,12 +60,7 @@ def export_paraview(
     )
     kept = range(0, solution.times.size, checks.integer(every, "every"))
     folder = index.with_name(f"{index.stem}_steps")
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise FileAccessError(
-            f"cannot create {folder}: {error.strerror}; choose another path"
-        ) from error
+    make_folder(folder, "choose another path")
 
     root = _root("Collection")
     collection = ElementTree.SubElement(root, "Collection")

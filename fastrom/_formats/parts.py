@@ -19,8 +19,8 @@ from fastrom._models.signals import Signal
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import scheme_to_json
 from fastrom._support import checks
-from fastrom._support.errors import FileAccessError, InputError
-from fastrom._support.paths import reading, replacing
+from fastrom._support.errors import InputError
+from fastrom._support.paths import make_folder, reading, replacing
 
 from .archive import read_archive, write_archive
 
@@ -88,12 +88,7 @@ class Parts:
             with reading(manifest, "a collection's description"):
                 require_same(json.loads(manifest.read_text("utf-8")), description, self.folder)
             return
-        try:
-            self.folder.mkdir(exist_ok=True)
-        except OSError as error:
-            raise FileAccessError(
-                f"cannot create {self.folder}: {error.strerror}; choose a writable folder"
-            ) from error
+        make_folder(self.folder, "choose a writable folder")
         if any(not entry.name.endswith(".tmp") for entry in self.folder.iterdir()):
             raise InputError(f"{self.folder} holds other files; move it, or choose another path")
         with replacing(manifest) as temporary:

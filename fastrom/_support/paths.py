@@ -21,6 +21,13 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
+def make_folder(folder: Path, remedy: str, parents: bool = False) -> None:
+    try:
+        folder.mkdir(parents=parents, exist_ok=True)
+    except OSError as error:
+        raise FileAccessError(f"cannot create {folder}: {error.strerror}; {remedy}") from error
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` only if the block succeeds."""

@@ -12,7 +12,7 @@ from fastrom._models.outputs import outputs_of
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.fitted import Fitted
 from fastrom._programs.program import Program
-from fastrom._solvers.grid import SAME_TIME
+from fastrom._solvers.grid import SAME_TIME, interpolation
 from fastrom._solvers.latent_map import DOUBTS, OPENING_STEPS, LatentMap, Regression
 from fastrom._solvers.mapped import WINDOW
 from fastrom._support.errors import TraceError
@@ -117,9 +117,7 @@ class Frame:
         for knot in knots[:-1]:
             now = np.full(len(mus), self.span[0] + knot * fitted.length)
             path.append(fitted.advance(path[-1], nothing, now, mus)[:, :-1])
-        cubic = np.einsum(
-            "jk,krp->rjp", np.vander(places, WINDOW) @ np.linalg.inv(np.vander(knots)), path
-        )
+        cubic = np.einsum("jk,krp->rjp", interpolation(knots, places, WINDOW - 1).toarray(), path)
         return start_fit(self.box, mus, (self.latents[rows] - cubic).reshape(len(mus), -1))
 
     @cached_property

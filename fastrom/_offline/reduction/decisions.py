@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fastrom._support.errors import FileAccessError, InputError
-from fastrom._support.paths import reading, replacing
+from fastrom._support.errors import InputError
+from fastrom._support.paths import make_folder, reading, replacing
 
 
 class Decisions:
@@ -15,12 +15,7 @@ class Decisions:
         """Another `task` is refused. Another `effort` keeps the runs, and chooses the rest anew."""
         self.folder, self._made, self._prefix = folder, dict[str, Any](), ""
         if folder is not None:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise FileAccessError(
-                    f"cannot create {folder}: {error.strerror}; choose another folder"
-                ) from error
+            make_folder(folder, "choose another folder", parents=True)
             if (folder / "decisions.json").exists():
                 with reading(folder / "decisions.json", "a reduction's record") as path:
                     self._made = dict(json.loads(path.read_text("utf-8")))
