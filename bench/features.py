@@ -17,10 +17,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import fastrom
+from examples.simulators.disc import NonlinearDisc
 from examples.simulators.flame import Flame
 from fastrom.problems._benchmarks import FLAME
 
 from . import problems
+from .global_terms import Spectral
 from .make_models import load_or_make
 from .reporting import alternate, in_a_new_process, run_parts
 
@@ -47,15 +49,30 @@ def traced_flame() -> dict[str, Any]:
     }
 
 
-def _trace(ny: int) -> float:
-    fastrom.trace(problems.numpy_flame(), MU)  # loads the kernels
-    model, began = problems.wrapped(Flame(500, ny), 4), time.perf_counter()
-    fastrom.trace(model, MU)
+def _traced(kind: str, n: int) -> tuple[fastrom.FunctionModel, Any]:
+    if kind == "flame":
+        return problems.wrapped(Flame(500, n), 4), MU
+    simulator = Spectral(n) if kind == "vortices" else NonlinearDisc(n)
+    return fastrom.FunctionModel(simulator.velocity, simulator.initial_state), (0.004, 1.0, 0.8)
+
+
+def _trace(case: tuple[str, int]) -> float:
+    fastrom.trace(*_traced(case[0], 16))  # loads the kernels
+    model, began = _traced(*case), time.perf_counter()
+    fastrom.trace(*model)
     return time.perf_counter() - began
 
 
 def large_traces() -> dict[str, Any]:
-    return {f"{2000 * ny} unknowns": in_a_new_process(_trace, ny) for ny in (50, 500)}
+    """At the usual size and at ten times as many unknowns. The smallest shows the fixed memory."""
+    sizes = {
+        "flame": (16, 50, 500),
+        "vortices": (16, 128, 400),
+        "scikit-fem": (16, 12_000, 120_000),
+    }
+    return {
+        f"{kind} {n}": in_a_new_process(_trace, (kind, n)) for kind in sizes for n in sizes[kind]
+    }
 
 
 def derivatives() -> dict[str, Any]:

@@ -22,9 +22,8 @@ from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, FLAME, Benchmark
 
 from . import problems
-from .reporting import read_results, write_results
+from .reporting import CACHE, read_results, write_results
 
-CACHE = Path(__file__).parent / "cache"
 PAPER_FILTERS = (64, 32, 16)
 FACTORED: dict[str, Any] = {"architecture": "factored", "learning_rate": 8e-3}
 FLAME_NETWORK = FACTORED | {"dim": 3, "modes": 40, "hidden": (64, 64), "steps": 30_000}

@@ -5,9 +5,7 @@
 Each is then solved at fresh parameters, and timed beside the simulator's own loop on one thread.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,8 +21,7 @@ from fastrom._support.executors import cores
 from fastrom.problems._benchmarks import FLAME
 
 from . import user_loops
-from .make_models import CACHE
-from .reporting import FIGURES, alternate, record
+from .reporting import CACHE, FIGURES, alternate, run_cases
 
 FRESH = 5
 
@@ -36,6 +33,7 @@ class Case(NamedTuple):
     tolerance: float = 3e-3
     options: Any = None  # of FunctionModel
     input_bounds: Any = None
+    max_runs: int | None = None
 
 
 def steps(dt: float, n_steps: int, scheme: str) -> dict[str, Any]:
@@ -110,8 +108,8 @@ def _feed(rate: float, phase: float, t: Any) -> Any:
     return 0.8 + 0.25 * np.sin(rate * t + phase) * np.cos(t)
 
 
-def build(name: str, budget: float) -> dict[str, Any]:
-    model = function_model(case := CASES[name]())
+def build(name: str, budget: float, cases: Any = CASES) -> dict[str, Any]:
+    model = function_model(case := cases[name]())
     began = time.perf_counter()
     rom = fastrom.reduce(
         model,
@@ -120,13 +118,13 @@ def build(name: str, budget: float) -> dict[str, Any]:
         tolerance=case.tolerance,
         time_budget=budget,
         input_bounds=case.input_bounds,
+        max_runs=case.max_runs,
     )
     seconds, errors = time.perf_counter() - began, []
     rom.save(CACHE / f"reduce-{name}.fastrom")
     for mu, signal in fresh_cases(case):
-        truth = fastrom.solve(
-            rom.model if rom.rule.needs_model else model, mu, **case.time, inputs=signal
-        )
+        exact = rom.model if "bdf" in case.time["scheme"] and rom.rule.needs_model else model
+        truth = fastrom.solve(exact, mu, **case.time, inputs=signal)
         errors.append(
             max(fastrom.field_errors(fastrom.solve(rom, mu, inputs=signal), truth).values())
         )
@@ -146,8 +144,8 @@ def build(name: str, budget: float) -> dict[str, Any]:
     }
 
 
-def times(name: str) -> dict[str, Any]:
-    case, rom = CASES[name](), fastrom.load(CACHE / f"reduce-{name}.fastrom")
+def times(name: str, cases: Any = CASES) -> dict[str, Any]:
+    case, rom = cases[name](), fastrom.load(CACHE / f"reduce-{name}.fastrom")
     mu, signal = next(fresh_cases(case))
     grid = rom.remembered.asked.times
     samples = signal and (grid, signal(grid))
@@ -190,18 +188,6 @@ def plot() -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--budget", type=float, default=300)
-    parser.add_argument(
-        "--parts", nargs="+", choices=("build", "times"), default=("build", "times")
-    )
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", fastrom.FastromWarning)
-    CACHE.mkdir(exist_ok=True)
-    for chosen in arguments.cases:
-        for part in arguments.parts:
-            found = build(chosen, arguments.budget) if part == "build" else times(chosen)
-            record("reduce", chosen, found)
+    run_cases("reduce", __doc__, CASES, build, times)
     if all((CACHE / f"reduce-{name}.fastrom").exists() for name in CASES):
         plot()

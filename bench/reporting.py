@@ -8,7 +8,7 @@ import re
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from fastrom import FastromWarning
 from fastrom._support.executors import cores
 from fastrom._support.paths import replacing
 
+CACHE = Path(__file__).parent / "cache"
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
@@ -71,6 +72,21 @@ def run_parts(name: str, description: str, functions: list[Callable[[], dict[str
     warnings.simplefilter("ignore", FastromWarning)
     for part in parser.parse_args().parts:
         record(name, part, parts[part](), merge=False)
+
+
+def run_cases(name: str, description: str, cases: Iterable[str], build: Any, times: Any) -> None:
+    """The command line of a benchmark that reduces each case, and then times the result."""
+    parts = {"build": build, "times": lambda case, _: times(case)}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--budget", type=float, default=300)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", FastromWarning)
+    CACHE.mkdir(exist_ok=True)
+    for case in arguments.cases:
+        for part in arguments.parts:
+            record(name, case, parts[part](case, arguments.budget))
 
 
 def record(name: str, key: str, found: dict[str, Any], merge: bool = True) -> None:

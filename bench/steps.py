@@ -6,9 +6,7 @@ Each is then solved at fresh points, and timed beside the simulator's own loop o
 last two need `pip install ".[bench]"`.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -20,8 +18,7 @@ import fastrom
 from examples.simulators import packages, stepping
 from fastrom._support.executors import cores
 
-from .make_models import CACHE
-from .reporting import alternate, record
+from .reporting import CACHE, alternate, run_cases
 
 TOLERANCE, FRESH, STRESSED = 5e-3, 6, 200
 CASES: dict[str, Callable[[], Any]] = {
@@ -38,7 +35,10 @@ CASES: dict[str, Callable[[], Any]] = {
 
 def wrapped(simulator: Any) -> fastrom.StepModel:
     n_inputs = len(getattr(simulator, "input_bounds", ()))
-    return fastrom.StepModel(simulator.step, simulator.initial_state, simulator.dt, n_inputs)
+    grid = getattr(simulator, "grid", None)
+    return fastrom.StepModel(
+        simulator.step, simulator.initial_state, simulator.dt, n_inputs, grid=grid
+    )
 
 
 def fresh_cases(simulator: Any, count: int, seed: int = 2718) -> Iterator[tuple[np.ndarray, Any]]:
@@ -59,27 +59,27 @@ def own_loop(simulator: Any, mu: np.ndarray, signal: Any) -> Any:
     return x
 
 
-def build(name: str, budget: float, seed: int) -> dict[str, Any]:
-    simulator = CASES[name]()
+def build(name: str, budget: float, cases: Any = CASES, **options: Any) -> dict[str, Any]:
+    simulator = cases[name]()
     model, began = wrapped(simulator), time.perf_counter()
     rom = fastrom.reduce(
         model,
         simulator.bounds,
         n_steps=simulator.n_steps,
-        tolerance=TOLERANCE,
         time_budget=budget,
         input_bounds=getattr(simulator, "input_bounds", None),
+        **{"tolerance": TOLERANCE} | options,
     )
     seconds, errors = time.perf_counter() - began, []
     rom.save(CACHE / f"steps-{name}.fastrom")
-    for mu, signal in fresh_cases(simulator, FRESH, seed):
+    for mu, signal in fresh_cases(simulator, FRESH):
         truth = fastrom.solve(model, mu, n_steps=simulator.n_steps, inputs=signal)
         errors.append(
             max(fastrom.field_errors(fastrom.solve(rom, mu, inputs=signal), truth).values())
         )
     stressed = [
         fastrom.solve(rom, mu, inputs=signal)
-        for mu, signal in fresh_cases(simulator, STRESSED, seed + 1)
+        for mu, signal in fresh_cases(simulator, STRESSED, 2719)
     ]
     return {
         "unknowns": rom.manifold.n_dofs,
@@ -96,8 +96,8 @@ def build(name: str, budget: float, seed: int) -> dict[str, Any]:
     }
 
 
-def times(name: str) -> dict[str, Any]:
-    simulator, rom = CASES[name](), fastrom.load(CACHE / f"steps-{name}.fastrom")
+def times(name: str, cases: Any = CASES) -> dict[str, Any]:
+    simulator, rom = cases[name](), fastrom.load(CACHE / f"steps-{name}.fastrom")
     mu, signal = next(fresh_cases(simulator, 1))
     solve = partial(fastrom.solve, rom, mu, inputs=signal)
     (
@@ -120,22 +120,4 @@ def times(name: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--budget", type=float, default=300)
-    parser.add_argument("--seed", type=int, default=2718, help="of the fresh points")
-    parser.add_argument(
-        "--parts", nargs="+", choices=("build", "times"), default=("build", "times")
-    )
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", fastrom.FastromWarning)
-    CACHE.mkdir(exist_ok=True)
-    for chosen in arguments.cases:
-        for part in arguments.parts:
-            record(
-                "steps",
-                chosen,
-                build(chosen, arguments.budget, arguments.seed)
-                if part == "build"
-                else times(chosen),
-            )
+    run_cases("steps", __doc__, CASES, build, times)

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._manifolds.coverage import DRIVEN_MARGIN, INPUT_MARGIN, LATENT_MARGIN
+from fastrom._manifolds.decoders import Decoder
+from fastrom._manifolds.decoders.coordinate import Coordinate
 from fastrom._models.compiled import CellSample, CompiledModel
 from fastrom._models.outputs import matrix_program
 from fastrom._models.program_sample import ProgramSample
@@ -31,6 +33,7 @@ from fastrom._tracing.record import record
 
 from .initialisers import Structs
 from .layers import dense_layers, layer
+from .pointwise import programs_of, spreading
 
 FAMILIES = {SCHEMES["bdf2"]: 1, SCHEMES["bdf3"]: 1, SCHEMES["adams_bashforth2"]: 2}
 
@@ -55,9 +58,25 @@ def describe(
         "initial_latent": rom.manifold.initial_latent.astype(float),
         "outputs": _reading(rom, outputs or _picking(rows[:0])),
         "probes": _reading(rom, _picking(rows)),
+        **_pointwise(rom),
         **(_fitted(steps) if steps else _projected(rom) | _stepping(rom, grid)),
         **_trust(rom, grid),
     }
+
+
+def _pointwise(rom: ReducedModel) -> dict[str, Any]:
+    decoder, chart = rom.manifold.decoder, rom.manifold.chart
+    if not isinstance(decoder, Coordinate) or chart is None:
+        return {}
+    begin = record(
+        lambda mu: chart.starts(mu[None]),
+        "start",
+        lambda x, t, mu, u: (mu,),
+        (chart.box.low.size, 0, 0),
+    )
+    return dict(
+        zip(("head", "trunk", "begin"), map(_program, (*programs_of(decoder), begin)), strict=True)
+    )
 
 
 def _fitted(steps: StepPrograms) -> dict[str, Any]:
@@ -72,7 +91,7 @@ def _fitted(steps: StepPrograms) -> dict[str, Any]:
 
 def _projected(rom: ReducedModel) -> dict[str, Any]:
     assert rom.sampling is not None
-    network = rom.projected.online.decoder.inner_graph()
+    network = None if rom.manifold.chart else rom.projected.online.decoder.inner_graph()
     layers = [] if network is None else dense_layers(network)
     samples = [
         _sample(rom, rom.projected.online_in(region)) for region in range(rom.sampling.n_regions)
@@ -146,7 +165,15 @@ def _program(program: Program) -> dict[str, Any]:
     return vars(program.validated()) | sizes
 
 
-def _view(rom: ReducedModel, sample: ProgramSample, basis: np.ndarray) -> dict[str, Any]:
+def _view(rom: ReducedModel, sample: ProgramSample, decoder: Decoder) -> dict[str, Any]:
+    if isinstance(decoder, Coordinate):
+        points = {"n_points": len(decoder.points), "points": decoder.points.astype(float)}
+        return {
+            "function": _program(sample.program),
+            "spread": _matrix(spreading(decoder)),
+            **points,
+        }
+    basis = np.asarray(decoder.basis)
     if isinstance(rom.model, TracedModel) and rom.rule.needs_model:
         start = rom.model.start_program(sample.part)
     else:
@@ -167,9 +194,7 @@ def _view(rom: ReducedModel, sample: ProgramSample, basis: np.ndarray) -> dict[s
 
 
 def _reading(rom: ReducedModel, sample: ProgramSample) -> dict[str, Any]:
-    basis = rom.manifold.decoder.on_part(sample.part).up_to_a_constant().basis
-    assert basis is not None
-    return _view(rom, sample, basis)
+    return _view(rom, sample, rom.manifold.decoder.on_part(sample.part).up_to_a_constant())
 
 
 def _sample(rom: ReducedModel, online: SampledSystem) -> dict[str, Any]:
@@ -178,9 +203,9 @@ def _sample(rom: ReducedModel, online: SampledSystem) -> dict[str, Any]:
         sample = ProgramSample(
             sample.rows, sample.part, _traced(sample, rom.model.n_parameters or 0)
         )
-    assert isinstance(sample, ProgramSample) and online.decoder.basis is not None
+    assert isinstance(sample, ProgramSample)
     return {
-        "view": _view(rom, sample, online.decoder.basis),
+        "view": _view(rom, sample, online.decoder),
         "metric": _matrix(metric.matrix()) if metric.values.size else {"values": metric.diagonal},
         "mass": {"values": None} if online.mass is None else _matrix(online.mass),
         "diagonal": metric.diagonal,

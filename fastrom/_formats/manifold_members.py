@@ -4,6 +4,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.coverage import Coverage
 from fastrom._manifolds.decoders import DECODERS
 from fastrom._manifolds.manifold import Manifold
@@ -28,6 +29,7 @@ def pack(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Any]]:
         "initial_latent": manifold.initial_latent,
         "channel_scale": manifold.channel_scale,
         **({} if manifold.coverage is None else asdict(manifold.coverage)),
+        **({} if manifold.chart is None else manifold.chart.saved()),
     }
     return header, members
 
@@ -71,4 +73,5 @@ def unpack(
         bool(header["steady"]),
         coverage,
         dict(header["training"]),
+        Chart.restored(members, dim),
     )

@@ -22,6 +22,7 @@ def pack(model: TracedModel) -> tuple[dict[str, Any], dict[str, Any]]:
     saved = {name: program.saved(name) for name, program in model.programs.items()}
     sizes = {name: each for name, (each, _) in saved.items()}
     members = {key: array for _, arrays in saved.values() for key, array in arrays.items()}
+    members |= {} if model.start_modes is None else {"start_modes": model.start_modes}
     if model.mass is not None:
         entries = model.mass.tocoo()
         members |= {"mass": entries.data, "mass_positions": np.array([entries.row, entries.col])}
@@ -45,6 +46,8 @@ def unpack(
         "velocity": [(k, m, n, n)],
         "initial_state": [(k, 0, 0, n)],
         "outputs": [(k, 0, n), (0, 0, n)],
+        "rebuilt_velocity": [(k, m, n, n)],
+        "start_coefficients": [(k, 0, 0)],
     }
     for name, p in programs.items():
         sizes = p.n_parameters, p.n_inputs, p.n_states, p.outputs.size
@@ -64,6 +67,8 @@ def unpack(
             "pass the model in, as in fastrom.load(path, model=my_model)"
         )
     model = TracedModel(programs, layout, mass, str(header["name"]), given if needs_model else None)
+    if coefficients := programs.get("start_coefficients"):
+        model.start_modes = member(members, "start_modes", n, coefficients.outputs.size)
     coverage = manifold.coverage
     if given is not None and coverage is not None and coverage.parameters is not None:
         mu, t = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from fastrom._models.sample import Part
 from fastrom._onnx.flops import LayerCost
 from fastrom._onnx.graph import network_dtype
 from fastrom._onnx.runtime import Session
+from fastrom._programs.folding import FactoredSums
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, replacing
 
+from .chart import Chart
 from .coverage import Coverage
 from .decoders import Decoder
 from .nearest import nearest_latents
@@ -25,6 +27,7 @@ from .snapshots import Snapshots
 from .view import View, checked_out, lift
 
 VALUES_PER_CALL = 2**20
+SEARCHED_ROWS, SEARCHED_POINTS = 4096, 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +35,7 @@ class Manifold:
     """A decoder g from latent coordinates to a state's offset from the initial state.
 
     `pod`, `fastrom_training.train` and `manifold_from_onnx` make one. Trained on steady solutions,
-    it decodes to the states themselves.
+    or with the architecture "coordinate", it decodes to the states themselves.
 
     Attributes
     ----------
@@ -51,6 +54,7 @@ class Manifold:
     steady: bool = False
     coverage: Coverage | None = None
     training: dict[str, Any] = field(default_factory=dict)
+    chart: Chart | None = None
 
     @property
     def dim(self) -> int:
@@ -126,7 +130,7 @@ class Manifold:
         Parameters
         ----------
         x : array_like
-            A state minus the initial state, or a stack of them.
+            A state as `decode` gives it, or a stack of them.
 
         Returns
         -------
@@ -183,8 +187,8 @@ class Manifold:
     @cached_property
     def leverage(self) -> np.ndarray:
         """The squared length of each row of the basis."""
-        assert self.decoder.basis is not None
-        return np.einsum("ij,ij->i", self.decoder.basis, self.decoder.basis)
+        basis = self.decoder.basis
+        return np.ones(self.n_dofs) if basis is None else np.einsum("ij,ij->i", basis, basis)
 
     @cached_property
     def digest(self) -> bytes:
@@ -192,7 +196,9 @@ class Manifold:
         return self.decoder.digest
 
     @cached_property
-    def _values(self) -> Session:
+    def _values(self) -> Callable[[np.ndarray], np.ndarray]:
+        if self._is_pointwise:
+            return partial(self.decoder.values, part=None)
         return Session(self.decoder.value_graph())
 
     @cached_property
@@ -207,7 +213,7 @@ class Manifold:
     @cached_property
     def origin(self) -> np.ndarray:
         """What is subtracted from g so that the initial condition holds exactly."""
-        return np.zeros(self.n_dofs) if self.steady else self.decode(self.initial_latent)
+        return np.zeros(self.n_dofs) if self.is_absolute else self.decode(self.initial_latent)
 
     @cached_property
     def _features(self) -> Session:
@@ -224,6 +230,11 @@ class Manifold:
     def on(self, part: Part | None) -> View:
         """With a basis, only the part is ever computed."""
         basis = self.decoder.basis
+        if self._is_pointwise and not isinstance(part and part.sums, FactoredSums):
+            jets = cache(
+                lambda: Session(self.decoder.on_part(part).jet_graph()) if part else self.jets
+            )
+            return View(partial(self.decoder.values, part=part), lambda z: jets()(z), None, None)
         if basis is None:
             return View(
                 lambda z: self._map(self._values, z, "z", self.dim, self.n_dofs) - self.origin,
@@ -265,7 +276,8 @@ class Manifold:
         """About how far each entry of `part` gets from its start, within the trained range."""
         low, high = self.latent_box
         points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
-        return np.sqrt(np.mean(np.nan_to_num(self.offsets(points, part)) ** 2, axis=0))
+        moves = np.nan_to_num(self.offsets(points, part))
+        return moves.std(axis=0) if self.chart else np.sqrt(np.mean(moves**2, axis=0))
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         basis = self.decoder.basis
@@ -277,8 +289,50 @@ class Manifold:
             return self._encoder_session(x.astype(network_dtype(self.encoder), copy=False))
         if basis is not None:
             return x
+        if self._is_pointwise:
+            return self._search(x)
         guesses = np.tile(self.initial_latent, (len(x), 1))
         return nearest_latents(self.jets, x + self.origin, guesses)
+
+    def _search(self, x: np.ndarray) -> np.ndarray:
+        """From the nearest of many points of the manifold, on a spread of the unknowns."""
+        rng, (low, high) = np.random.default_rng(0), self.latent_box
+        part = Part(np.sort(rng.permutation(self.n_dofs)[:SEARCHED_ROWS]))
+        view, tried = self.on(part), low + (high - low) * rng.random((SEARCHED_POINTS, self.dim))
+        from scipy.spatial.distance import cdist  # slow to import
+
+        nearest = cdist(x[:, part.stencil], view.features(tried)).argmin(axis=1)
+        return nearest_latents(view.feature_jets, x[:, part.stencil], tried[nearest])
+
+    def latents_of(self, snapshots: Snapshots, rows: np.ndarray | None = None) -> np.ndarray:
+        """Of the snapshots at rising row numbers, or of all."""
+        chosen = np.arange(snapshots.n_snapshots) if rows is None else rows
+        if self.chart is not None:
+            Chart.of(snapshots)  # They must have times and parameters.
+            return self.chart.latents(snapshots, chosen)
+        return np.concatenate(
+            [
+                self.encode(snapshots.centred(span if rows is None else rows[span]))
+                for span in snapshots.spans(0, chosen.size)
+            ]
+        )
+
+    def starts(self, mus: np.ndarray) -> np.ndarray:
+        """Where the solves at these parameters begin."""
+        if self.chart is not None:
+            return self.chart.starts(mus)
+        if self.steady and self.coverage is not None:
+            return np.array([self.coverage.steady_guess(mu) for mu in mus])
+        return np.tile(self.initial_latent, (len(mus), 1))
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether g gives whole states, rather than offsets from the initial one."""
+        return self.steady or self.chart is not None
+
+    @property
+    def _is_pointwise(self) -> bool:
+        return self.decoder.basis is None and self.decoder.can_sample
 
     def _map(
         self,
@@ -299,7 +353,7 @@ class Manifold:
     def covering(self, snapshots: Snapshots, latents: np.ndarray | None = None) -> "Manifold":
         """This manifold, anchored at the encoding of zero and knowing what it was fitted to."""
         if latents is None:
-            latents = np.concatenate([self.encode(chunk) for _, chunk in snapshots.chunks()])
+            latents = self.latents_of(snapshots)
         times, steady = snapshots.times, snapshots.steady
         coverage = Coverage(
             np.array([latents.min(axis=0), latents.max(axis=0)], dtype=float),
@@ -308,7 +362,7 @@ class Manifold:
             latents.astype(float) if steady else None,
             snapshots.input_box,
         )
-        start = latents.mean(axis=0) if steady else self.encode(np.zeros(self.n_dofs))
+        start = latents.mean(axis=0) if steady or self.chart else self.encode(np.zeros(self.n_dofs))
         return replace(self, initial_latent=start.astype(float), steady=steady, coverage=coverage)
 
 

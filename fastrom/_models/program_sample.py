@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fastrom._models.sample import Part, PullBack, Sample
+from fastrom._programs.folding import folded
 from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_slopes
 from fastrom._programs.program import Program
 from fastrom._support.batch import Batch, Operation
@@ -26,12 +27,12 @@ class ProgramSample(Sample):
     @staticmethod
     def of_rows(program: Program, rows: np.ndarray, needed: np.ndarray) -> "ProgramSample":
         """`needed` are unknowns that the stencil must start with."""
-        program, sums = program.on_rows(rows).folded()
-        read, n_dofs = program.states_read(), sums.shape[1]
+        n_dofs, (program, sums) = program.n_states, folded(program.on_rows(rows))
+        read = program.states_read()
         stencil = np.concatenate([needed, np.setdiff1d(read[read < n_dofs], needed)])
-        program = program.on_states(np.r_[stencil, n_dofs + np.arange(sums.shape[0])])
+        program = program.on_states(np.r_[stencil, n_dofs : program.n_states])
         program = program.regrouped() if program.ops.size <= LARGEST_REGROUPED else program
-        return ProgramSample(rows, Part(stencil, sums if sums.shape[0] else None), program)
+        return ProgramSample(rows, Part(stencil, sums), program)
 
     @staticmethod
     def of_outputs(program: Program) -> "ProgramSample":

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from fastrom._programs.folding import Sums
 from fastrom._support.batch import Batch, Operation
 
 from .parameter_slopes import by_parameters
@@ -29,7 +30,7 @@ class Part(NamedTuple):
     """A part of the state: some unknowns, and after them some sums over many."""
 
     stencil: np.ndarray
-    sums: sp.csr_matrix | None = None
+    sums: Sums | None = None
 
     @property
     def width(self) -> int:

@@ -1,5 +1,6 @@
 """A model made of traced programs."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.base import Model
 from fastrom._models.sample import Case, Part, Sample, Start, restrict
+from fastrom._programs.folding import FactoredSums
 from fastrom._programs.interpreter import bind_jets, bind_values, evaluate, prepare
 from fastrom._programs.jacobian import Colouring, bind_jacobian, colouring_of
 from fastrom._programs.program import Program
@@ -20,12 +22,16 @@ from fastrom._support.layout import Layout
 from .parameter_slopes import nudged
 from .program_sample import ProgramSample
 
+# Approximations for samples alone, in which global sums are rebuilt from a few points.
+REBUILT = "rebuilt_velocity", "start_coefficients"
+
 
 class TracedModel(Model):
     """`source` supplies whichever of the initial state and the outputs is not a program."""
 
     n_dofs: int
     is_compiled = True
+    start_modes: np.ndarray | None = None  # (unknown, start coefficient)
 
     def __init__(
         self,
@@ -55,9 +61,26 @@ class TracedModel(Model):
     def layout(self, n_dofs: int) -> Layout:
         return self._layout
 
+    def with_rebuilt(
+        self, programs: dict[str, Program], start_modes: np.ndarray | None
+    ) -> "TracedModel":
+        changed = copy.copy(self)
+        exact = {name: each for name, each in self.programs.items() if name not in REBUILT}
+        changed.programs, changed.start_modes = exact | programs, start_modes
+        return changed
+
     def start_program(self, part: Part) -> Program:
-        program = self.programs["initial_state"]
-        return program.on_rows(part.stencil) if part.sums is None else program.with_sums(*part)
+        program, (stencil, sums) = self.programs["initial_state"], part
+        if sums is None:
+            return program.on_rows(stencil)
+        if self.start_modes is not None and isinstance(sums, FactoredSums):
+            on_modes = sp.csr_matrix(sums @ self.start_modes)
+            coefficients = self.programs["start_coefficients"].with_sums(stencil[:0], on_modes)
+            return program.on_rows(stencil).beside(coefficients)
+        if isinstance(sums, FactoredSums):
+            whole = program.then(sums.program)
+            return whole.giving(np.r_[program.outputs[stencil], whole.outputs])
+        return program.with_sums(stencil, sums)
 
     def start_on(self, n_dofs: int, part: Part) -> Start:
         if "initial_state" not in self.programs:
@@ -107,7 +130,9 @@ class TracedModel(Model):
             )
         rows = layout.rows_of(cells)
         needed = rows if self.mass is None else restrict(self.mass, rows)[0]
-        return ProgramSample.of_rows(self._program, rows, needed)
+        return ProgramSample.of_rows(
+            self.programs.get("rebuilt_velocity", self._program), rows, needed
+        )
 
     def outputs(self, n_dofs: int) -> Sample | None:
         if "outputs" in self.programs:

@@ -14,11 +14,13 @@ from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError, TraceError
 from fastrom._tracing.trace import trace
 
+from .rebuilding import rebuilt
 from .sample_search import REGIONS, SampleSearch, local_samples_may_pay
 from .validation import USELESS_ERROR, Stepping, measure, require_solvable
 
 CHECKED_PARAMETERS, TUNED_PARAMETERS = 8, 100
 MOST_REGIONS = 1000
+USUAL_TOLERANCE = 3e-4  # where only the size of the sample is given
 GROWTH, MOST_CELLS = 1.4, 2000
 DEFAULT_SLACK, SMALLEST_DEFAULT = 1.5, 1e-6
 
@@ -44,7 +46,7 @@ def hyperreduce(
     Parameters
     ----------
     rom : ReducedModel
-        On a POD or factored manifold.
+        On a POD, factored or coordinate manifold.
     snapshots : Snapshots
         Its training data, with times and parameters.
     tolerance : float, optional
@@ -108,6 +110,9 @@ def hyperreduce(
         _require_solved(errors, "without sampling", "train a more accurate manifold")
         tolerance = max(DEFAULT_SLACK * float(errors.max()), SMALLEST_DEFAULT)
 
+    model = rebuilt(rom.model, rom.manifold, snapshots, tolerance or USUAL_TOLERANCE, seed)
+    if model is not rom.model:
+        rom = whole = ReducedModel.of(replace(whole.projected, model=model))
     search = SampleSearch(whole, snapshots, checked, stepping, method, rng)
     sampling, measured = search.smallest(sizes, tolerance, n_regions or 1)
     if n_regions is None and n_cells is None and local_samples_may_pay(rom, snapshots, sampling):
@@ -147,9 +152,8 @@ def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
     ):
         warnings.warn(
             f"the sampled cells read {sample.part.stencil.size} of the {n_dofs} unknowns, so each "
-            "step costs about as much as that term does on the whole mesh. A sum or maximum of a "
-            "nonlinear function of the state causes this; a sum that is linear in the state "
-            "would be folded into the basis",
+            "step costs about as much as that term does on the whole mesh. A maximum over the mesh "
+            "causes this, as does a sum of a field that cannot be rebuilt from a few points",
             FastromWarning,
             stacklevel=3,
         )
@@ -171,8 +175,9 @@ def _likely_cause(
         )
     first, end = snapshots.offsets[index : index + 2]
     rows = np.unique(np.linspace(first, end - 1, 32).astype(int))
-    centred, manifold = snapshots.centred(rows), whole.manifold
-    misfit = np.linalg.norm(manifold.offsets(manifold.encode(centred)) - centred)
+    manifold = whole.manifold
+    wanted = snapshots.read(rows) if manifold.is_absolute else snapshots.centred(rows)
+    misfit = np.linalg.norm(manifold.offsets(manifold.latents_of(snapshots, rows)) - wanted)
     best = misfit / (np.linalg.norm(snapshots.read(rows)) or 1.0)
     if best > min(error, unsampled) / 10:
         return (

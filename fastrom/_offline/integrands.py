@@ -69,7 +69,7 @@ def gather(
     if is_large and (is_hurried or _is_costly(rom)) and not sp.issparse(rom.projected.weights):
         # The decoder alone shows where the solution moves, and the candidates stand for the mesh.
         jets = rom.manifold.on(None).slopes(
-            latents := rom.manifold.encode(snapshots.centred(np.sort(rows[:SCOUTING_STATES]))),
+            latents := rom.manifold.latents_of(snapshots, np.sort(rows[:SCOUTING_STATES])),
             rng.standard_normal((len(latents), 2, p)) * np.ptp(rom.manifold.latent_box, axis=0),
         )
         scores = _mesh_scores(rom, [_moving(jet, rom) for jet in jets])
@@ -207,7 +207,7 @@ class _Evaluator:
         ends = self.snapshots.offsets[1:] - 1
         for row in ends[:: -(-ends.size // most)]:
             self._mark_fragile_rows(
-                row, self.rom.manifold.encode(self.snapshots.centred(np.array([row])))
+                row, self.rom.manifold.latents_of(self.snapshots, np.array([row]))
             )
 
     def _mark_fragile_rows(self, row: int, z: np.ndarray) -> None:
@@ -275,7 +275,7 @@ class _Evaluator:
         """Tests, the residual's derivatives, and the residual of a step that ends at `row`."""
         rom, snapshots, rows = self.rom, self.snapshots, np.array([row])
         (owner,), (case, signal) = snapshots.owners(rows), self._case(row)
-        z = rom.manifold.encode(snapshots.centred(rows))
+        z = rom.manifold.latents_of(snapshots, rows)
         batch = Batch.of(*case[:3])
         point = z.copy()
         operations, (x, mass_x, f) = rom.projected.online.bind_jets(

@@ -30,7 +30,7 @@ def interpolate(manifold: Manifold, snapshots: Snapshots) -> Interpolant:
     Parameters
     ----------
     manifold : Manifold
-        Usually from `pod`, with ample modes.
+        Usually from `pod`, with ample modes. For sharp fronts, train a coordinate one.
     snapshots : Snapshots
         Three or more runs, with their parameters.
 
@@ -91,7 +91,7 @@ def fitted(manifold: Manifold, snapshots: Snapshots) -> tuple[Interpolant, np.nd
             f"{len(mus)}, at {len(np.unique(mus, axis=0))}"
         )
     latents = np.split(
-        np.concatenate([manifold.encode(chunk) for _, chunk in snapshots.chunks()]),
+        manifold.latents_of(snapshots),
         snapshots.offsets[1:-1],
     )
     times, modes, starts = (
@@ -114,6 +114,7 @@ def fitted(manifold: Manifold, snapshots: Snapshots) -> tuple[Interpolant, np.nd
             interpolation(clock, times, 3) @ path
             for clock, path in zip(clocks, latents, strict=True)
         ]
+    if not manifold.is_absolute:
         left, values, right = np.linalg.svd(
             snapshots.read(snapshots.offsets[:-1]), full_matrices=False
         )

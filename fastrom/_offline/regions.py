@@ -22,12 +22,7 @@ def divide(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The centres followed by the unit of distance, and the snapshots to train each region on."""
     rows = training_rows(snapshots, POOL_PER_REGION * count, rng)
-    latents = np.concatenate(
-        [
-            manifold.encode(snapshots.centred(part))
-            for part in np.array_split(rows, -(-rows.size // 64))
-        ]
-    )
+    latents = manifold.latents_of(snapshots, rows)
     unit = np.where(latents.std(axis=0) > 0, latents.std(axis=0), 1.0)
     points, count = latents / unit, min(count, rows.size)
     centres = points[rng.choice(len(points), count, replace=False)]

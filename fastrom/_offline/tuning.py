@@ -9,6 +9,8 @@ Source: Levenberg-Marquardt on log w; Marquardt, J. SIAM 11 (1963).
 """
 
 import math
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +18,8 @@ import numpy as np
 import scipy.linalg
 
 from fastrom._manifolds.snapshots import Snapshots
+from fastrom._manifolds.view import View
+from fastrom._models.sample import Part
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.sampling import Sampling
 from fastrom._online.solve_request import SolveRequest
@@ -27,6 +31,7 @@ from fastrom._support.memory import require_memory
 from .validation import Stepping
 
 MOST_TIMES, MOST_ROUNDS, TRIES, LEAST_GAIN = 32, 10, 5, 0.03
+MOST_ROWS = 3000  # on which a decoder without a basis is compared
 FIRST_DAMPING, LARGEST_CHANGE = 0.04, 1.0  # relative to the loss; of a weight's logarithm
 
 
@@ -40,14 +45,14 @@ class Target:
     """One training trajectory, and the reduced solve that is to follow it."""
 
     def __init__(
-        self, rom: ReducedModel, snapshots: Snapshots, index: int, stepping: Stepping
+        self, rom: ReducedModel, snapshots: Snapshots, index: int, stepping: Stepping, view: View
     ) -> None:
         assert snapshots.times is not None
         assert snapshots.parameters is not None
         self.request = request = SolveRequest(
             rom, stepping.grid(snapshots, index), stepping.accuracy
         )
-        self.plan, self.view = request.plan, rom.manifold.on(None)
+        self.plan, self.view = request.plan, view
         first, end = snapshots.offsets[index : index + 2]
         times = snapshots.times[first:end]
         even = np.linspace(times[0], times[-1], MOST_TIMES + 1)[1:]
@@ -56,7 +61,7 @@ class Target:
         self.from_steps = interpolation(
             request.grid.times, times[rows], resolve(request.grid.scheme).order
         )
-        self.features = self.view.features(rom.manifold.encode(snapshots.centred(first + rows)))
+        self.features = self.view.features(rom.manifold.latents_of(snapshots, first + rows))
 
     def solve(self, rom: ReducedModel) -> Followed | None:
         loop, (stages,) = replace(self.request, system=rom).integrate(*self.case)
@@ -81,7 +86,9 @@ def tuned(
     """Fitted to the trajectories `chosen`. None that could be solved before fails afterwards."""
     sampling = rom.sampling
     assert sampling is not None
-    targets = [Target(rom, snapshots, index, stepping) for index in chosen]
+    rows = np.sort(np.random.default_rng(0).permutation(rom.layout.n_dofs)[:MOST_ROWS])
+    view = rom.manifold.on(Part(rows) if rom.manifold.decoder.basis is None else None)
+    targets = [Target(rom, snapshots, index, stepping, view) for index in chosen]
     width, stages = sampling.local_cells.size, max(len(each.plan.stages) for each in targets)
     require_memory(
         24 * width * (width + stages * rom.manifold.dim),
@@ -99,25 +106,26 @@ def tuned(
         return [target.solve(tried) for target in targets]
 
     solves = [target.solve(rom) for target in targets]  # Its sessions then serve every attempt.
-    for _ in range(MOST_ROUNDS):
-        loss = _loss(solves, solves)
-        if loss == 0:
-            break
-        gram, gradient = np.zeros((width, width)), np.zeros(width)
-        for target, solved in zip(targets, solves, strict=True):
-            if solved is not None:
-                slopes, misfit = target.linearised(solved)
-                gram += slopes.T @ slopes
-                gradient += misfit @ slopes
-        gain = 0.0
-        for _ in range(TRIES):
-            moved = logs + _step(gram, gradient, damping * loss)
-            if (gain := 1 - _loss(new := attempt(moved), solves) / loss) > 0:
-                logs, solves, damping = moved, new, damping / 5
+    with suppress(CancelledError):  # When time is up, the rounds so far still count.
+        for _ in range(MOST_ROUNDS):
+            loss = _loss(solves, solves)
+            if loss == 0:
                 break
-            damping *= 8
-        if gain < LEAST_GAIN:
-            break
+            gram, gradient = np.zeros((width, width)), np.zeros(width)
+            for target, solved in zip(targets, solves, strict=True):
+                if solved is not None:
+                    slopes, misfit = target.linearised(solved)
+                    gram += slopes.T @ slopes
+                    gradient += misfit @ slopes
+            gain = 0.0
+            for _ in range(TRIES):
+                moved = logs + _step(gram, gradient, damping * loss)
+                if (gain := 1 - _loss(new := attempt(moved), solves) / loss) > 0:
+                    logs, solves, damping = moved, new, damping / 5
+                    break
+                damping *= 8
+            if gain < LEAST_GAIN:
+                break
     return replace(sampling, weights=weights(logs))
 
 

@@ -163,7 +163,7 @@ def manifold_projection_error(manifold: Manifold, truth: Any) -> float:
     InputError
         If the shapes do not correspond.
     """
-    offsets, size = _offsets(_states(truth, "truth", manifold), manifold.steady)
+    offsets, size = _offsets(_states(truth, "truth", manifold), manifold.is_absolute)
     misfit = 0.0
     step = max(1, VALUES_PER_CHUNK // (manifold.n_dofs * manifold.dim))
     for first in range(0, len(offsets), step):

@@ -47,13 +47,13 @@ class Graph:
             return x
         return self.op("Cast", x, to=helper.np_dtype_to_tensor_dtype(np.dtype(target)))
 
-    def inline(self, model: onnx.ModelProto, argument: str) -> str:
-        """Add the nodes of a model with one input and one output, applied to `argument`."""
+    def inline(self, model: onnx.ModelProto, *arguments: str) -> str:
+        """Add the nodes of a model with one output, applied to `arguments`."""
         prefix = self.fresh_name("network")
-        formal = network_input(model).name
+        given = dict(zip((each.name for each in network_inputs(model)), arguments, strict=True))
 
         def renamed(name: str) -> str:
-            return argument if name == formal else name and f"{prefix}/{name}"
+            return given.get(name) or (name and f"{prefix}/{name}")
 
         for tensor in model.graph.initializer:
             self.initializers.append(onnx.TensorProto())
@@ -101,9 +101,13 @@ def _needed_by(
     return kept[::-1], needed
 
 
-def network_input(model: onnx.ModelProto) -> onnx.ValueInfoProto:
+def network_inputs(model: onnx.ModelProto) -> list[onnx.ValueInfoProto]:
     weights = {tensor.name for tensor in model.graph.initializer}
-    return next(value for value in model.graph.input if value.name not in weights)
+    return [value for value in model.graph.input if value.name not in weights]
+
+
+def network_input(model: onnx.ModelProto) -> onnx.ValueInfoProto:
+    return network_inputs(model)[0]
 
 
 def network_dtype(model: onnx.ModelProto) -> np.dtype:

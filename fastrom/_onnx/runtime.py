@@ -31,7 +31,7 @@ _cuda_owners: set[int] = set()  # the process that started CUDA, which a fork in
 
 
 class Session:
-    """A graph with one input, of which the first output is used. Safe to share between threads."""
+    """A graph, of which the first output is used. Safe to share between threads."""
 
     def __init__(self, model: onnx.ModelProto, device: str = "cpu") -> None:
         options = ort.SessionOptions()
@@ -46,18 +46,19 @@ class Session:
         self._session.disable_fallback()
         if device == "cuda" and CUDA not in self._session.get_providers():
             raise _no_gpu("onnxruntime could not start its CUDA provider")
-        self._input = self._session.get_inputs()[0].name
+        self._inputs = [each.name for each in self._session.get_inputs()]
         self._output = self._session.get_outputs()[0].name
         self.device = device
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._session.run([self._output], {self._input: np.ascontiguousarray(x)})[0]
+    def __call__(self, *inputs: np.ndarray) -> np.ndarray:
+        given = dict(zip(self._inputs, map(np.ascontiguousarray, inputs), strict=True))
+        return self._session.run([self._output], given)[0]
 
     def bind(self, x: np.ndarray, out: np.ndarray) -> Callable[[], None]:
         """A call that reads `x` as it then is, and fills `out`."""
         binding = self._session.io_binding()
         source, target = (self._buffer(array) for array in (x, out))
-        binding.bind_ortvalue_input(self._input, source)
+        binding.bind_ortvalue_input(self._inputs[0], source)
         binding.bind_ortvalue_output(self._output, target)
         options = ort.RunOptions()  # Without them, each call builds its own.
         run: Any = partial(self._session.run_with_iobinding, binding, options)
@@ -70,7 +71,7 @@ class Session:
         def run_on_device() -> None:
             source.update_inplace(x)
             # Binding copies an input whose first operator runs on the CPU, so it is bound again.
-            binding.bind_ortvalue_input(self._input, source)
+            binding.bind_ortvalue_input(self._inputs[0], source)
             binding.synchronize_inputs()
             run()
             binding.synchronize_outputs()

@@ -18,8 +18,6 @@ ARRAYS = {
     "tables": "f8",
     "outputs": "u4",
 }
-# A linear node with more terms in the state than this is cheaper to evaluate on the basis.
-WIDEST_STENCIL = 48
 
 
 class Code(NamedTuple):
@@ -116,9 +114,11 @@ class Program:
     def on_rows(self, rows: Any) -> "Program":
         """Only the nodes that some outputs need. The work is in proportion to those."""
         outputs = np.ascontiguousarray(self.outputs[rows])
+        return replace(self, outputs=outputs)._reordered(self.nodes_for(outputs))  # noqa: SLF001
+
+    def nodes_for(self, slots: np.ndarray) -> np.ndarray:
         seen, found = np.zeros(self.n_slots, bool), np.zeros(self.ops.size + 1, np.uint32)
-        count = _reachable(self.code, outputs, seen, found)
-        return replace(self, outputs=outputs)._reordered(np.sort(found[:count]))  # noqa: SLF001
+        return np.sort(found[: _reachable(self.code, unsigned(slots), seen, found)])
 
     def regrouped(self) -> "Program":
         """With like operations side by side, where their branches are predicted."""
@@ -127,30 +127,66 @@ class Program:
         keys = np.minimum(np.diff(self.indptr), 64), self.ops, levels[self.first_node :]
         return self._reordered(np.lexsort((*keys, np.arange(self.ops.size) >= self.n_fixed)))
 
-    def folded(self) -> tuple["Program", sp.csr_matrix]:
-        """Wide sums over the state become new states, after the old. Returns their matrix too."""
-        owners = np.repeat(np.arange(self.ops.size), np.diff(self.indptr))
-        on_state = (self.operands >= self.first_state) & (self.operands < self.first_node)
-        wide = np.bincount(owners[on_state], minlength=self.ops.size) > WIDEST_STENCIL
-        count, moved = int(wide.sum()), on_state & wide[owners]
-        rows = (np.cumsum(wide) - 1)[owners[moved]]
-        entries = self.weights[moved], (rows, self.operands[moved] - self.first_state)
-        matrix = sp.csr_matrix(entries, shape=(count, self.n_states))
-        operands, outputs = (
-            unsigned(a + count * (a >= self.first_node)) for a in (self.operands, self.outputs)
+    def with_nodes(self, rows: sp.csr_matrix) -> "Program":
+        """A linear node for each row, whose columns are slots. They become the outputs."""
+        count = rows.shape[0]
+        return replace(
+            self,
+            ops=np.r_[self.ops, np.zeros(count, np.uint8)],
+            indptr=unsigned(np.r_[self.indptr, self.indptr[-1] + rows.indptr[1:]]),
+            operands=unsigned(np.r_[self.operands, rows.indices]),
+            weights=np.r_[self.weights, rows.data],
+            outputs=unsigned(self.n_slots + np.arange(count)),
         )
-        weights, firsts = (
-            self.weights.copy(),
-            np.flatnonzero(moved)[np.unique(rows, return_index=True)[1]],
+
+    def terms(self) -> sp.csr_matrix:
+        """(node, slot): the weights of the linear nodes."""
+        weights = self.weights * np.repeat(self.ops == LINEAR, np.diff(self.indptr))
+        arrays = weights, self.operands.astype(np.int64), self.indptr.astype(np.int64)
+        matrix = sp.csr_matrix(arrays, (self.ops.size, self.n_slots))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def giving(self, slots: Any) -> "Program":
+        """With other outputs, and only the nodes that they need."""
+        return replace(self, outputs=unsigned(slots)).on_rows(slice(None))
+
+    def in_order(self) -> "Program":
+        """For one whose nodes read later ones: those that the outputs need, operands first."""
+        order, stack = np.zeros((2, self.ops.size + 1), np.int64)
+        count = _depth_first(
+            self.code, self.indptr.copy(), np.zeros(self.ops.size, bool), stack, order
         )
-        operands[firsts], weights[firsts], moved[firsts] = (
-            self.first_node + np.arange(count),
-            1,
-            False,
+        order = order[:count]
+        return self._reordered(order[np.argsort(order >= self.n_fixed, kind="stable")])
+
+    def then(self, later: "Program") -> "Program":
+        """The outputs of `later`, which reads only its state, with these outputs as that state."""
+        slots = np.r_[
+            np.zeros(later.first_state, int), self.outputs, self.n_slots + np.arange(later.ops.size)
+        ]
+        return replace(
+            self,
+            ops=np.r_[self.ops, later.ops],
+            indptr=unsigned(np.r_[self.indptr, self.indptr[-1] + later.indptr[1:]]),
+            operands=unsigned(np.r_[self.operands, slots[later.operands]]),
+            weights=np.r_[self.weights, later.weights],
+            outputs=unsigned(slots[later.outputs]),
         )
-        indptr = unsigned(np.r_[0, np.cumsum(np.bincount(owners[~moved], minlength=self.ops.size))])
-        parts = {"indptr": indptr, "operands": operands[~moved], "weights": weights[~moved]}
-        return replace(self, n_states=self.n_states + count, outputs=outputs, **parts), matrix  # type: ignore[arg-type]
+
+    def beside(self, other: "Program") -> "Program":
+        """The outputs of both, which read the same leaves and tables."""
+        shifted = [
+            a + self.ops.size * (a >= self.first_node) for a in (other.operands, other.outputs)
+        ]
+        return replace(
+            self,
+            ops=np.r_[self.ops, other.ops],
+            indptr=unsigned(np.r_[self.indptr, self.indptr[-1] + other.indptr[1:]]),
+            operands=unsigned(np.r_[self.operands, shifted[0]]),
+            weights=np.r_[self.weights, other.weights],
+            outputs=unsigned(np.r_[self.outputs, shifted[1]]),
+        )
 
     def with_sums(self, rows: np.ndarray, sums: sp.csr_matrix) -> "Program":
         """The outputs `rows`, then `sums` times all outputs. Constant terms are added up now."""
@@ -171,15 +207,8 @@ class Program:
             )
         added = sp.csr_matrix((weights, slots, sums.indptr.copy()), (sums.shape[0], self.n_slots))
         added.sum_duplicates()
-        longer = replace(
-            self,
-            ops=np.r_[self.ops, np.zeros(sums.shape[0], np.uint8)],
-            indptr=unsigned(np.r_[self.indptr, self.indptr[-1] + added.indptr[1:]]),
-            operands=unsigned(np.r_[self.operands, added.indices]),
-            weights=np.r_[self.weights, added.data],
-            outputs=unsigned(np.r_[self.outputs[rows], self.n_slots + np.arange(sums.shape[0])]),
-        )
-        return longer.on_rows(slice(None))
+        longer = self.with_nodes(added)
+        return longer.giving(np.r_[self.outputs[rows], longer.outputs])
 
     def states_read(self) -> np.ndarray:
         slots = np.unique(np.concatenate([self.operands, self.outputs])).astype(np.int64)
@@ -246,3 +275,25 @@ def _levels(code: Code, levels: np.ndarray) -> None:
             levels[code.first_node + node] = max(
                 levels[code.first_node + node], levels[code.operands[k]] + 1
             )
+
+
+@kernel
+def _depth_first(
+    code: Code, cursors: np.ndarray, seen: np.ndarray, stack: np.ndarray, order: np.ndarray
+) -> int:
+    count = 0
+    for output in code.outputs:
+        node, top = np.int64(output) - code.first_node, 0
+        while True:
+            if node >= 0 and not seen[node]:
+                seen[node], stack[top] = True, node
+                top += 1
+            if top == 0:
+                break
+            owner, node = stack[top - 1], np.int64(-1)
+            if cursors[owner] < code.indptr[owner + 1]:
+                node = np.int64(code.operands[cursors[owner]]) - code.first_node
+                cursors[owner] += 1
+            else:
+                order[count], count, top = owner, count + 1, top - 1
+    return count

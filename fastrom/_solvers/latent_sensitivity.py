@@ -67,8 +67,8 @@ def slopes_by_solving(problem_of: Callable[[list[Case]], Problem], solved: Solve
     return by_parameters(path, case.mu, value=points).swapaxes(0, 1)[plan.stages["closes_step"]]
 
 
-def latent_slopes(solved: Solved, by_weights: bool = False) -> np.ndarray:
-    """(step, parameter, dim)
+def latent_slopes(solved: Solved, by_weights: bool = False, first: Any = 0.0) -> np.ndarray:
+    """(step, parameter, dim). `first` is the derivative of the start, (dim, parameter).
 
     `by_weights`, the parameters are instead the logarithms of each region's cells' weights.
     """
@@ -103,6 +103,7 @@ def latent_slopes(solved: Solved, by_weights: bool = False) -> np.ndarray:
             ) from error
         columns = slice(first := cells * regions[run[0]], first + k + cells)
         carried[run], added[run, :, columns] = terms[:, 1:, :, :p], terms[..., p:].sum(axis=1)
+    added[0] += first
     _carry(sources, carried, added)
     return added[stages["closes_step"]].swapaxes(1, 2)
 

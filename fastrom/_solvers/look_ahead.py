@@ -49,7 +49,7 @@ def applies(online: SampledSystem, count: int) -> bool:
         and projection.minimises
         and not online.decoder.is_affine
         and not projection.constraints.shape[0]
-        and online.start is not None
+        and not online.is_steady
     )
 
 

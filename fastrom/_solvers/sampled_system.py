@@ -37,6 +37,7 @@ class SampledSystem:
     layout: Layout
     scales: np.ndarray  # how far each entry of the part varies over the manifold
     model_precision: float
+    is_steady: bool
 
     @property
     def precision(self) -> float:

@@ -33,9 +33,10 @@ def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> 
 
 @cache
 def _source_digest(package: str) -> str:
-    """Of all that a kernel may call: its own package, the programs and this file."""
+    """Of all that a kernel may use: its package, this file, and for the tracer the operations."""
     digest, root = hashlib.sha256(Path(__file__).read_bytes()), Path(__file__).parents[1]
-    for path in sorted({*(root / package).rglob("*.py"), *(root / "_programs").glob("*.py")}):
+    operations = (root / "_programs").glob("op*.py") if package == "_tracing" else ()
+    for path in sorted({*(root / package).rglob("*.py"), *operations}):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

@@ -55,6 +55,13 @@ class Mesh:
             np.array_equal(getattr(self, name), getattr(other, name)) for name in ARRAYS
         )
 
+    def centres(self) -> np.ndarray:
+        starts = np.r_[0, self.offsets[:-1]]
+        return (
+            np.add.reduceat(self.points[self.connectivity], starts)
+            / (self.offsets - starts)[:, None]
+        )
+
     def place(self, name: str, size: int) -> tuple[bool, int]:
         """Whether `size` values are cell data, and their number of components."""
         counts = {False: len(self.points), True: self.types.size}

@@ -8,6 +8,7 @@ import numpy as np
 from fastrom._models.differences import typical_sizes
 from fastrom._programs.interpreter import evaluate
 from fastrom._programs.program import Program
+from fastrom._programs.reach import WIDEST_LOCAL, Reach
 
 # Nothing says how long a solve will be, so the times span many scales.
 TIMES = (0.0, 0.0137, 0.731, 2.3e-5, 11.3, 917.0)
@@ -88,6 +89,9 @@ def disagreement(
                 terms = sum(np.abs(each - found) for each in moved) / 1e-7
                 beside = _nearby(np.where(defined, np.abs(expected), 0))
                 wrong &= ~(gaps <= slack * terms + 1e3 * precision * beside)
+            if wrong.any() and (np.add(*Reach.of(program)) > WIDEST_LOCAL).any():
+                # A transform spreads the round-off of its largest entry over them all.
+                wrong &= ~(gaps <= 30 * precision * np.abs(expected[defined]).max())
         if wrong.any():
             i = int(wrong.argmax())
             return (

@@ -132,7 +132,7 @@ def test_failed_solves_are_reported_and_do_not_end_the_run():
 
 @pytest.mark.parametrize(
     "coupling",
-    [lambda u: np.sort(u)[::-1], lambda u: np.fft.irfft(np.fft.rfft(u**2) / np.arange(1, 62))],
+    [lambda u: np.sort(u)[::-1], lambda u: u * np.max(u**2 + POINTS) / 4],
     ids=["untraceable", "global"],
 )
 def test_a_velocity_that_cannot_be_sampled_gets_a_fitted_rule(coupling):

@@ -49,9 +49,9 @@ def test_a_linear_global_term_is_folded_into_the_basis(term):
     assert error_of(model, rom) < 2e-3
 
 
-def test_a_nonlinear_global_term_says_what_it_costs():
+def test_a_maximum_over_the_mesh_says_what_it_costs():
     with pytest.warns(fastrom.FastromWarning, match="read 200 of the 200 unknowns"):
-        model, rom = reduced(lambda x: -x * np.mean(x**2))
+        model, rom = reduced(lambda x: -x * np.max(x))
     assert error_of(model, rom) < 2e-3
 
 

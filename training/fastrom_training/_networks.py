@@ -14,11 +14,7 @@ from ._recipe import Recipe
 ACTIVATIONS: dict[str | None, Any] = {"elu": nn.ELU, "tanh": nn.Tanh, "silu": nn.SiLU}
 
 
-class Autoencoder(nn.Module):
-    def __init__(self, encoder: list[nn.Module], decoder: list[nn.Module]) -> None:
-        super().__init__()
-        self.encoder, self.decoder = nn.Sequential(*encoder), nn.Sequential(*decoder)
-
+class Network(nn.Module):
     def initialise(self, init: str, generator: torch.Generator) -> None:
         for name, parameter in self.named_parameters():
             if name.endswith("bias"):
@@ -27,6 +23,12 @@ class Autoencoder(nn.Module):
                 nn.init.xavier_uniform_(parameter, generator=generator)
             else:
                 nn.init.kaiming_normal_(parameter, generator=generator)
+
+
+class Autoencoder(Network):
+    def __init__(self, encoder: list[nn.Module], decoder: list[nn.Module]) -> None:
+        super().__init__()
+        self.encoder, self.decoder = nn.Sequential(*encoder), nn.Sequential(*decoder)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.decoder(self.encoder(x))

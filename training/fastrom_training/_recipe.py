@@ -15,7 +15,7 @@ CHOICES = {
     "activation": ("elu", "tanh", "silu"),
     "dtype": ("float32", "float64"),
 }
-COUNTS = ("steps", "epochs", "patience", "batch_size", "kernel_size", "modes")
+COUNTS = ("steps", "epochs", "patience", "batch_size", "kernel_size", "modes", "fronts")
 WIDTHS = ("encoder_filters", "decoder_filters", "strides", "hidden")
 
 
@@ -57,6 +57,8 @@ class Recipe:
         For "conv": no activation after the encoder's last layer.
     modes : int, optional
         For "factored": the columns of the basis.
+    fronts : int, optional
+        For "coordinate": the moving fronts that its first layer has.
 
     Raises
     ------
@@ -85,6 +87,8 @@ class Recipe:
     linear_latent: bool = True
     # "factored" only
     modes: int | None = None
+    # "coordinate" only
+    fronts: int | None = None
 
     def __post_init__(self) -> None:
         for entry in fields(self):

@@ -59,7 +59,7 @@ def manifold_from_torch(
     manifold = manifold_from_onnx(*graphs, initial_latent=initial_latent, snapshots=snapshots)
     nearby = 0.05 * torch.randn(3, dim, dtype=dtype, generator=torch.Generator().manual_seed(0))
     start = torch.tensor(manifold.initial_latent, dtype=dtype)
-    verify_decoder(manifold, lambda z: decoder(z).flatten(1), start + nearby)
+    verify_decoder(manifold.decoder, lambda z: decoder(z).flatten(1), start + nearby)
     return manifold
 
 

@@ -1,6 +1,7 @@
 """From snapshots to a manifold."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
@@ -8,21 +9,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.pod import Modes
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._support import checks
-from fastrom._support.errors import DeviceError, InputError
+from fastrom._support.errors import DeviceError, FastromWarning, InputError
 from fastrom._support.paths import PathLike
 
 from ._architectures import ARCHITECTURES
 from ._architectures.base import Architecture
+from ._architectures.coordinate import Pointwise
 from ._architectures.factored import Factored
 from ._export import as_array
 from ._fit import UNLIMITED, VALIDATION_BATCH, Fit, Run, split, validation_loss
 from ._linear_part import with_linear_part
 from ._recipe import Recipe, resolve
-from ._verify import require_agreement, verify_decoder
 
 
 def train(
@@ -48,7 +50,7 @@ def train(
     dim : int
         The number of latent coordinates.
     architecture : str
-        "conv" or "factored".
+        "conv", "factored" or "coordinate".
     recipe : str or Recipe
         "fast", "paper", or your own.
     seed : int
@@ -86,6 +88,8 @@ def train(
     if core < 1:
         raise InputError(f"linear_dim={linear_dim} leaves the network none of dim={dim}; lower it")
     build = ARCHITECTURES.choose(architecture)
+    if linear_dim and not build.is_centred:
+        raise InputError(f"architecture={architecture!r} has no linear part; leave out linear_dim")
     run = _run(seed, device, time_budget, checkpoint, progress)
     settings = _filling_the_budget(recipe, run, settings)
     recipe = resolve(recipe, build.defaults, len(snapshots.layout.grid or "x"), settings)
@@ -134,7 +138,7 @@ def distill(
     run = _run(seed, device, time_budget, checkpoint, progress)
     settings = _filling_the_budget(recipe, run, settings)
     recipe = resolve(recipe, Factored.defaults, 1, settings)
-    codes = np.concatenate([manifold.encode(chunk) for _, chunk in snapshots.chunks()])
+    codes = manifold.latents_of(snapshots)
     codes = (codes - codes.mean(axis=0)) / np.maximum(codes.std(axis=0), 1e-30)
     with torch.random.fork_rng(devices=[]):
         learner = Factored(snapshots, manifold.dim, recipe, codes)
@@ -158,6 +162,30 @@ def train_on_modes(
     with torch.random.fork_rng(devices=[]):
         learner = Factored(snapshots, dim, recipe, modes=modes)
     return _fit_and_export(learner, snapshots, dim, recipe, run)
+
+
+def train_on_positions(
+    snapshots: Snapshots,
+    scale: np.ndarray | None,
+    seed: int,
+    time_budget: float,
+    checkpoint: PathLike | None,
+) -> Manifold:
+    """A coordinate manifold for `reduce`, which has its own validation runs."""
+    run, dim = _run(seed, "auto", time_budget, checkpoint, False), Chart.of(snapshots).dim
+    recipe = resolve(
+        "fast",
+        Pointwise.defaults,
+        1,
+        _filling_the_budget("fast", run, {"validation_fraction": 0.02}),
+    )
+    with (
+        torch.random.fork_rng(devices=[]),
+        warnings.catch_warnings(action="ignore", category=FastromWarning),
+    ):
+        return _fit_and_export(
+            Pointwise(snapshots, dim, recipe, scale), snapshots, dim, recipe, run
+        )
 
 
 def _filling_the_budget(recipe: Recipe | str, run: Run, settings: dict[str, Any]) -> dict[str, Any]:
@@ -195,7 +223,7 @@ def _fit_and_export(
     network.to(run.device)
     # Every trajectory starts with the zero snapshot. Any error there shifts whole solutions,
     # so one copy joins every batch.
-    zeros = everything[:0] if snapshots.steady else snapshots.offsets[:-1]
+    zeros = everything[:0] if snapshots.steady or not learner.is_centred else snapshots.offsets[:-1]
     rows = split(np.setdiff1d(everything, zeros), recipe, run.seed)
     identity = {"snapshots": _fingerprint(snapshots), "dim": dim, "kind": type(learner).__name__}
     if run.checkpoint is not None:
@@ -221,9 +249,7 @@ def _fit_and_export(
         latents = torch.cat([learner.encode(part) for part in parts])
     manifold = learner.export()
     probes = np.unique(np.linspace(0, everything[-1], 5).astype(int))
-    verify_decoder(manifold, learner.decode, latents[probes])
-    encoded = manifold.encode(snapshots.centred(probes))
-    require_agreement("encoder", encoded, as_array(latents[probes]))
+    learner.verify(manifold, probes, latents[probes])
     return replace(manifold.covering(snapshots, as_array(latents)), training=report)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.decoders import Decoder
 from fastrom._onnx.runtime import Session
 from fastrom._support.errors import NumericalError
 
@@ -25,9 +25,9 @@ def require_agreement(what: str, exported: np.ndarray, expected: np.ndarray) -> 
         )
 
 
-def verify_decoder(manifold: Manifold, decode: Callable[[Tensor], Tensor], z: Tensor) -> None:
+def verify_decoder(decoder: Decoder, decode: Callable[[Tensor], Tensor], z: Tensor) -> None:
     """Compare the value and Jacobian of the decoder's network with torch's own derivatives."""
-    jet = Session(replace(manifold.decoder, basis=None).jet_graph())(as_array(z))
+    jet = Session(replace(decoder, basis=None).jet_graph())(as_array(z))
     directions = torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
     pairs = [torch.autograd.functional.jvp(decode, z, d.expand_as(z)) for d in directions]
     require_agreement("decoder", jet[0], as_array(pairs[0][0]))

@@ -36,6 +36,14 @@ static record take_record(arena *memory, const fastrom_instance *rom) {
     return r;
 }
 
+static machine take_machine(arena *memory, const fastrom_program *p) {
+    machine m = {NULL, NULL, NULL, NULL};
+    m.values = take(memory, n_slots(p));
+    m.slopes = take(memory, p->indptr ? (int)p->indptr[p->n_nodes] : 0);
+    m.tangents = take(memory, LANES * n_slots(p));
+    return m;
+}
+
 static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     const fastrom_model *model = rom->model;
     int p = model->dim, terms = 0, widest = larger(p + 1, 2 * model->n_inputs);
@@ -66,6 +74,10 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     rom->physics.slopes = model->is_fitted ? NULL : take(memory, terms);
     rom->physics.tangents = take(memory, LANES * slots);
     rom->reading.values = take(memory, slots);
+    rom->head = take_machine(memory, &model->head);
+    rom->trunk = take_machine(memory, &model->trunk);
+    rom->code = take(memory, (1 + p) * model->trunk.n_states);
+    rom->channels = take(memory, (1 + p) * model->trunk.n_outputs);
     rom->references = take(memory, n_views(model) * width);
     rom->matrix = take(memory, squared);
     double **wide[] = {&rom->x, &rom->f, &rom->residual, &rom->weighted, &rom->pulled, &rom->known};
@@ -126,11 +138,12 @@ static int all_finite(const double *values, int count) {
 /* x_ref = x0(mu) - g(z0), on each view. Returns whether it is finite. */
 static int find_references(fastrom_instance *rom, const double *mu) {
     int is_finite = 1;
-    for (int i = 0; i < n_views(rom->model); i++) {
+    rom->physics.prepared = rom->reading.prepared = NULL;
+    for (int i = 0; i < n_views(rom->model) && !is_pointwise(rom->model); i++) {
         const fastrom_view *view = view_of(rom->model, i);
         double *reference = rom->references + i * rom->features;
         int width = view->function.n_states;
-        rom->physics.prepared = rom->reading.prepared = NULL;
+        rom->reading.prepared = NULL;
         fastrom_run(&rom->reading, &view->start, mu, 0, NULL, NULL, reference, 0);
         clear(rom->x, width);
         fastrom_decode(rom, view, rom->model->initial_latent, rom->x, rom->decoded_tangent);
@@ -154,7 +167,10 @@ int fastrom_set_parameters(fastrom_instance *rom, const double *mu, double time)
     *past(rom, 0)->time = rom->scalars[START_TIME] = time;
     rom->scalars[STAMP] = model->stamp;
     rom->scalars[RATE] = rom->scalars[RATE_SIZE] = 1;
-    if (model->is_fitted) fastrom_begin(rom);
+    if (model->is_fitted)
+        fastrom_begin(rom);
+    else if (is_pointwise(model))
+        fastrom_run(&rom->reading, &model->begin, mu, 0, NULL, NULL, past(rom, 0)->latent, 0);
     fastrom_assess(rom);
     return succeed(rom);
 }

@@ -24,18 +24,21 @@ typedef struct {
     const float *weights, *bias;
 } fastrom_layer;
 
-/* A function of a few unknowns, and the decoder's last factor on them. */
-typedef struct {
-    fastrom_program function, start;
-    fastrom_layer lift;  /* after a network */
-    const double *basis; /* without one: [latent][unknown] */
-} fastrom_view;
-
 /* Without `indptr` it is diagonal, and without `values` too it is the identity. */
 typedef struct {
     const uint32_t *indptr, *indices;
     const double *values;
 } fastrom_matrix;
+
+/* A function of a few unknowns, and the decoder's last factor on them. */
+typedef struct {
+    fastrom_program function, start;
+    fastrom_layer lift;  /* after a network */
+    const double *basis; /* without one: [latent][unknown] */
+    int n_points;        /* of a coordinate decoder */
+    const double *points;
+    fastrom_matrix spread; /* from each channel of each point to the unknowns */
+} fastrom_view;
 
 /* The velocity on sampled rows, which are the first of its unknowns. */
 typedef struct {
@@ -73,6 +76,9 @@ struct fastrom_model {
     const fastrom_sample *samples;
     const double *regions; /* the centres, then the unit of distance */
     fastrom_view outputs, probes;
+    /* A coordinate decoder has no layers. It gives whole states, and `begin` says where they start. */
+    fastrom_program head;  /* from z to a code */
+    fastrom_program trunk; /* from that code and a position to each channel there */
 
     /* A fitted rule has no samples. It takes whole steps of dt, and interpolates between them. */
     int is_fitted, last_knot;

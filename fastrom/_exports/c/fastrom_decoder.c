@@ -86,11 +86,42 @@ static void run_layer(const fastrom_layer *layer, const float *in, float *out, i
     }
 }
 
+static void decode_points(fastrom_instance *rom, const fastrom_view *view, const double *z, double *x,
+                          double *tangent) {
+    const fastrom_program *head = &rom->model->head, *trunk = &rom->model->trunk;
+    const fastrom_matrix *spread = &view->spread;
+    int p = tangent ? rom->model->dim : 0, width = view->function.n_states;
+    int n_axes = trunk->n_states - head->n_outputs, n_channels = trunk->n_outputs;
+    fastrom_run(&rom->head, head, NULL, 0, NULL, z, rom->code, p);
+    for (int j = 0; j < p; j++) {
+        clear(rom->channels, p);
+        rom->channels[j] = 1;
+        fastrom_push(&rom->head, rom->channels, 1, rom->code + (1 + j) * trunk->n_states);
+        clear(tangent + j * width, width);
+    }
+    for (int point = 0; point < view->n_points; point++) {
+        copy(rom->code + head->n_outputs, view->points + point * n_axes, n_axes);
+        fastrom_run(&rom->trunk, trunk, NULL, 0, NULL, rom->code, rom->channels, p);
+        if (p) fastrom_push(&rom->trunk, rom->code + trunk->n_states, p, rom->channels + n_channels);
+        for (int c = 0, row = point * n_channels; c < n_channels; c++, row++)
+            for (size_t k = spread->indptr[row]; k < spread->indptr[row + 1]; k++) {
+                int i = (int)spread->indices[k];
+                x[i] += spread->values[k] * rom->channels[c];
+                for (int j = 0; j < p; j++)
+                    tangent[j * width + i] += spread->values[k] * rom->channels[(1 + j) * n_channels + c];
+            }
+    }
+}
+
 /* Adds g(z) to x. A network's Jacobian goes to `tangent`, unless that is NULL. */
 void fastrom_decode(fastrom_instance *rom, const fastrom_view *view, const double *z, double *x,
                     double *tangent) {
     const fastrom_model *model = rom->model;
     int p = model->dim, width = view->function.n_states, stride = rom->features;
+    if (is_pointwise(model)) {
+        decode_points(rom, view, z, x, tangent);
+        return;
+    }
     if (model->n_layers == 0) {
         for (int j = 0; j < p && width; j++) add_scaled(z[j], view->basis + j * width, x, width);
         return;

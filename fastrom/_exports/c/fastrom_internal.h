@@ -45,7 +45,8 @@ struct fastrom_instance {
     record ring[RING];
 
     record *stages;
-    machine physics, reading;
+    machine physics, reading, head, trunk;
+    double *code, *channels; /* each a value, and then its derivatives by z */
     double *references; /* [view][width] */
     float *activations[2];
     const double *tangent; /* [latent][unknown] */
@@ -82,6 +83,10 @@ static inline int first_state(const fastrom_program *p) {
 static inline int n_slots(const fastrom_program *p) {
     return first_state(p) + p->n_states + p->n_nodes;
 }
+
+static inline int is_pointwise(const fastrom_model *model) { return model->trunk.n_outputs > 0; }
+
+static inline int is_curved(const fastrom_model *model) { return model->n_layers || is_pointwise(model); }
 
 /* The step that was finished `lag` steps ago. The one being solved has a lag of -1. */
 static inline const record *past(const fastrom_instance *rom, int lag) {

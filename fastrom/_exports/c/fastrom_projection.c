@@ -81,8 +81,8 @@ const char *fastrom_enter(fastrom_instance *rom, int region) {
     rom->scalars[REGION] = region;
     rom->sample = &model->samples[region];
     rom->width = rom->sample->view.function.n_states;
-    rom->tangent = model->n_layers ? rom->decoded_tangent : rom->sample->view.basis;
-    return model->n_layers || model->is_lspg ? NULL : make_projector(rom);
+    rom->tangent = is_curved(model) ? rom->decoded_tangent : rom->sample->view.basis;
+    return is_curved(model) || model->is_lspg ? NULL : make_projector(rom);
 }
 
 /* u and v at a record's latent state and time. */
@@ -101,7 +101,7 @@ static const char *evaluate(fastrom_instance *rom, const record *at, int with_sl
     if (!isfinite(size + dot(f, f, rows))) return NOT_FINITE;
     rom->scalars[SCALE] = fmax(rom->scalars[SCALE], size);
     if (model->is_lspg) return NULL;
-    if (model->n_layers && make_projector(rom)) return SINGULAR;
+    if (is_curved(model) && make_projector(rom)) return SINGULAR;
     copy(at->state, at->latent, p);
     for (int j = 0; j < p; j++) at->velocity[j] = dot(rom->projector + j * rows, f, rows);
     return NULL;
@@ -261,10 +261,10 @@ static const char *finish(fastrom_instance *rom, const record *at, double beta) 
 const char *fastrom_solve(fastrom_instance *rom, const record *at, double beta) {
     const fastrom_model *model = rom->model;
     double *s = rom->scalars;
-    int p = model->dim, is_curved = model->n_layers > 0, halvings = 0;
-    double precision = is_curved ? 1.2e-7 : 2.2e-16, fastest = is_curved ? 1e-3 : 0.01;
+    int p = model->dim, halvings = 0;
+    double precision = is_curved(model) ? 1.2e-7 : 2.2e-16, fastest = is_curved(model) ? 1e-3 : 0.01;
     int is_stale = s[HAS_MATRIX] == 0 || fabs(beta - s[KEPT_BETA]) > 0.02 * beta;
-    const char *cause = linearise(rom, at, beta, is_curved || is_stale);
+    const char *cause = linearise(rom, at, beta, is_curved(model) || is_stale);
     if (cause) return cause;
     find_update(rom);
     double rate = fmax(s[RATE] * fmax(1, rom->size / s[RATE_SIZE]), fastest);
@@ -282,8 +282,8 @@ const char *fastrom_solve(fastrom_instance *rom, const record *at, double beta) 
             copy(rom->last_gradient, rom->gradient, p);
         }
         for (int i = 0; i < p; i++) at->latent[i] = rom->base[i] + length * rom->direction[i];
-        int uses_secants = is_curved && !model->is_lspg;
-        int renew = uses_secants ? halvings > 0 : is_curved || is_slow;
+        int uses_secants = is_curved(model) && !model->is_lspg;
+        int renew = uses_secants ? halvings > 0 : is_curved(model) || is_slow;
         if (!(cause = linearise(rom, at, beta, renew))) {
             if (uses_secants && !renew && size > 30 * precision) correct_inverse(rom, length);
             find_update(rom);

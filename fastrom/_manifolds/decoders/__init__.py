@@ -8,4 +8,5 @@ DECODERS: Registry[type[Decoder]] = Registry(
     "decoder",
     __name__,
     product="product:Product",
+    coordinate="coordinate:Coordinate",
 )

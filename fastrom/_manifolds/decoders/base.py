@@ -75,6 +75,10 @@ class Decoder(ABC):
         assert self.basis is not None
         return replace(self, basis=part.of(self.basis))
 
+    def values(self, latents: np.ndarray, part: Part | None) -> np.ndarray:
+        """For one that can be sampled, but has no basis: g on the part, or on all unknowns."""
+        raise NotImplementedError
+
     def up_to_a_constant(self) -> "Decoder":
         """One that may be cheaper, for a caller that subtracts a value of its own."""
         return self

@@ -14,7 +14,7 @@ from fastrom._solvers.problem import Accuracy
 from fastrom._support.executors import abandoning
 
 from .goal import Goal
-from .judge import Judge, Verdict
+from .judge import DecodingJudge, Judge, Verdict
 from .task import Task
 
 # Fresh parameters will be somewhat worse than the few that validate, and fresh signals more so.
@@ -85,27 +85,34 @@ class Shortlist:
 
     def verdict(self, candidate: Candidate, solves: Snapshots, goal: Goal) -> Verdict:
         basis = candidate.rom.manifold.decoder.basis
-        assert basis is not None
-        judge = Judge(solves.about(candidate.origin), basis, goal)
+        judge = (
+            DecodingJudge(solves, goal)
+            if basis is None
+            else Judge(solves.about(candidate.origin), basis, goal)
+        )
         return judge(candidate.rom, candidate.grid, self.accuracy)
 
     def begin_again(self, best: Candidate, judge: Judge) -> None:
         """The best so far stays in the running, since a round with less time may do worse."""
         self.found = [best._replace(verdict=self.verdict(best, judge.snapshots, judge.goal))]
 
-    def consider(
-        self, rom: ReducedModel, grid: TimeGrid, judge: Judge, work: float, at_least: float = 0.0
-    ) -> float:
-        """Returns its error. `work` is about the nanoseconds of one evaluation.
-
-        `at_least` is an error that the strategy knows of, and validation may not show.
-        """
+    def consider(self, rom: ReducedModel, grid: TimeGrid, judge: Judge, work: float) -> float:
+        """Returns its error. `work` is about the nanoseconds of one evaluation."""
         accuracy = Accuracy(self.accuracy.tolerance, MOST_ITERATIONS)
         ends = self.ends if self.best() else math.inf
         with abandoning(lambda: time.perf_counter() > ends):
             verdict = judge(rom, grid, accuracy, hopeless=HOPELESS * self.task.tolerance)
-        verdict = verdict._replace(errors=np.maximum(verdict.errors, at_least))
         self.found.append(
             Candidate(rom, grid, verdict, judge.snapshots.origin, verdict.evaluations * work)
+        )
+        return self.found[-1].error
+
+    def doubt_the_last(self, error: float) -> float:
+        """For an error that the strategy knows of, and validation may not show."""
+        last = self.found.pop()
+        self.found.append(
+            last._replace(
+                verdict=last.verdict._replace(errors=np.maximum(last.verdict.errors, error))
+            )
         )
         return self.found[-1].error

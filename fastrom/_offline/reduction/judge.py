@@ -65,6 +65,10 @@ class Judge:
         misfits = np.maximum(
             squares + np.einsum("kij,ij->ki", gaps, coefficients), CANCELLATION * squares
         )
+        return self._by_column(truth, misfits, outputs)
+
+    @staticmethod
+    def _by_column(truth: Truth, misfits: np.ndarray, outputs: np.ndarray | None) -> np.ndarray:
         missed = np.zeros_like(truth.outputs) if outputs is None else (outputs - truth.outputs) ** 2
         sums = np.vstack([misfits, missed.T])[: truth.squares.shape[1]] @ truth.shares
         return ratios(sums, truth.squares[-1])
@@ -121,7 +125,7 @@ class Judge:
             [],
         )
         assert snapshots.parameters is not None
-        errors = np.full((len(self.runs), self.goal.tolerances.size), math.inf)
+        errors = np.full((len(self.truths), self.goal.tolerances.size), math.inf)
         for i, truth in enumerate(self.truths):
             request = SolveRequest(rom, TimeGrid(grid.times, grid.scheme, truth.times), accuracy)
             (solution,) = request.run(
@@ -144,3 +148,23 @@ class Judge:
             float(np.median(seconds[1:] or seconds)),
             float(np.mean(evaluations)),
         )
+
+
+class DecodingJudge(Judge):
+    """For a manifold without a basis, whose features are the states themselves."""
+
+    def __init__(self, snapshots: Snapshots, goal: Goal, truths: list[Truth] | None = None) -> None:
+        self.snapshots, self.goal = snapshots, goal
+        self.truths = truths or [
+            goal.reference.truth(snapshots, i) for i in range(snapshots.lengths.size)
+        ]
+
+    def errors(
+        self, index: int, coefficients: np.ndarray, outputs: np.ndarray | None
+    ) -> np.ndarray:
+        squares, owners = (
+            (self.snapshots.trajectory(index) - coefficients) ** 2,
+            self.goal.reference.yardstick.owners,
+        )
+        misfits = [squares[:, owners == k].sum(axis=1) for k in range(owners.max() + 1)]
+        return self._by_column(self.truths[index], np.array(misfits), outputs)

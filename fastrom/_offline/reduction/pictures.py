@@ -41,11 +41,8 @@ def _places(mesh: Mesh | None, count: int) -> np.ndarray | None:
     """Of the points or the cells, along the mesh's two widest axes."""
     if mesh is None or count not in (len(mesh.points), mesh.types.size):
         return None
-    points = mesh.points[:, np.sort(np.argsort(np.ptp(mesh.points, axis=0))[1:])]
-    if count == len(points):
-        return points
-    starts = np.r_[0, mesh.offsets[:-1]]
-    return np.add.reduceat(points[mesh.connectivity], starts) / (mesh.offsets - starts)[:, None]
+    places = mesh.points if count == len(mesh.points) else mesh.centres()
+    return places[:, np.sort(np.argsort(np.ptp(mesh.points, axis=0))[1:])]
 
 
 def _rounded(values: np.ndarray) -> list[Any]:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._models.traced import TracedModel
+from fastrom._offline.rebuilding import stays_global
 from fastrom._support.layout import Layout
 
 MOST_CHANNELS, FEWEST_CELLS, LARGEST_PROBED = 12, 8, 300_000
@@ -63,10 +64,9 @@ def inferred_layout(model: Model, snapshots: Snapshots) -> Layout:
 
 
 def is_global(model: Model) -> bool:
-    """Whether a few cells of a trace need much of its work, as after a transform or a solve."""
+    """Whether a few cells of a trace need much of its work, even with its global sums rebuilt."""
     if not isinstance(model, TracedModel) or model.mass is not None:
         return False
     program = model.programs["velocity"]
     rows = np.linspace(0, program.outputs.size - 1, CELLS_TRIED + 2).astype(int)[1:-1]
-    needed = program.on_rows(rows).ops.size
-    return program.outputs.size >= SMALLEST_GLOBAL and needed > GLOBAL_SHARE * program.ops.size
+    return program.outputs.size >= SMALLEST_GLOBAL and stays_global(program, rows, GLOBAL_SHARE)

@@ -62,7 +62,7 @@ class Rule(ABC):
 
     def start_on(self, part: Part) -> Start | None:
         """What the manifold's offsets are added to. None if it decodes to whole states."""
-        return None if self.manifold.steady else start_on(self.model, self.layout.n_dofs, part)
+        return None if self.manifold.is_absolute else start_on(self.model, self.layout.n_dofs, part)
 
     def outputs(self) -> Sample | None:
         return self.model.outputs(self.layout.n_dofs)

@@ -23,7 +23,7 @@ from .base import Rule, Saved, StepPrograms
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Rule):
-    """x = origin + V z, so that the latent state alone says where the simulator is."""
+    """x = origin + g(z), so that the latent state alone says where the simulator is."""
 
     kind = "fitted"
     map: LatentMap
@@ -72,7 +72,7 @@ class Fitted(Rule):
         if (
             origin is None
             or (fitted.opening is not None and fitted.opening.weights.shape[1] % p)
-            or not manifold.decoder.is_affine
+            or not (manifold.decoder.is_affine or (manifold.chart and not is_latent))
             or sizes not in (None, (k, 0, p if is_latent else layout.n_dofs))
             or not (fitted.change.features.per_width[1 : 1 + p] > 0).all()
         ):

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model, require_model
 from fastrom._models.function import FunctionModel
+from fastrom._models.parameter_slopes import by_parameters
 from fastrom._models.sample import Case
 from fastrom._models.without_velocity import WithoutVelocity
 from fastrom._onnx.runtime import resolve_device
@@ -142,13 +143,15 @@ class Projected(Rule):
     def problem(self, cases: list[Case]) -> ReducedProblem:
         manifold = self.manifold
         regions = np.empty((0, 0)) if self.sampling is None else self.sampling.regions
-        start = np.tile(manifold.initial_latent, (len(cases), 1))
-        if manifold.steady and manifold.coverage is not None:
-            start = np.array([manifold.coverage.steady_guess(case.mu) for case in cases])
+        start = manifold.starts(np.array([case.mu for case in cases]))
         return ReducedProblem(self.model, self.online_in, regions, start, cases)
 
     def slopes(self, solved: Solved) -> np.ndarray:
-        return latent_slopes(solved)
+        chart = self.manifold.chart
+        if chart is None or chart.span is None:
+            return latent_slopes(solved)
+        first = by_parameters(lambda mu: chart.starts(mu[None])[0], solved.case.mu)
+        return latent_slopes(solved, first=first.T)
 
     def doubt_of_slopes(self, solved: Solved) -> str:
         online, case = self.online, solved.case
@@ -156,7 +159,9 @@ class Projected(Rule):
             return ""
         x = (
             online.references([case])[0]
-            + self.manifold.on(online.sample.part).states(solved.points[-1:], online.origin)[0]
+            + self.manifold.on(online.sample.part).states(
+                solved.points[-1:], 0.0 if online.start is None else online.origin
+            )[0]
         )
         return moving_switch(
             online.sample, x, case.mu, np.unique(solved.plan.stages["time"]), case.inputs
@@ -214,7 +219,7 @@ class Projected(Rule):
         decoder, part = replace(manifold.decoder, native=True), sample.part
         if sampling is not None:
             decoder = decoder.on_part(part)
-            if not manifold.steady:  # Subtracting the origin removes any constant.
+            if not manifold.is_absolute:  # Subtracting the origin removes any constant.
                 decoder = decoder.up_to_a_constant()
         metric = norms.as_metric(
             norms.per_unknown(self.weights, layout)
@@ -251,6 +256,7 @@ class Projected(Rule):
             EPSILON
             if is_exact or case is None
             else model.precision(model.initial_rows(case.mu, layout.n_dofs), case),
+            manifold.steady,
         )
 
     def _typical_case(self) -> Case | None:

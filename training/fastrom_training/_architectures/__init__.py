@@ -9,4 +9,5 @@ ARCHITECTURES: Registry[type[Architecture]] = Registry(
     __name__,
     conv="conv:Convolutional",
     factored="factored:Factored",
+    coordinate="coordinate:Pointwise",
 )

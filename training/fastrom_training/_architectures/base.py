@@ -1,7 +1,7 @@
 """What training needs from an architecture."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,14 +9,17 @@ from torch import Tensor
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom_training._networks import Autoencoder
+from fastrom_training._export import as_array
 from fastrom_training._recipe import Recipe
+from fastrom_training._verify import require_agreement, verify_decoder
 
 
 class Architecture(ABC):
     """An autoencoder with its data and scaling."""
 
-    network: Autoencoder
+    network: Any
+    snapshots: Snapshots
+    is_centred: ClassVar[bool] = True  # Whether it learns each state minus its run's first.
 
     @abstractmethod
     def __init__(self, snapshots: Snapshots, dim: int, recipe: Recipe) -> None: ...
@@ -44,6 +47,11 @@ class Architecture(ABC):
 
     def polish(self, training_rows: np.ndarray, validation_rows: np.ndarray) -> None:  # noqa: B027
         """Improve the trained weights by means other than gradient steps."""
+
+    def verify(self, manifold: Manifold, rows: np.ndarray, latents: Tensor) -> None:
+        """Compare the export with torch, at the snapshots `rows`."""
+        verify_decoder(manifold.decoder, self.decode, latents)
+        require_agreement("encoder", manifold.latents_of(self.snapshots, rows), as_array(latents))
 
     def tensor(self, array: np.ndarray) -> Tensor:
         weight = next(self.network.parameters())

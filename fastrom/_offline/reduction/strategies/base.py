@@ -9,6 +9,10 @@ from fastrom._offline.reduction.runs import Runs
 from fastrom._offline.reduction.task import Task
 from fastrom._support.executors import cores
 
+# Speed-ups that end the search: in any case, and if decoding the states takes longer than solving.
+FAST_ENOUGH, WORTH_A_SEARCH = (400, 40), 2.0
+DECODED_VALUE = 2.0  # nanoseconds
+
 
 class Search(NamedTuple):
     task: Task
@@ -20,6 +24,21 @@ class Search(NamedTuple):
 class Strategy(NamedTuple):
     applies: Callable[[Search], bool]  # It may look at what earlier strategies have found.
     propose: Callable[[Search], None]  # It hands each candidate to `Shortlist.consider`.
+
+
+def could_gain(search: Search, least_cost: float) -> bool:
+    """Whether to look for a model of that cost, in nanoseconds, beside those found so far.
+
+    Once the tolerance is met, the search goes on only while the user would notice the gain.
+    """
+    task, runs, evidence, shortlist = search
+    if not shortlist.met or (best := shortlist.best()) is None:
+        return True
+    decoding = DECODED_VALUE * evidence.training.n_dofs * task.grid.times.size
+    enough = FAST_ENOUGH[best.cost < decoding]
+    return best.cost > WORTH_A_SEARCH * least_cost and task.decisions.settle(
+        f"gains at {best.cost:.3g}", bool(best.cost * 1e-9 * enough > runs.seconds_each)
+    )
 
 
 def pays(cost: float, runs: Runs) -> bool:

@@ -138,4 +138,6 @@ def _propose(search: Search) -> None:
             del shortlist.found[:-1]
 
 
-FROM_RUNS = Strategy(lambda search: not search.task.has_simulator, _propose)
+FROM_RUNS = Strategy(
+    lambda search: not (search.task.has_simulator or search.shortlist.met), _propose
+)

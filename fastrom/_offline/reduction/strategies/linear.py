@@ -3,10 +3,10 @@
 import math
 import time
 
-from .base import Search, Strategy, pays
+from .base import Search, Strategy, could_gain, pays
 from .bases import Bases, joint_bases, shared_bases
 from .network import is_needed
-from .projecting import Projecting
+from .projecting import CALL, FEWEST_STEPS, Projecting
 
 # Shares of the time that is left: if a network is to follow, and otherwise.
 BEFORE_A_NETWORK, ALONE = 0.15, 0.8
@@ -77,7 +77,7 @@ def try_bases(search: Search, bases: Bases, dims: list[int], deadline: float) ->
             if turn >= met_at or time.perf_counter() > deadline:
                 break
         # One larger basis is worth a try, since it may take longer steps.
-        if turn > met_at or 2 * time.perf_counter() - began > deadline:
+        if turn > met_at or not could_gain(search, 0) or 2 * time.perf_counter() - began > deadline:
             return
 
 
@@ -95,8 +95,11 @@ def _sharing_helps(search: Search, deadline: float) -> bool:
 def _applies(search: Search) -> bool:
     """Unsampled, it is slower than the full model, so only a steady problem falls back on it."""
     task = search.task
-    return (task.model.can_sample or task.grid.steady) and (
-        bool(_dims(search)) or not is_needed(search)
+    least_cost = FEWEST_STEPS * CALL
+    return (
+        could_gain(search, least_cost)
+        and (task.model.can_sample or task.grid.steady)
+        and (bool(_dims(search)) or not is_needed(search))
     )
 
 

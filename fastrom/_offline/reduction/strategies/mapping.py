@@ -137,6 +137,5 @@ def consider(rom: ReducedModel, search: Search, judge: Judge) -> float:
     ) > PROMISING * task.tolerance and error > shortlist.least_error:
         return error
     if escaped := np.mean(~roll_out(rom, search, STRESSED, rng).is_inside[:, -1]):
-        shortlist.found.pop()
-        return shortlist.consider(*trial, at_least=max(UNSTABLE * task.tolerance, escaped))
+        return shortlist.doubt_the_last(max(UNSTABLE * task.tolerance, float(escaped)))
     return error

@@ -9,9 +9,9 @@ import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._offline.reduction.task import Task
-from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING, REGIONS
+from fastrom._offline.sample_search import FEWEST_WORTH_DIVIDING
 
-from .base import Search, Strategy, pays
+from .base import Search, Strategy, could_gain, pays
 from .bases import joint_bases
 from .projecting import Projecting
 
@@ -26,8 +26,7 @@ SAMPLING_SECONDS, SAMPLING_PASSES, SAMPLING_SHARES = 20, 4, (0.2, 0.42)
 MOST_FOR_TRAINING = 0.8
 SHARES = {"lspg": 0.55, "galerkin": 1.0}  # of what is left when each is tried
 LATE = 1.5  # A trial is begun unless the last took so many times what is left.
-# Local samples need snapshots in each region, and cannot mend an error far above the tolerance.
-SNAPSHOTS_PER_REGION, NEAR = 20, 30
+NEAR = 30  # Local samples and tuning cannot mend an error of more times the tolerance.
 
 
 def would_suit(task: Task) -> bool:
@@ -62,6 +61,7 @@ def _applies(search: Search) -> bool:
         can_train
         and pays(least_cost, search.runs)
         and (is_needed(search) or not search.shortlist.met)
+        and could_gain(search, least_cost)
     )
 
 
@@ -106,13 +106,10 @@ def _propose(search: Search) -> None:
         longest = max(longest, time.perf_counter() - began)
     sample = (best := shortlist.best()) and best.rom.sampling
     is_small = shortlist.met and sample and sample.cells.size < FEWEST_WORTH_DIVIDING / 2
-    enough_data = evidence.training.n_snapshots >= SNAPSHOTS_PER_REGION * REGIONS
     is_near = min(errors.values(), default=math.inf) < NEAR * task.tolerance
-    if is_near and enough_data and not is_small and longest < clock.left:
-        clock.say(f"trying the network with {REGIONS} local samples")
-        Projecting(search, evidence.judge, shortlist.ends).explore(
-            manifold, min(errors, key=errors.__getitem__), REGIONS
-        )
+    if is_near and not is_small and longest < clock.left:
+        projection = min(errors, key=errors.__getitem__)
+        Projecting(search, evidence.judge, shortlist.ends).explore_locally(manifold, projection)
 
 
 NETWORK = Strategy(_applies, _propose)

@@ -22,9 +22,10 @@ from fastrom._offline.reduction.witness import REPEATABLE
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._solvers.latent_map import DOUBTS, Regression
 
-from .base import Search, Strategy
+from .base import Search, Strategy, could_gain
 from .mapping import Basis, consider, roll_out
 from .probe_pool import ProbePool
+from .projecting import CALL
 
 LEVELS = (
     Level(40, 40, 40, 400, 20),
@@ -48,6 +49,7 @@ ESCAPES = 0.3  # of the odds go to solves that leave the region, and mostly to w
 LONGEST_STRIDE, FEWEST_KNOTS = 16, 40
 PROBING_SHARE, FULL_PROBES = 0.35, 9000  # of what is left of the budget, for so many probes
 HOPELESS, LAST_HOPE = 0.3, 2  # A fit with this error at this level leaves the time to others.
+PLATEAU, STALLED = 3, 0.85  # Over so many levels, the error must fall below this share.
 ABOVE_BASIS = 1.5  # An error this many times that of the basis is the fit's own.
 CLOSING_SHARE = 0.15
 FAST_ENOUGH = 400  # times the simulator's speed; a fit that gains this is not improved on
@@ -86,7 +88,11 @@ class Probing:
     def run(self, levels: tuple[Level, ...], per_feature: float) -> float:
         """Returns the least error."""
         task, shortlist, least = self.search.task, self.search.shortlist, math.inf
+        history: list[float] = []
         for number, level in enumerate(levels):
+            history.append(least)
+            if number >= PLATEAU and least > STALLED * history[-PLATEAU]:
+                break
             for _ in range(2):
                 features = choose(self._region(self.frame.latents), level, self.rng)
                 count = features.count + len(features.terms)
@@ -307,6 +313,7 @@ def _applies(search: Search) -> bool:
         not task.has_simulator
         or task.grid.steady
         or (search.shortlist.met and task.model.can_sample)
+        or not could_gain(search, FEWEST_KNOTS * CALL)
     ):
         return False
     return not task.model.can_sample or (

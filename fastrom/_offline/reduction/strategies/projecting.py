@@ -5,26 +5,30 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.program_sample import ProgramSample
-from fastrom._offline.hyperreduction import sample_sizes
+from fastrom._offline.hyperreduction import sample_sizes, spread_out
+from fastrom._offline.rebuilding import rebuilt
 from fastrom._offline.reduction.candidates import HOPELESS
 from fastrom._offline.reduction.judge import Judge
 from fastrom._offline.reduction.steps import coarsened
-from fastrom._offline.sample_search import SampleSearch
+from fastrom._offline.sample_search import REGIONS, SampleSearch
+from fastrom._offline.tuning import tuned
 from fastrom._offline.validation import Stepping
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._programs.interpreter import LANES
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.schemes import Multistep, resolve
-from fastrom._support.errors import NumericalError
+from fastrom._support.errors import InputError, NumericalError
+from fastrom._support.executors import abandoning
 
 from .base import Search
 
+SNAPSHOTS_PER_REGION, TUNED_RUNS, NEARLY = 20, 16, 1.5
 COARSENING, FEWEST_STEPS = 1.5, 6
 PROMISING = 5  # Within so many times the target, other steps may still reach it.
 # A larger sample, or a longer step, is progress if it leaves less than this of the error.
@@ -48,13 +52,42 @@ class Projecting:
     def explore(self, manifold: Manifold, projection: str, n_regions: int = 1) -> float:
         """Returns the least error found."""
         task, shortlist = self.search.task, self.search.shortlist
-        whole = ReducedModel(task.model, task.design.bounding(manifold), projection, "cpu")
+        model = rebuilt(
+            task.model, manifold, self.search.evidence.training, task.tolerance, task.design.seed
+        )
+        whole = ReducedModel(model, task.design.bounding(manifold), projection, "cpu")
         first = len(shortlist.found)
         with suppress(NumericalError, CancelledError):  # It fails on this manifold, or time is up.
             self._grow(whole, self._schemes(projection), n_regions)
         least = min((each.error for each in shortlist.found[first:]), default=math.inf)
         task.clock.say(f"  least error {least:.1e}")
         return least
+
+    def explore_locally(self, manifold: Manifold, projection: str) -> None:
+        """What a front needs: a sample for each stretch of its way, and weights against drift."""
+        task, _, evidence, shortlist = self.search
+        if evidence.training.n_snapshots >= SNAPSHOTS_PER_REGION * REGIONS:
+            task.clock.say(f"trying {REGIONS} local samples")
+            sooner = self.deadline if shortlist.met else (time.perf_counter() + self.deadline) / 2
+            replace(self, deadline=sooner).explore(manifold, projection, REGIONS)
+        own = [
+            c
+            for c in shortlist.found
+            if c.rom.sampling and c.rom.manifold.decoder is manifold.decoder
+        ]
+        if shortlist.met or not (near := [c for c in own if c.error < HOPELESS * task.tolerance]):
+            return
+        least = min(c.error for c in near)
+        rom, grid, *_ = min((c for c in near if c.error < NEARLY * least), key=lambda c: c.cost)
+        task.clock.say(f"tuning the weights of {rom.sampling}")
+        chosen = spread_out(np.asarray(evidence.training.parameters), TUNED_RUNS)
+        stepping = Stepping(grid.scheme, None, grid.times, shortlist.accuracy)
+        with suppress(InputError, CancelledError):  # There are too many weights, or time is up.
+            with abandoning(
+                lambda: time.perf_counter() > self.deadline - 2 * self.search.evidence.seconds
+            ):
+                sampling = tuned(rom, evidence.training, chosen, stepping)
+            task.clock.say(f"  error {self._try(rom.with_sampling(sampling), grid):.1e}")
 
     def _grow(self, whole: ReducedModel, schemes: list[str | Multistep], n_regions: int) -> None:
         task, target, least, stale = self.search.task, self.search.shortlist.target, math.inf, 0

@@ -10,7 +10,7 @@ from fastrom._offline.reduction.evidence import Evidence
 from fastrom._support.errors import TraceError
 from fastrom._tracing.trace import traced_step
 
-from .base import Search, Strategy
+from .base import Search, Strategy, could_gain
 from .bases import joint_bases
 from .linear import try_bases
 from .projecting import CALL
@@ -23,7 +23,7 @@ LEAST_TIME = 0.1  # of the budget
 
 
 def _applies(search: Search) -> bool:
-    task, shortlist = search.task, search.shortlist
+    task = search.task
     if (
         not isinstance(task.original, StepModel)
         or task.obstacle
@@ -31,7 +31,7 @@ def _applies(search: Search) -> bool:
     ):
         return False
     least_cost = np.ptp(task.grid.times) / task.original.dt * LEAST_CALLS * CALL
-    return not shortlist.met or shortlist.best().cost > least_cost  # type: ignore[union-attr]
+    return could_gain(search, least_cost)
 
 
 def _propose(search: Search) -> None:
