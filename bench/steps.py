@@ -35,7 +35,7 @@ CASES: dict[str, Callable[[], Any]] = {
 
 def wrapped(simulator: Any) -> fastrom.StepModel:
     n_inputs = len(getattr(simulator, "input_bounds", ()))
-    grid = getattr(simulator, "grid", None)
+    grid = getattr(simulator, "cells", None)
     return fastrom.StepModel(
         simulator.step, simulator.initial_state, simulator.dt, n_inputs, grid=grid
     )

@@ -58,7 +58,7 @@ class LimitedSod(Limited):
     bounds = (0.8, 1.2), (0.8, 1.2)
 
     def __init__(self, n=2000):
-        self.n, self.grid = n, (n,)
+        self.n, self.cells = n, (n,)
 
     def initial_state(self, mu):
         is_left = np.arange(self.n) < self.n // 2

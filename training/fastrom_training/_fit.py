@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 from fastrom._support.paths import PathLike, as_path
 from fastrom._support.progress import progress_bar
 
 from . import _checkpoint
+from ._networks import Network
 from ._recipe import Recipe
 from ._soap import Soap
 
@@ -79,7 +80,7 @@ class Fit:
 
     def __init__(
         self,
-        network: nn.Module,
+        network: Network,
         errors: Errors,
         rows: tuple[np.ndarray, np.ndarray],
         anchor: np.ndarray,
@@ -172,6 +173,7 @@ class Fit:
         self.optimizer.zero_grad()
         ((loss + 1e-30).sqrt() if recipe.loss == "rms" else loss).backward()
         self.optimizer.step()
+        self.network.regularise(self.optimizer.param_groups[0]["lr"])
         state.step += 1
 
     def _validate(self) -> None:

@@ -24,6 +24,9 @@ class Network(nn.Module):
             else:
                 nn.init.kaiming_normal_(parameter, generator=generator)
 
+    def regularise(self, learning_rate: float) -> None:
+        """Called after each step of the optimiser."""
+
 
 class Autoencoder(Network):
     def __init__(self, encoder: list[nn.Module], decoder: list[nn.Module]) -> None:

@@ -75,6 +75,9 @@ def _refresh(state: dict[str, Any], axis: int) -> None:
 def _rotate(x: Tensor, bases: list[Tensor | None]) -> Tensor:
     """Multiply along each axis. Contracting the first and appending it restores their order."""
     shape = x.shape
+    if len(shape) <= 2:  # A small network's time goes on the number of calls.
+        x = x if bases[-1] is None else x @ bases[-1]
+        return x if len(shape) == 1 or bases[0] is None else bases[0].T @ x
     for n, basis in zip(shape, bases, strict=True):
         x = x.reshape(n, -1).T
         x = x if basis is None else x @ basis

@@ -82,7 +82,7 @@ class Pointwise(Architecture):
 
     @staticmethod
     def defaults(recipe: Recipe, n_axes: int) -> dict[str, Any]:
-        return {"learning_rate": 7e-3, "batch_size": 48, "activation": "silu"}
+        return {"learning_rate": 2e-2, "batch_size": 48, "activation": "silu"}
 
     def _pooled(self, scale: np.ndarray) -> np.ndarray:
         """(snapshot, point, position | values | weights). Half are drawn where the state bends."""

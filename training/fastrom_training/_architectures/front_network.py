@@ -18,6 +18,8 @@ from fastrom_training._recipe import Recipe
 
 CLOCK_UNITS = 14  # functions of the time, which each monomial of mu multiplies
 FIRST_SHARPNESS = 8.0  # Wide at first, so that each front is drawn to a jump from afar.
+# Of a monomial's weights, times its degree squared. Between few runs it keeps z's effect smooth.
+DECAY = 0.1
 
 
 class Head(nn.Module):
@@ -36,13 +38,16 @@ class Head(nn.Module):
         )
         self.register_buffer("ones", picks[:, 0].clone())
         self.register_buffer("spread", torch.eye(1 + has_time + units).repeat(1, len(monomials)))
+        # Each parameter is bent first, so that a steep end of its range needs no higher degree.
+        self.bends = nn.Parameter(torch.zeros(2, dim))
         self.clock = nn.Linear(1, units) if has_time else None
         self.out, self.dim = nn.Linear(factors.shape[1], width, bias=False), dim
 
     def forward(self, z: Any) -> Any:
-        products = z @ self.picks[0] + self.ones[0]
+        bent = z + z * z * (z * self.bends[1] + self.bends[0])
+        products = bent @ self.picks[0] + self.ones[0]
         for picks, ones in zip(self.picks[1:], self.ones[1:], strict=True):
-            products = products * (z @ picks + ones)
+            products = products * (bent @ picks + ones)
         if self.clock is not None:
             t = z.split([1, self.dim - 1], -1)[0]
             functions = torch.cat([t, nn.functional.silu(self.clock(t))], -1)
@@ -111,6 +116,11 @@ class FrontNetwork(Network):
         self.normals.copy_(
             nn.functional.normalize(self.normals.normal_(generator=generator), dim=0)
         )
+
+    @torch.no_grad()
+    def regularise(self, learning_rate: float) -> None:
+        degrees = len(self.head.ones) - self.head.ones.sum(dim=0)
+        self.head.out.weight.mul_((1 - DECAY * learning_rate * degrees**2).clamp(min=0))
 
     def forward(self, z: Tensor, x: Tensor) -> Tensor:
         return self.trunk(self.head(z)[:, None], x)

@@ -22,8 +22,8 @@ from .network import LEAST_TIME, SMALL_BASIS
 from .projecting import CALL, Projecting
 
 STATES_SEEN = 24
-# A front is sharp if, in most states, neighbours differ by this share of their field's range.
-JUMP = 0.08
+# A front is sharp if neighbours differ by a share of their field's range, in a share of the states.
+JUMP, OFTEN = 0.08, 0.15
 # Each training is so many times longer than the last. The first takes a share of the budget.
 FIRST_SHARE, FIRST_SECONDS, LONGER = 0.1, (5.0, 40.0), 3.5
 MOST_FOR_TRAINING = 0.75  # of what is left
@@ -51,16 +51,16 @@ def n_axes_with_fronts(search: Search) -> int:
         nearest = KDTree(places).query(places, min(3, len(places)))[1].reshape(len(places), -1)
         jumps = np.abs(values[:, :, None] - values[:, nearest]).max(axis=2)
         moving = np.maximum(jumps - np.median(jumps, axis=0), 0).max(axis=1)
-        if np.median(moving) > JUMP * np.ptp(values):
+        if np.quantile(moving, 1 - OFTEN) > JUMP * np.ptp(values):
             return places.shape[1]
     return 0
 
 
 def _outputs(search: Search) -> Program | None:
     model, training = search.task.model, search.evidence.training
-    return model.outputs(training.n_dofs) and traced_outputs(
-        model, np.asarray(training.parameters)[0]
-    )
+    if model.outputs(training.n_dofs) is None:
+        return None
+    return traced_outputs(model, np.asarray(training.parameters)[0])
 
 
 def _comes_first(search: Search) -> bool:
