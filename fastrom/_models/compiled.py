@@ -36,7 +36,15 @@ class CellKernel(NamedTuple):
     arguments: Callable[[np.ndarray], tuple[Any, ...]]
 
     def __call__(self, batch: Batch, *arrays: np.ndarray) -> Operation:
-        return bind(self.function, *self.arguments(batch.mus), *arrays)
+        arguments = self.arguments(batch.mus)
+
+        def renew() -> None:
+            for old, new in zip(arguments, self.arguments(batch.mus), strict=True):
+                if new is not old and isinstance(old, np.ndarray):
+                    old[...] = new
+
+        batch.renewals.append(renew)
+        return bind(self.function, *arguments, *arrays)
 
 
 class CompiledModel(Model):

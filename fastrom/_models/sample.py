@@ -84,6 +84,10 @@ class Sample(ABC):
     def reads_time(self) -> bool:
         return True
 
+    def narrowed(self, n_dofs: int) -> "Sample":
+        """For a velocity: with sums in the place of the neighbours, if its part is then smaller."""
+        return self
+
     def bind_values(
         self,
         batch: Batch,

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from fastrom._models.base import Model
 from fastrom._models.sample import Case, Part, Sample, Start, restrict
 from fastrom._programs.folding import FactoredSums
-from fastrom._programs.interpreter import bind_jets, bind_values, evaluate, prepare
+from fastrom._programs.interpreter import bind_jets, evaluate
 from fastrom._programs.jacobian import Colouring, bind_jacobian, colouring_of
+from fastrom._programs.native import Native
 from fastrom._programs.program import Program
 from fastrom._support import checks
 from fastrom._support.batch import Batch, Operation
@@ -114,24 +115,22 @@ class TracedModel(Model):
     ) -> tuple[Operation, Operation]:
         program = self._program
         bound: list[Operation] = []
-        values = prepare(program, batch.mus)
 
         def jacobian() -> Any:  # An explicit scheme never asks, and is spared the pattern.
             if not bound:
-                bound.append(bind_jacobian(program, self._colouring, values[0]))
+                bound.append(bind_jacobian(program, self._colouring, batch, state[0]))
             return bound[0]()
 
-        return bind_values(program, values, batch, state, out), jacobian
+        return bind_jets(program, batch, state[None], out[None], native=self._native), jacobian
 
     def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
         if cells is None:
-            return ProgramSample(
-                np.arange(self.n_dofs), Part(np.arange(self.n_dofs)), self._program
-            )
+            rows = np.arange(self.n_dofs)
+            return ProgramSample(rows, Part(rows), self._program, self._native)
         rows = layout.rows_of(cells)
         needed = rows if self.mass is None else restrict(self.mass, rows)[0]
         return ProgramSample.of_rows(
-            self.programs.get("rebuilt_velocity", self._program), rows, needed
+            self.programs.get("rebuilt_velocity", self._program), rows, needed, layout
         )
 
     def outputs(self, n_dofs: int) -> Sample | None:
@@ -145,7 +144,11 @@ class TracedModel(Model):
 
     @cached_property
     def _colouring(self) -> Colouring | None:
-        return colouring_of(self._program)
+        return colouring_of(self._program, self._native.cells)
+
+    @cached_property
+    def _native(self) -> Native:
+        return Native(self._program, self._layout.cell_of(np.arange(self.n_dofs)))
 
     def __repr__(self) -> str:
         return f"<traced {self.name}: {self.n_dofs} unknowns, {self._program.ops.size} operations>"

@@ -64,8 +64,8 @@ class Target:
         self.features = self.view.features(rom.manifold.latents_of(snapshots, first + rows))
 
     def solve(self, rom: ReducedModel) -> Followed | None:
-        loop, (stages,) = replace(self.request, system=rom).integrate(*self.case)
-        if loop.history.progress["failure"][0]:
+        (failed,), (stages,) = replace(self.request, system=rom).integrate(*self.case)
+        if failed:
             return None
         latent = self.from_steps @ stages.points[self.plan.stages["closes_step"]]
         return Followed(stages, latent, self.view.features(latent) - self.features)

@@ -1,6 +1,7 @@
 """The reduced model: a manifold, and a rule that advances its latent state."""
 
 import copy
+from collections import deque
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -15,6 +16,7 @@ from fastrom._models.base import Model
 from fastrom._models.outputs import evaluate_outputs
 from fastrom._models.sample import Case, Part, Start
 from fastrom._solvers.grid import TimeGrid
+from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike
 
@@ -24,6 +26,8 @@ from .report import Report
 from .rules import Rule
 from .rules.projected import Projected
 from .rules.sampling import Sampling
+
+IDLE_LOOPS = 4
 
 
 class Remembered(NamedTuple):
@@ -113,6 +117,7 @@ class ReducedModel:
         self.report: Report | None = None
         self.calibration: Calibration | None = None
         self._views: dict[str, Any] = {}
+        self.idle_loops: deque[tuple[Any, TimeLoop]] = deque(maxlen=IDLE_LOOPS)
 
     def save(self, path: PathLike) -> None:
         """Write one file that `load` opens.
@@ -164,7 +169,7 @@ class ReducedModel:
         return f"<ReducedModel: {self.projection} of {self.model!r} on {self.manifold!r}{cells}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_views": {}}
+        return vars(self) | {"_views": {}, "idle_loops": deque(maxlen=IDLE_LOOPS)}
 
     @property
     def projected(self) -> Projected:

@@ -1,6 +1,8 @@
 """Everything about a solve but its parameters and inputs, and running it."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -30,7 +32,7 @@ from fastrom._support.layout import Layout
 from .outcome import failure_of, unresolved
 from .reduced_model import ReducedModel
 from .solution import Solution, Stats
-from .systems import System, full_model, full_outputs, make_loop, settled_in
+from .systems import System, borrowed_loop, full_model, full_outputs, settled_in
 from .trust import Course, assess
 
 REST_PRECISION = 1e-11  # of a steady state that Newton's method could not finish
@@ -58,7 +60,7 @@ class SolveRequest:
             grid = suitable(system, grid)
         object.__setattr__(self, "grid", grid)
 
-    @property
+    @cached_property
     def plan(self) -> Plan:
         scheme = resolve(self.grid.scheme)
         return (
@@ -111,31 +113,34 @@ class SolveRequest:
 
     def integrate(
         self, mus: np.ndarray, signals: list[Signal], kept_steps: np.ndarray | None = None
-    ) -> tuple[TimeLoop, list[Solved]]:
-        """The time loop's own results: at `kept_steps`, or else at every stage."""
+    ) -> tuple[np.ndarray, list[Solved]]:
+        """Whether each failed, and the loop's own results: at `kept_steps`, or at every stage."""
+        with self._integrated(mus, signals, kept_steps) as (loop, members):
+            return loop.history.progress["failure"] != 0, members
+
+    @contextmanager
+    def _integrated(
+        self, mus: np.ndarray, signals: list[Signal], kept_steps: np.ndarray | None
+    ) -> Iterator[tuple[TimeLoop, list[Solved]]]:
         grid, plan = self.grid, self.plan
         forcing = np.array([signal.at(plan.stages["time"]) for signal in signals])
-        start = float(plan.stages["time"][0])
+        start, scheme = float(plan.stages["time"][0]), resolve(grid.scheme)
         cases = [Case(mu, start, u[0]) for mu, u in zip(mus, forcing, strict=True)]
         cases = [settled_in(self.system, case) for case in cases]
-        loop = make_loop(self.system, cases, grid, self.accuracy)
-        if grid.steady and isinstance(loop.problem, FullProblem):
-            record = find_steady_state(loop, loop.problem, cases[0])
-        else:
-            record = loop.run(plan, kept_steps, forcing)
-        return loop, [
-            Solved(loop.problem, case, resolve(grid.scheme), plan, *own)
-            for case, *own in zip(cases, record.path, forcing, record.log, strict=True)
-        ]
+        with borrowed_loop(self.system, cases, grid, self.accuracy) as loop:
+            if grid.steady and isinstance(loop.problem, FullProblem):
+                record = find_steady_state(loop, loop.problem, cases[0])
+            else:
+                record = loop.run(plan, kept_steps, forcing)
+            results = zip(cases, record.path, forcing, record.log, strict=True)
+            yield loop, [Solved(loop.problem, case, scheme, plan, *own) for case, *own in results]
 
     def _run_batch(self, mus: np.ndarray, signals: list[Signal]) -> list[Solution]:
-        began = time.perf_counter()
-        loop, members = self.integrate(
-            mus, signals, None if self.sensitivities else self._recorded_steps
-        )
-        solutions = [
-            self._solution(loop, b, solved, signals[b]) for b, solved in enumerate(members)
-        ]
+        began, kept = time.perf_counter(), None if self.sensitivities else self._recorded_steps
+        with self._integrated(mus, signals, kept) as (loop, members):
+            solutions = [
+                self._solution(loop, b, solved, signals[b]) for b, solved in enumerate(members)
+            ]
         seconds = (time.perf_counter() - began) / len(mus)
         for solution, signal in zip(solutions, signals, strict=True):
             solution.stats.seconds, solution.signal = seconds, signal
@@ -230,8 +235,8 @@ class SolveRequest:
 
     def _rest(self, inputs: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """Which of a line of roots is reached depends on the way there."""
-        loop, (solved,) = self.integrate(mu[None], [Signal(inputs.size, values=inputs)])
-        return solved.points[0] * (np.nan if loop.history.progress["failure"][0] else 1.0)
+        (failed,), (solved,) = self.integrate(mu[None], [Signal(inputs.size, values=inputs)])
+        return solved.points[0] * (np.nan if failed else 1.0)
 
     def _between_steps(
         self,

@@ -1,5 +1,9 @@
 """What differs between solving a full model and a reduced one."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from fastrom._models.base import Model, require_model
@@ -18,6 +22,8 @@ from fastrom._support.memory import require_memory
 from .reduced_model import ReducedModel
 
 System = Model | ReducedModel
+LARGEST_KEPT = 2**21  # values in a jet
+_lock = threading.Lock()
 
 
 def full_model(system: System) -> Model:
@@ -43,6 +49,31 @@ def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accur
         else FullProblem(system, cases[0], consistent_state(system, cases[0]))
     )
     return TimeLoop(problem, mus, resolve(grid.scheme), accuracy)
+
+
+@contextmanager
+def borrowed_loop(
+    system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy
+) -> Iterator[TimeLoop]:
+    """A reduced model keeps its last few, since binding one takes longer than a small solve."""
+    if not isinstance(system, ReducedModel) or accuracy.atol is not None:
+        yield make_loop(system, cases, grid, accuracy)
+        return
+    key = len(cases), cases[0].mu.size, resolve(grid.scheme), accuracy
+    idle, loop = system.idle_loops, None
+    with _lock:
+        for entry in [each for each in idle if each[0] == key][-1:]:
+            idle.remove(entry)
+            loop = entry[1]
+    if loop is None:
+        loop = make_loop(system, cases, grid, accuracy)
+    else:
+        loop.restart(cases)
+    yield loop
+    size = len(cases) * system.rule.width * system.manifold.dim
+    if loop.problem.can_restart and loop.problem.device == "cpu" and size < LARGEST_KEPT:
+        with _lock:
+            idle.append((key, loop))
 
 
 def full_outputs(

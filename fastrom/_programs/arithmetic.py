@@ -13,7 +13,7 @@ from .operations import OPERATIONS, Definition
 
 
 @exact
-def _segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
+def segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
     """The value and slope of the table (n, n knots, n values) at `offset`."""
     if not 0 <= offset < tables.size or math.isnan(x):
         return math.nan, 0.0
@@ -34,7 +34,7 @@ def _segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]
 _FUNCTIONS = {
     **vars(math),
     **{name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")},
-    "_segment": _segment,
+    "segment": segment,
     "__name__": __name__,
 }
 _SYMBOLS = {
@@ -53,7 +53,7 @@ def _dispatching(signature: str, parts: Callable[[Definition], Sequence[str]]) -
     for operation in OPERATIONS.values():
         results = ", ".join(f"float({part})" for part in parts(operation))
         for place, name in enumerate(("table_value", "table_slope")):
-            results = results.replace(f"{name}(a, b)", f"_segment(a, b, tables)[{place}]")
+            results = results.replace(f"{name}(a, b)", f"segment(a, b, tables)[{place}]")
         lines.append(f"    if op == {operation.number}: return {results}")
     lines.append("    return " + ", ".join("nan" for _ in parts(operation)))
     names = dict(_FUNCTIONS)

@@ -14,32 +14,44 @@ from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, exact, fill, inlined, kernel, separate, set_scaled
 
 from . import arithmetic
+from .native import ADDRESS, DIRECTIONS, NEVER, RUNS, Native, call_native
 from .opcodes import DIV, LINEAR, MUL, SQRT, WHERE
 from .program import Code, Program
 
 LANES = 4  # tangents carried at a time
 
 
-def prepare(program: Program, mus: np.ndarray) -> np.ndarray:
+def prepare(program: Program, batch: Batch) -> np.ndarray:
     """Each member's slots, with all that depends on mu alone filled in."""
-    values = np.zeros((len(mus), program.n_slots))
-    values[:, 0], values[:, 2 : 2 + program.n_parameters] = 1.0, mus
-    bind(_fix, program.code, program.weights, values)()
+    values = np.zeros((len(batch.mus), program.n_slots))
+    fix = bind(_fix, program.code, program.weights, values)
+
+    def renew() -> None:
+        values[:, 0], values[:, 2 : 2 + program.n_parameters] = 1.0, batch.mus
+        fix()
+
+    renew()
+    batch.renewals.append(renew)
     return values
 
 
 def evaluate(
     program: Program, mu: np.ndarray, x: Any = 0.0, t: float = 0.0, u: Any = 0.0
 ) -> np.ndarray:
-    (values,) = prepare(program, mu[None])
-    values[1], values[2 + program.n_parameters : program.first_state] = t, u
+    values, n = np.zeros(program.n_slots), program.n_parameters
+    values[0], values[1], values[2 : 2 + n], values[2 + n : program.first_state] = 1.0, t, mu, u
     values[program.first_state : program.first_node] = x
-    bind(run, program.code, program.weights, values, program.n_fixed, program.ops.size, False)()
+    bind(run, program.code, program.weights, values, 0, program.ops.size, False)()
     return values[program.outputs]
 
 
 def bind_jets(
-    program: Program, batch: Batch, states: np.ndarray, out: np.ndarray, by_mu: bool = False
+    program: Program,
+    batch: Batch,
+    states: np.ndarray,
+    out: np.ndarray,
+    by_mu: bool = False,
+    native: Native | None = None,
 ) -> Operation:
     """As `Sample.bind`. With `by_mu`, the last directions also move one parameter each."""
     needs_slopes = len(states) > 1
@@ -49,17 +61,11 @@ def bind_jets(
             "inputs"
         )
     weights = program.weights.copy() if needs_slopes else program.weights
-    tangents = np.zeros(program.n_slots * LANES * needs_slopes)
-    arrays = weights, prepare(program, batch.mus), tangents, batch.active, batch.times, batch.inputs
-    return bind(_jets, program.code, *arrays, states, out, program.n_parameters * by_mu)
-
-
-def bind_values(
-    program: Program, values: np.ndarray, batch: Batch, states: np.ndarray, out: np.ndarray
-) -> Operation:
-    """Leaves every slot in `values`, from `prepare`."""
-    arrays = program.weights, values, np.zeros(0), batch.active, batch.times, batch.inputs
-    return bind(_jets, program.code, *arrays, states[None], out[None], 0)
+    is_native = native and not by_mu and states.flags.c_contiguous and out.flags.c_contiguous
+    switch = native.switch(len(states) - 1, batch) if native and is_native else NEVER
+    tangents = np.zeros(program.n_slots * max(LANES, switch[DIRECTIONS]) * needs_slopes)
+    arrays = weights, prepare(program, batch), tangents, batch.active, batch.times, batch.inputs
+    return bind(_jets, program.code, *arrays, states, out, program.n_parameters * by_mu, switch)
 
 
 @kernel
@@ -160,12 +166,21 @@ def _jets(
     states: np.ndarray,
     out: np.ndarray,
     moving: int,
+    switch: np.ndarray,
 ) -> None:
     count, begin, outputs = len(states) - 1, 0 if moving else code.n_fixed, code.outputs
     for b in range(active.size):
         if not active[b]:
             continue
         load(code, values[b], times[b], inputs[b], states[0, b])
+        if switch[ADDRESS]:
+            each, strides = switch[DIRECTIONS], (states[0].size, out[0].size)
+            for first in range(0, max(count, 1), max(each, 1)):
+                j = min(1 + min(first, count - each), count)  # The last pass may overlap.
+                arrays = values[b], tangents, states[0, b], states[j, b], out[0, b], out[j, b]
+                call_native(switch[ADDRESS], arrays + strides)
+            continue
+        switch[RUNS] += max(count // LANES, 1)
         run(code, weights, values[b], begin, code.ops.size, count > 0)
         own, result, seeds = values[b], out[0, b], tangents[LANES * code.first_state :]
         for i in range(outputs.size):
@@ -196,11 +211,18 @@ def values_and_slopes(
     inputs: np.ndarray,
     states: np.ndarray,
     out: np.ndarray,
+    switch: np.ndarray,
 ) -> None:
     """Each member keeps its partial derivatives in its row of `weights`."""
     for b in range(active.size):
-        if active[b]:
-            load(code, values[b], times[b], inputs[b], states[b])
+        if not active[b]:
+            continue
+        load(code, values[b], times[b], inputs[b], states[b])
+        if switch[ADDRESS]:
+            x, f = states[b], out[b]
+            call_native(switch[ADDRESS], (values[b], weights[b], x, x, f, f, x.size, f.size))
+        else:
+            switch[RUNS] += 1
             run(code, weights[b], values[b], code.n_fixed, code.ops.size, True)
             for i in range(code.outputs.size):
                 out[b, i] = values[b, code.outputs[i]]

@@ -122,10 +122,14 @@ class Program:
 
     def regrouped(self) -> "Program":
         """With like operations side by side, where their branches are predicted."""
-        levels = np.zeros(self.n_slots, np.int64)
-        _levels(self.code, levels)
-        keys = np.minimum(np.diff(self.indptr), 64), self.ops, levels[self.first_node :]
+        keys = np.minimum(np.diff(self.indptr), 64), self.ops, self.levels()[self.first_node :]
         return self._reordered(np.lexsort((*keys, np.arange(self.ops.size) >= self.n_fixed)))
+
+    def levels(self, from_node: int = 0) -> np.ndarray:
+        """For each slot, the length of the longest chain of nodes that ends in it."""
+        levels = np.zeros(self.n_slots, np.int64)
+        _levels(self.code, from_node, levels)
+        return levels
 
     def with_nodes(self, rows: sp.csr_matrix) -> "Program":
         """A linear node for each row, whose columns are slots. They become the outputs."""
@@ -269,8 +273,8 @@ def _reachable(code: Code, outputs: np.ndarray, seen: np.ndarray, found: np.ndar
 
 
 @kernel
-def _levels(code: Code, levels: np.ndarray) -> None:
-    for node in range(code.ops.size):
+def _levels(code: Code, first: int, levels: np.ndarray) -> None:
+    for node in range(first, code.ops.size):
         for k in range(code.indptr[node], code.indptr[node + 1]):
             levels[code.first_node + node] = max(
                 levels[code.first_node + node], levels[code.operands[k]] + 1

@@ -12,7 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from fastrom._support.batch import Batch, Operation
-from fastrom._support.jit import add_scaled, bind, kernel
+from fastrom._support.cycle import Choice
+from fastrom._support.jit import bind, kernel
+from fastrom._support.tiles import multiply_rows
 
 from .projections.base import Binding, Evaluated, Inverses
 from .projections.dense import Gauge
@@ -29,7 +31,8 @@ def applies(system: SampledSystem) -> bool:
         return False
     if projection.steps_latent_state:
         return system.constants[2] is not None
-    return projection.minimises and system.sample.can_transpose and system.start is not None
+    has_gradient = system.sample.can_transpose or not projection.minimises
+    return has_gradient and system.start is not None
 
 
 def bind_kept(
@@ -40,41 +43,40 @@ def bind_kept(
     gauge: Gauge,
     inverses: Inverses,
     velocities: np.ndarray,
-) -> Operation:
+) -> list[Operation]:
     """`velocities` is the jet in which the products are kept."""
     (tangents, mass_tangents, constant), sample = system.constants, system.sample
     x, f = np.zeros((1, *references.shape)), np.zeros_like(velocities[:1])
     mass_x, wanted = x if system.mass is None else np.zeros_like(f), np.zeros(len(x[0]), bool)
     evaluated = Evaluated(x[0], mass_x[0], f[0], tangents, mass_tangents, velocities[1:], wanted)
-    decode = system.value_session.bind(trial.point, x[0])
-    choose = bind(_choose, *trial[:4], inverses.made_for, references, x[0], wanted)
+    decode: list[Operation] = [bind(multiply_rows, trial.point, tangents[:, 0], references, x[0])]
+    if system.device != "cpu":
+        decode = system.bind_decoder(trial.point, references, x[0], system.value_session)
     evaluate, pull_back = sample.bind_values(
         batch, x, f, system.scales, system.projection.minimises
     )
     binding = Binding(trial, evaluated, inverses, gauge, system.precision, constant, pull_back)
-    evaluate += system.bind_mass(x, mass_x)
-    project = system.projection.bind(binding)
-    states, renew = np.zeros((len(velocities), *references.shape)), list[Operation]()
+    states, jets = np.zeros((len(velocities), *references.shape)), list[Operation]()
 
-    def run() -> None:
-        decode()
-        renews = choose()
-        for operation in evaluate:
+    def renew() -> None:
+        if not jets:  # An explicit scheme never gets here, and never pays for tangents.
+            states[1:] = tangents
+            jets.extend(
+                sample.bind(replace(batch, active=wanted), states, velocities, system.scales)
+            )
+        states[0] = x[0]
+        for operation in jets:
             operation()
-        if renews:
-            if not renew:  # An explicit scheme never gets here, and never pays for tangents.
-                states[1:] = tangents
-                renew.extend(
-                    sample.bind(replace(batch, active=wanted), states, velocities, system.scales)
-                )
-            states[0] = x[0]
-            for operation in renew:
-                operation()
+        if batch.errors:
             batch.active[list(batch.errors)] = False
-        for operation in project:
-            operation()
 
-    return run
+    return [
+        *decode,
+        Choice(bind(_choose, *trial[:4], inverses.made_for, wanted), [[], [renew]]),
+        *evaluate,
+        *system.bind_mass(x, mass_x),
+        *system.projection.bind(binding),
+    ]
 
 
 @kernel
@@ -84,14 +86,11 @@ def _choose(
     iterations: np.ndarray,
     active: np.ndarray,
     made_for: np.ndarray,
-    references: np.ndarray,
-    x: np.ndarray,
     wanted: np.ndarray,
 ) -> bool:
-    """Complete the states, and mark the members that need new products. Returns whether any do."""
+    """Mark the members that need new products. Returns whether any do."""
     renews = False
     for b in range(active.size):
-        add_scaled(1.0, references[b], x[b])
         request, iteration, kept = requests[b], iterations[b], made_for[b]
         kept.is_stale |= kept.last_size > 0 and answers[b].size > SLOW_RATE * kept.last_size
         kept.last_size = iteration.base_size if iteration.count else 0.0

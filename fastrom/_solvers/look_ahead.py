@@ -16,6 +16,7 @@ import numpy as np
 
 from fastrom._support import jit
 from fastrom._support.batch import Operation
+from fastrom._support.cycle import Choice
 from fastrom._support.jit import inlined, kernel, set_scaled
 
 from .projections.dense import Gauge, relative_change
@@ -97,12 +98,8 @@ def bind(
     )
     finish = jit.bind(_finish, trial.point[0], a, states, gauge.states, float(np.finfo(dtype).eps))
 
-    def decode() -> None:
-        if call := serve():
-            calls[call]()
-            finish()
-
-    return decode
+    branches: list[list[Operation]] = [[call, finish] for call in calls[ONE:]]
+    return Choice(serve, [[], *branches])
 
 
 @inlined

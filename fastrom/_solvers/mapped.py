@@ -52,32 +52,28 @@ class Own(NamedTuple):
 class MappedProblem(Problem):
     state_is_unknown, n_equations, last_attempt = True, 0, EXTRAPOLATED
     precision = default_tolerance = EPSILON
+    can_restart = True
 
     def __init__(self, fitted: LatentMap, model: Model, layout: Layout, cases: list[Case]) -> None:
         self.map, self.model, self.layout = fitted, model, layout
-        mus = np.array([case.mu for case in cases])
-        self.start = np.ascontiguousarray(fitted.beginning(mus)[:, : fitted.dim])
         self._kept = {
-            "place": np.zeros((len(mus), LAST_INPUTS + model.n_inputs)),
-            "knots": np.zeros((len(mus), WINDOW, fitted.dim + 1)),
-            "mus": mus,
+            "place": np.zeros((len(cases), LAST_INPUTS + model.n_inputs)),
+            "knots": np.zeros((len(cases), WINDOW, fitted.dim + 1)),
+            "mus": np.array([case.mu for case in cases]),
         }
+        self.restart(cases)
+
+    def restart(self, cases: list[Case]) -> None:
+        mus = np.array([case.mu for case in cases])
+        self._begun = mus, self.map.beginning(mus)
+        self.start = np.ascontiguousarray(self._begun[1][:, : self.map.dim])
 
     def memory(self) -> dict[str, np.ndarray]:
         return self._kept
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         fitted, kept, (features, weights) = self.map, self._kept, self.map.change
-        kept["place"][(kept["mus"] != batch.mus).any(axis=1), HAS_KNOTS] = 0
-        kept["mus"][:], scaled = batch.mus, features.scaled_parameters(batch.mus)
-        added = np.zeros((len(scaled), features.terms[:, 0].max(initial=0) + 1, weights.shape[1]))
-        bind(
-            _add_terms,
-            features.terms,
-            features.monomials_of(scaled),
-            weights[features.count :],
-            added,
-        )()
+        count, n_terms = len(batch.mus), features.terms[:, 0].max(initial=0) + 1
         shared = Shared(
             features.centre,
             features.per_width,
@@ -91,12 +87,32 @@ class MappedProblem(Problem):
         own = Own(
             kept["place"],
             kept["knots"],
-            fitted.beginning(batch.mus).reshape(len(scaled), -1, fitted.dim),
-            scaled @ features.unit_shifts,
-            added,
+            np.zeros((count, self._begun[1].shape[1] // fitted.dim, fitted.dim)),
+            np.zeros((count, features.units.shape[1])),
+            np.zeros((count, n_terms, weights.shape[1])),
             np.zeros(features.count),
             np.zeros(weights.shape[1]),
         )
+        monomials = np.zeros((count, len(features.monomials)))
+        add_terms = bind(
+            _add_terms, features.terms, monomials, weights[features.count :], own.weights
+        )
+
+        def renew() -> None:
+            mus, beginning = self._begun
+            if not np.array_equal(mus, batch.mus):
+                beginning = fitted.beginning(batch.mus)
+            kept["place"][(kept["mus"] != batch.mus).any(axis=1), HAS_KNOTS] = 0
+            kept["mus"][:], scaled = batch.mus, features.scaled_parameters(batch.mus)
+            own.beginning[:], own.weights[:] = beginning.reshape(own.beginning.shape), 0.0
+            own.shifts[:], monomials[:] = (
+                scaled @ features.unit_shifts,
+                features.monomials_of(scaled),
+            )
+            add_terms()
+
+        renew()
+        batch.renewals.append(renew)
         return [
             bind(
                 _follow,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastrom._models.base import Model
+from fastrom._models.sample import Case
 from fastrom._support import checks
 from fastrom._support.batch import Batch, Operation
 from fastrom._support.jit import inlined
@@ -45,6 +46,7 @@ class Problem(ABC):
     default_tolerance: float
     last_attempt: int  # the last way of attempting a stage before it counts as failed
     tracks_scales: bool = False
+    can_restart: bool = False
     device: str = "cpu"
     fastest_rate: float = 1e-3
     # For a sample that changes along the way: each region's centre, then the unit of distance.
@@ -54,6 +56,10 @@ class Problem(ABC):
     @abstractmethod
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         """The operations that evaluate `trial.point` and fill in the rest of `trial`."""
+
+    def restart(self, cases: list[Case]) -> None:
+        """Take on as many other cases. What it has bound must follow by `Batch.renewals`."""
+        raise NotImplementedError
 
     @property
     def linear_solver_name(self) -> str | None:

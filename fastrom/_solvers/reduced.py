@@ -30,12 +30,14 @@ class ReducedProblem(Problem):
         model: Model,
         online_in: Callable[[int], SampledSystem],
         regions: np.ndarray,
-        start: np.ndarray,
+        starts: Callable[[np.ndarray], np.ndarray],
         cases: list[Case],
     ) -> None:
         self.model, self.online_in, self.regions = model, online_in, regions
-        self.start, self.cases = start, cases
-        online = self.online = online_in(0)
+        self._starts, self.can_restart, self.cases = starts, model.is_compiled, list[Case]()
+        self.restart(cases)
+        start, online = self.start, online_in(0)
+        self.online = online
         self.layout = online.layout
         self.precision, self.device = online.precision, online.device
         self.state_is_unknown = online.projection.steps_latent_state
@@ -58,6 +60,9 @@ class ReducedProblem(Problem):
         elif self._looks_ahead:
             self._kept = look_ahead.blank_memory(p)
 
+    def restart(self, cases: list[Case]) -> None:
+        self.start, self.cases[:] = self._starts(np.array([case.mu for case in cases])), cases
+
     def memory(self) -> dict[str, np.ndarray]:
         return self._kept
 
@@ -69,12 +74,13 @@ class ReducedProblem(Problem):
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         online = self.online_in(self.region)
-        gauge, references = online.default_gauge, online.references(self.cases)
+        gauge, cases = online.default_gauge, self.cases
+        references = batch.following(lambda: online.references(cases))
         if atol is not None:
             gauge = online.gauge(absolute_tolerances(atol, online.layout) / tolerance)
         if self._keeps_jacobian:
             kept = self._inverses, self._kept["velocities"]
-            return [kept_jacobian.bind_kept(online, trial, batch, references, gauge, *kept)]
+            return kept_jacobian.bind_kept(online, trial, batch, references, gauge, *kept)
         jets = online.new_jets(len(references))
         if self._looks_ahead:
             ahead = references[0], jets.states, gauge, tolerance, self._kept

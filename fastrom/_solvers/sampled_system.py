@@ -11,7 +11,7 @@ from fastrom._manifolds.decoders import Decoder
 from fastrom._models.sample import Case, Sample, Start
 from fastrom._onnx.runtime import Session
 from fastrom._support.batch import Batch, Operation
-from fastrom._support.jit import bind, csr_arrays, kernel, multiply_sparse, set_scaled
+from fastrom._support.jit import bind, csr_arrays, kernel, multiply_sparse
 from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 
@@ -54,9 +54,11 @@ class SampledSystem:
 
     @cached_property
     def origin(self) -> np.ndarray:
-        latent = self.initial_latent[None].astype(self.decoder.dtype)
-        values = self.value_session(latent) if self.decoder.is_affine else self.session(latent)[0]
-        return values[0].astype(float)
+        if self.decoder.is_affine:
+            return self.decoder.basis @ self.initial_latent
+        return self.session(self.initial_latent[None].astype(self.decoder.dtype))[0, 0].astype(
+            float
+        )
 
     @cached_property
     def constants(self) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -107,13 +109,13 @@ class SampledSystem:
         return Jets(states, states if self.mass is None else np.zeros_like(velocities), velocities)
 
     def bind_decoder(
-        self, latents: np.ndarray, references: np.ndarray, states: np.ndarray
+        self, latents: np.ndarray, references: np.ndarray, states: np.ndarray, session: Any = None
     ) -> list[Operation]:
         # Casting in a kernel is cheaper than in the graph.
         inputs, jet = (np.zeros(array.shape, self.decoder.dtype) for array in (latents, states))
         return [
-            bind(set_scaled, 1.0, latents.reshape(-1), inputs.reshape(-1)),
-            self.session.bind(inputs, jet),
+            bind(_add_reference, latents.reshape(-1), np.empty(0), inputs.reshape(-1)),
+            (session or self.session).bind(inputs, jet),
             bind(_add_reference, jet.reshape(-1), references.reshape(-1), states.reshape(-1)),
         ]
 

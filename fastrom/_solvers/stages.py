@@ -21,7 +21,7 @@ from .state import (
     Trial,
 )
 
-FINISHED, RUNNING, MOVED = range(3)
+FINISHED, RUNNING, MOVED = range(3)  # A `Cycle` goes on at the second.
 
 
 @kernel

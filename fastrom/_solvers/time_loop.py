@@ -6,14 +6,15 @@ Source: the residual of Lee and Carlberg, section 2, with u and v as `plan` defi
 """
 
 from concurrent.futures import CancelledError
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastrom._support.batch import Batch, Operation
+from fastrom._models.sample import Case
+from fastrom._support.batch import Batch
+from fastrom._support.cycle import Cycle
 from fastrom._support.executors import abandoned
-from fastrom._support.jit import entry_point
+from fastrom._support.jit import Call, entry_point
 from fastrom._support.memory import require_memory
 
 from .line_search import SEARCH
@@ -61,8 +62,8 @@ class TimeLoop:
         self.trial = Trial._make(
             (
                 *(np.zeros(count, dtype=kind) for kind in (REQUEST, ANSWER, ITERATION)),
-                np.ones(count, dtype=bool),
-                problem.start.copy(),
+                np.zeros(count, dtype=bool),
+                np.zeros((count, n)),
                 *np.zeros((2, count, n + problem.n_constraints)),
                 *np.zeros((3, count, m)),
                 problem.start[:, : n * problem.tracks_scales].copy(),
@@ -77,19 +78,30 @@ class TimeLoop:
             np.zeros((count, n_slots, n)),
             *np.zeros((2, count, n_slots, m)),
         )
-        self.history.points[:] = problem.start[:, None]
-        self.trial.iterations["rate"] = self.trial.iterations["rate_size"] = 1.0
         self._searches = Searches(np.zeros(count, dtype=SEARCH), np.zeros((count, n)))
         self._entries: tuple[Any, Any] | None = None
         self.errors: dict[int, Exception] = {}
+        self._outdated: set[int] = set()  # regions that are bound to earlier parameters
+        self._begin()
         self.set_parameters(mus)
+
+    def restart(self, cases: list[Case]) -> None:
+        """As a new one for as many other cases, but without binding anything again."""
+        self.problem.restart(cases)
+        for array in *self.trial, *self.history, *self._searches, *self.problem.memory().values():
+            array.fill(0)
+        self._begin()
+        self._mus[:], self._outdated = [case.mu for case in cases], set(self._bound)
+        self.locate(0)
+
+    def _begin(self) -> None:
+        trial, start = self.trial, self.problem.start
+        trial.point[:], self.history.points[:], trial.active[:] = start, start[:, None], True
+        trial.iterations["rate"] = trial.iterations["rate_size"] = 1.0
 
     def set_parameters(self, mus: np.ndarray, slot: int = 0) -> None:
         """Bind the problem afresh, in the region of the point in `slot`."""
-        self._batch = Batch(
-            mus, self.history.times, self.history.inputs, self.trial.active, self.errors
-        )
-        self._bound: dict[int, list[Operation]] = {}
+        self._mus, self._bound = np.array(mus, order="C"), dict[int, tuple[Batch, Cycle]]()
         self.locate(slot)
 
     def forget(self, mus: np.ndarray) -> None:
@@ -138,14 +150,15 @@ class TimeLoop:
         self.errors.clear()
         self._entries[0](*arguments, True)
         digest, is_abandoned, status = (
-            partial(self._entries[1], *arguments, *more),
+            Call(self._entries[1], *arguments, *more),
             abandoned(),
             RUNNING,
         )
+        digest.kernel = advance
         while status:
-            for operation in self._operations:
-                operation()
-            status = digest()
+            status = self._cycle.run(digest)
+            for chore in self._batch.upkeep:
+                chore()
             if status == MOVED:
                 status = self._change_region(stages)
                 self._entries[0](*arguments, False)
@@ -161,10 +174,15 @@ class TimeLoop:
                 kept[...] = 0
         self.history.progress["region"] = self.problem.region = region
         if region not in self._bound:
-            self._bound[region] = self.problem.bind(
-                self.trial, self._batch, self.settings.tolerance, self._atol
-            )
-        self._operations = self._bound[region]
+            trial, history = self.trial, self.history
+            batch = Batch(self._mus, history.times, history.inputs, trial.active, self.errors)
+            operations = self.problem.bind(trial, batch, self.settings.tolerance, self._atol)
+            self._bound[region] = batch, Cycle(operations)
+        self._batch, self._cycle = self._bound[region]
+        if region in self._outdated:
+            self._outdated.remove(region)
+            for renew in self._batch.renewals:
+                renew()
 
     def _change_region(self, stages: np.ndarray) -> bool:
         """Evaluate the past on the new sample. Returns whether there are stages left."""
@@ -175,7 +193,7 @@ class TimeLoop:
         for slot in {(last - lag) % self._ring for lag in range(self._steps_used)}:
             trial.point[0], clock = history.points[0, slot], history.clocks[0, slot]
             history.times[0], history.inputs[0] = clock[0], clock[1:]
-            for operation in self._operations:
+            for operation in self._cycle.operations:
                 operation()
             history.states[0, slot], history.velocities[0, slot] = trial.state[0], trial.velocity[0]
         trial.active[0] = unfinished and not self.errors

@@ -1,7 +1,7 @@
 """The solves that advance together, and the calls that are bound to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ class Batch:
     inputs: np.ndarray  # (member, input)
     active: np.ndarray
     errors: dict[int, Exception]
+    # What brings bound operations up to date with `mus`, and what to run now and then.
+    renewals: list[Operation] = field(default_factory=list)
+    upkeep: list[Operation] = field(default_factory=list)
 
     @staticmethod
     def of(mu: np.ndarray, times: Any, inputs: Any = ()) -> "Batch":
@@ -27,6 +30,12 @@ class Batch:
         return Batch(
             np.tile(mu, (times.size, 1)), times, table, np.ones(times.size, dtype=bool), {}
         )
+
+    def following(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """An array that depends on `mus`, and is renewed with them."""
+        array = compute()
+        self.renewals.append(lambda: np.copyto(array, compute()))
+        return array
 
     def run(self, operations: list[Operation]) -> None:
         for operation in operations:

@@ -9,72 +9,93 @@ from typing import Any
 import numba
 import numpy as np
 
-from .internals import NO_REFERENCE_COUNTS, stamp_cache
+from .internals import LEAN, around_compiling, for_kernels_only, once_for_all_constants, stamp_cache
+from .progress import compiling
+
+ALSO_USED = {
+    "_tracing": "_programs/op*.py",
+    "_solvers": "_support/tiles.py",
+    "_manifolds": "_support/tiles.py",
+}
 
 
-def _compile(function: Callable[..., Any], fastmath: set[str], inline: bool) -> Any:
+def _options(fastmath: set[str]) -> dict[str, Any]:
     # Kernels never allocate, so reference counting is off: it would cost more than the
     # arithmetic of a reduced step. They release the GIL instead of using Numba's thread
     # pools, which are either not fork-safe or abort on concurrent calls.
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": fastmath,
-        "forceinline": inline,
-        **NO_REFERENCE_COUNTS,
-    }
+    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **LEAN}
+
+
+def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if numba.config.DISABLE_JIT:
+        return function
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **_options(fastmath))(function)
         stamp_cache(compiled, _source_digest(function.__module__.split(".")[1]))
     except (RuntimeError, AttributeError):  # No folder is writable, or no stamp can be set.
-        return numba.njit(**options)(function)
-    return compiled
+        compiled = numba.njit(**_options(fastmath))(function)
+    around_compiling(compiled, compiling())
+    return once_for_all_constants(compiled)
+
+
+def _helper(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if numba.config.DISABLE_JIT:
+        return function
+    return for_kernels_only(function, {"forceinline": True, **_options(fastmath)})
 
 
 @cache
 def _source_digest(package: str) -> str:
-    """Of all that a kernel may use: its package, this file, and for the tracer the operations."""
+    """Of all that a kernel may use: its package, this file, and a few others."""
     digest, root = hashlib.sha256(Path(__file__).read_bytes()), Path(__file__).parents[1]
-    operations = (root / "_programs").glob("op*.py") if package == "_tracing" else ()
-    for path in sorted({*(root / package).rglob("*.py"), *operations}):
+    others = root.glob(ALSO_USED.get(package, "_support/jit.py"))
+    for path in sorted({*(root / package).rglob("*.py"), *others}):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that works in place on preallocated arrays."""
-    return _compile(function, {"contract"}, inline=False)
+    return _compile(function, {"contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper of other kernels whose call would cost more than its body."""
-    return _compile(function, {"contract"}, inline=True)
+    return _helper(function, {"contract"})
 
 
 def exact(function: Callable[..., Any]) -> Any:
     """Compile without fused operations, so that a - a is zero, as it is in NumPy."""
-    return _compile(function, set(), inline=True)
+    return _helper(function, set())
 
 
 def separate(function: Callable[..., Any]) -> Any:
     """The same for a kernel that is too long to inline."""
-    return _compile(function, set(), inline=False)
+    return _compile(function, set())
 
 
 def reduction(function: Callable[..., Any]) -> Any:
     """Compile a long sum, which may be reordered so that it vectorises."""
-    return _compile(function, {"contract", "reassoc"}, inline=True)
+    return _helper(function, {"contract", "reassoc"})
 
 
 _entry_points: dict[Any, Callable[..., Any]] = {}
 
 
-def bind(function: Any, *arguments: Any) -> Callable[[], Any]:
+class Call(partial):
+    """A kernel's code with its arguments."""
+
+    kernel: Any
+
+
+def bind(function: Any, *arguments: Any) -> Call:
     """`partial` for a kernel, with the arguments' types looked up once instead of at each call.
 
     Numba takes longer over the type of a named tuple than a reduced step takes to compute.
     """
-    return partial(entry_point(function, *arguments), *arguments)
+    call = Call(entry_point(function, *arguments), *arguments)
+    call.kernel = function
+    return call
 
 
 def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:

@@ -170,6 +170,9 @@ class Layout:
             f"grid={self.grid}{first}{fields})"
         )
 
+    def cell_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows % self.n_cells if self.channels_first else rows // self.n_channels
+
     def rows_of(self, cells: np.ndarray) -> np.ndarray:
         """Every channel of `cells`, cell by cell."""
         channels, cells = np.arange(self.n_channels), np.asarray(cells, dtype=np.int64)[:, None]

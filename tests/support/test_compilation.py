@@ -11,6 +11,7 @@ import pytest
 import fastrom
 from fastrom._onnx.runtime import Session
 from fastrom._support import internals, jit
+from fastrom._support.tiles import multiply_rows
 from tests.helpers import affine_decoder
 
 
@@ -67,11 +68,11 @@ def test_a_change_to_a_kernels_callee_renews_the_cache(tmp_path):
 
 def test_numba_still_turns_reference_counts_off():
     with pytest.raises(Exception, match="NRT"):
-        numba.njit(**internals.NO_REFERENCE_COUNTS)(lambda: np.zeros(3).sum())()
+        numba.njit(**internals.LEAN)(lambda: np.zeros(3).sum())()
 
 
 def test_numba_still_has_a_stamp_on_its_cache():
-    assert jit.fill._cache._cache_file._source_stamp == jit._source_digest("_support")
+    assert multiply_rows._cache._cache_file._source_stamp == jit._source_digest("_support")
 
 
 def test_onnxruntime_still_has_a_layer_below_its_wrappers():

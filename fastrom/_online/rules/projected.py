@@ -141,10 +141,8 @@ class Projected(Rule):
         return grid
 
     def problem(self, cases: list[Case]) -> ReducedProblem:
-        manifold = self.manifold
         regions = np.empty((0, 0)) if self.sampling is None else self.sampling.regions
-        start = manifold.starts(np.array([case.mu for case in cases]))
-        return ReducedProblem(self.model, self.online_in, regions, start, cases)
+        return ReducedProblem(self.model, self.online_in, regions, self.manifold.starts, cases)
 
     def slopes(self, solved: Solved) -> np.ndarray:
         chart = self.manifold.chart
@@ -216,6 +214,8 @@ class Projected(Rule):
     def _build(self, region: int) -> SampledSystem:
         model, manifold, layout, sampling = self.model, self.manifold, self.layout, self.sampling
         sample = model.sample(layout, None if sampling is None else sampling.local_cells[region])
+        if sampling is not None and manifold.decoder.basis is not None and model.mass is None:
+            sample = sample.narrowed(layout.n_dofs)
         decoder, part = replace(manifold.decoder, native=True), sample.part
         if sampling is not None:
             decoder = decoder.on_part(part)

@@ -178,8 +178,11 @@ def _project(
                 continue
             inverses.made_for[b].is_stale = ill_posed
         for i in range(0 if e.is_fresh[b] else p):
-            by_state = dot(s.left[b], e.mass_tangents[i, own])
-            gradient[i] = alpha * by_state - beta * dot(s.pulled[b], e.tangents[i, own])
+            if minimises:
+                by_state = dot(s.left[b], e.mass_tangents[i, own])
+                gradient[i] = alpha * by_state - beta * dot(s.pulled[b], e.tangents[i, own])
+            else:
+                gradient[i] = dot(s.weighted[0], e.tangents[i, own])
         penalised = request.attempt == PENALISED
         if not _step(inverses.matrices[b], penalised, step, constraints, s):
             answer.verdict = RANK_DEFICIENT
