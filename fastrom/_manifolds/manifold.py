@@ -56,7 +56,7 @@ class Manifold:
     training: dict[str, Any] = field(default_factory=dict)
     chart: Chart | None = None
 
-    @property
+    @cached_property
     def dim(self) -> int:
         """The number of latent coordinates."""
         return self.decoder.shape[1]

@@ -2,14 +2,20 @@
 
 import ast
 import math
+import re
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
+from numba.extending import intrinsic
 
 from fastrom._support.jit import exact
+from fastrom._support.llvm import IS_ENABLED
 
-from .operations import OPERATIONS, Definition
+from .operations import BY_NUMBER, OPERATIONS, Definition
 
 
 @exact
@@ -31,12 +37,9 @@ def segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
     return tables[low + n] + slope * (x - tables[low]), slope
 
 
-_FUNCTIONS = {
-    **vars(math),
-    **{name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")},
-    "segment": segment,
-    "__name__": __name__,
-}
+_NAMES, INTERP = ("a", "b", "v", "table_value", "table_slope"), OPERATIONS["INTERP"].number
+_FUNCTIONS = vars(math) | {name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")}
+INSTRUCTIONS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _SYMBOLS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Lt: "<", ast.LtE: "<=",
     ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=", ast.Or: "||", ast.And: "&&",
@@ -47,22 +50,87 @@ def _both_slopes(operation: Definition) -> Sequence[str]:
     return (*operation.slopes, "0")[:2]
 
 
-def _dispatching(signature: str, parts: Callable[[Definition], Sequence[str]]) -> Any:
+def _compiled(node: ast.expr, names: dict[str, Any], context: Any, builder: Any) -> Any:
+    """Numba would take seconds over the same expressions as Python code."""
+
+    def of(part: ast.expr) -> Any:
+        return _compiled(part, names, context, builder)
+
+    match node:
+        case ast.Name(name):
+            return names[name]
+        case ast.Constant(int() | float() as number):
+            return context.get_constant(types.float64, number)
+        case ast.UnaryOp(ast.USub(), operand):
+            return builder.fneg(of(operand))
+        case ast.BinOp(left, symbol, right):
+            return getattr(builder, INSTRUCTIONS[type(symbol)])(of(left), of(right))
+        case ast.Compare(left, [test], [right]):
+            compare = (
+                builder.fcmp_unordered if isinstance(test, ast.NotEq) else builder.fcmp_ordered
+            )
+            return compare(_SYMBOLS[type(test)], of(left), of(right))
+        case ast.BoolOp(test, [left, right]):
+            return (builder.or_ if isinstance(test, ast.Or) else builder.and_)(of(left), of(right))
+        case ast.IfExp(condition, yes, no):
+            result = cgutils.alloca_once(builder, context.get_value_type(types.float64))
+            with builder.if_else(of(condition)) as branches:
+                for branch, part in zip(branches, (yes, no), strict=True):
+                    with branch:
+                        builder.store(of(part), result)
+            return builder.load(result)
+        case ast.Call(ast.Name("table_value" | "table_slope" as name), _):
+            return names[name]
+        case ast.Call(ast.Name(name), arguments):
+            signature = types.float64(*[types.float64] * len(arguments))
+            function = context.get_function(_FUNCTIONS[name], signature)
+            return function(builder, [of(each) for each in arguments])
+    raise ValueError(f"{ast.unparse(node)!r} has no compiled form")
+
+
+def _dispatching(parts: Callable[[Definition], Sequence[str]]) -> Any:
     """One function for all operations. A caller that names one gets only its code."""
-    lines = [f"def dispatch({signature}):"]
-    for operation in OPERATIONS.values():
-        results = ", ".join(f"float({part})" for part in parts(operation))
-        for place, name in enumerate(("table_value", "table_slope")):
-            results = results.replace(f"{name}(a, b)", f"segment(a, b, tables)[{place}]")
-        lines.append(f"    if op == {operation.number}: return {results}")
-    lines.append("    return " + ", ".join("nan" for _ in parts(operation)))
-    names = dict(_FUNCTIONS)
-    exec("\n".join(lines), names)
-    return exact(names["dispatch"])
+    result = UniTuple(types.float64, len(parts(OPERATIONS["ADD"])))
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        names = dict(zip(_NAMES, cgutils.unpack_tuple(builder, given[1]), strict=True))
+        found = cgutils.alloca_once_value(builder, context.get_constant_null(result))
+        switch = builder.switch(given[0], end := builder.append_basic_block())
+        for operation in OPERATIONS.values():
+            switch.add_case(operation.number, case := builder.append_basic_block())
+            builder.position_at_end(case)
+            values = [_compiled(parsed(text), names, context, builder) for text in parts(operation)]
+            builder.store(context.make_tuple(builder, result, values), found)
+            builder.branch(end)
+        builder.position_at_end(end)
+        return builder.load(found)
+
+    def interpreted(op: int, given: tuple[float, ...]) -> tuple[float, ...]:
+        names = _FUNCTIONS | dict(zip(_NAMES, map(np.float64, given), strict=True))
+        texts = (re.sub(r"(table_\w+)\(a, b\)", r"\1", text) for text in parts(BY_NUMBER[op]))
+        return tuple(float(eval(text, names)) for text in texts)
+
+    signature = result(types.int64, UniTuple(types.float64, len(_NAMES)))
+    return intrinsic(lambda _, op, given: (signature, generate)) if IS_ENABLED else interpreted
 
 
-value = _dispatching("op, a, b, tables", lambda operation: [operation.value])
-slopes = _dispatching("op, a, b, v, tables", _both_slopes)
+_value, _slopes = _dispatching(lambda each: [each.value]), _dispatching(_both_slopes)
+
+
+@exact
+def apply(
+    op: int, a: float, b: float, tables: np.ndarray, with_slopes: bool
+) -> tuple[float, float, float]:
+    """The value, and if wanted its slopes by `a` and `b`."""
+    read, slope = segment(a, b, tables) if op == INTERP else (0.0, 0.0)
+    (v,) = _value(op, (a, b, 0.0, read, slope))
+    by_a, by_b = _slopes(op, (a, b, v, read, slope)) if with_slopes else (0.0, 0.0)
+    return v, by_a, by_b
+
+
+@cache
+def parsed(text: str) -> ast.expr:
+    return ast.parse(text, mode="eval").body
 
 
 def c_cases() -> str:
@@ -75,7 +143,7 @@ def c_cases() -> str:
 
 
 def _in_c(expression: str | ast.expr) -> str:
-    match ast.parse(expression, mode="eval").body if isinstance(expression, str) else expression:
+    match parsed(expression) if isinstance(expression, str) else expression:
         case ast.Name(name):
             return name
         case ast.Constant(int() | float() as number):

@@ -12,7 +12,7 @@ from fastrom._support.llvm import MachineCode
 
 from .loops import GIVEN, STATE, Loop
 from .opcodes import LINEAR, WHERE
-from .operations import OPERATIONS
+from .operations import BY_NUMBER
 from .program import Program
 from .vectors import Value, Vectors
 
@@ -20,7 +20,6 @@ LANES = 4
 SLOPES = -1  # in place of a number of directions: keep each node's partial derivatives
 # The last two are the distances between one direction and the next.
 ARGUMENTS = "slots", "scratch", "x", "moves", "f", "changes", "x_stride", "f_stride"
-_DEFINITIONS = {each.number: each for each in OPERATIONS.values()}
 
 Jet = list[Value | None]  # a value, and then its tangents; None is zero
 
@@ -88,7 +87,7 @@ class _Writer(Vectors):
                 None if pair == (None, None) else self.select(test, *(v or 0.0 for v in pair))
                 for pair in zip(yes, no, strict=True)
             ]
-        definition = _DEFINITIONS[op]
+        definition = BY_NUMBER[op]
         jet: Jet = [self.expression(definition.value, a=a, b=b), *[None] * self.count]
         for k, operand, text in zip(terms, operands, definition.slopes, strict=True):
             is_kept = self.keeps_slopes and loop.sources[k] != GIVEN

@@ -13,7 +13,7 @@ from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, exact, fill, inlined, kernel, separate, set_scaled
 
-from . import arithmetic
+from .arithmetic import apply
 from .native import ADDRESS, DIRECTIONS, NEVER, RUNS, Native, call_native
 from .opcodes import DIV, LINEAR, MUL, SQRT, WHERE
 from .program import Code, Program
@@ -80,15 +80,6 @@ def _finite(slope: float) -> float:
     return slope if math.isfinite(slope) else 0.0
 
 
-@exact
-def _apply(
-    op: int, a: float, b: float, tables: np.ndarray, with_slopes: bool
-) -> tuple[float, float, float]:
-    v = arithmetic.value(op, a, b, tables)
-    by_a, by_b = arithmetic.slopes(op, a, b, v, tables) if with_slopes else (0.0, 0.0)
-    return v, by_a, by_b
-
-
 @separate
 def run(
     code: Code, weights: np.ndarray, values: np.ndarray, begin: int, end: int, with_slopes: bool
@@ -96,7 +87,7 @@ def run(
     ops, indptr, operands, results = code.ops, code.indptr, code.operands, values[code.first_node :]
     one = np.uint32(1)
     for node in range(np.uint32(begin), np.uint32(end)):
-        op, first, after = ops[node], indptr[node], indptr[node + one]
+        op, first, after = np.int64(ops[node]), indptr[node], indptr[node + one]
         if op == LINEAR:
             total = 0.0
             for k in range(first, after):
@@ -106,11 +97,11 @@ def run(
         last = np.uint32(after - one)
         a, b = values[operands[first]], values[operands[last]]
         if op == MUL:  # The commonest skip the jump table.
-            v, by_a, by_b = _apply(MUL, a, b, code.tables, with_slopes)
+            v, by_a, by_b = apply(MUL, a, b, code.tables, with_slopes)
         elif op == DIV:
-            v, by_a, by_b = _apply(DIV, a, b, code.tables, with_slopes)
+            v, by_a, by_b = apply(DIV, a, b, code.tables, with_slopes)
         elif op == SQRT:
-            v, by_a, by_b = _apply(SQRT, a, b, code.tables, with_slopes)
+            v, by_a, by_b = apply(SQRT, a, b, code.tables, with_slopes)
         elif op == WHERE:
             v, by_a, by_b = (
                 values[operands[first + one]] if a != 0 else b,
@@ -120,7 +111,7 @@ def run(
             if with_slopes:
                 weights[first + one] = 1.0 - by_b
         else:
-            v, by_a, by_b = _apply(op, a, b, code.tables, with_slopes)
+            v, by_a, by_b = apply(op, a, b, code.tables, with_slopes)
         results[node] = v
         if with_slopes:
             weights[last] = _finite(by_b)

@@ -25,7 +25,7 @@ ADDRESS, RUNS, DIRECTIONS = range(3)
 MOST_DIRECTIONS, DIRECTIONS_PER_PASS = 5, 4
 # Nanoseconds for each term: to interpret it, to find the loops, and to compile it in a loop.
 INTERPRETING, PLANNING, COMPILING = 1.5, 600, 100_000
-LEAST_WAIT, SHARE = 30e6, 0.25
+LEAST_WAIT, SHARE = 10e6, 0.6
 # Beyond these it is not compiled: terms of the program, and of its loops with their tangents.
 MOST_TERMS, MOST_WRITTEN = 30_000_000, 80_000
 NEVER = np.zeros(3, np.int64)

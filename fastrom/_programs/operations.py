@@ -67,3 +67,4 @@ OPERATIONS = {
         41, "xlogy", "0 if a == 0 and b == b else a * log(b)", "log(b)", "0 if a == 0 else a / b"
     ),
 }
+BY_NUMBER = {each.number: each for each in OPERATIONS.values()}

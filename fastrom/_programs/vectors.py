@@ -10,14 +10,13 @@ import numba
 
 from fastrom._support.llvm import c_function
 
-from .arithmetic import segment
+from .arithmetic import INSTRUCTIONS, parsed, segment
 
 Value = str | float  # a register, or the same number in each lane
-_BINARY = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _TESTS = {
     ast.Lt: "olt", ast.LtE: "ole", ast.Gt: "ogt", ast.GtE: "oge", ast.Eq: "oeq", ast.NotEq: "une",
 }  # fmt: skip
-_INSTRUCTIONS = {"sqrt", "fabs", "floor", "rint", "copysign", "fmuladd"}
+_INTRINSICS = {"sqrt", "fabs", "floor", "rint", "copysign", "fmuladd"}
 # As Numba has it.
 _CUBE_ROOT = "-pow(-a, 1 / 3) if a < 0 else pow(a, 1 / 3)"
 
@@ -72,7 +71,7 @@ class Vectors:
     def call(self, name: str, *operands: Value) -> Value:
         if name == "cbrt":
             return self.expression(_CUBE_ROOT, a=operands[0])
-        if name in _INSTRUCTIONS:
+        if name in _INTRINSICS:
             function = f"{self.kind} @llvm.{name}.v{self.lanes}f64"
             self.declarations.add(f"declare {function}({', '.join([self.kind] * len(operands))})")
             return self.emit(
@@ -93,7 +92,7 @@ class Vectors:
         def of(part: ast.expr) -> Value:
             return self.expression(part, **names)
 
-        match _parsed(text) if isinstance(text, str) else text:
+        match parsed(text) if isinstance(text, str) else text:
             case ast.Name(name):
                 return names[name]
             case ast.Constant(int() | float() as number):
@@ -102,7 +101,7 @@ class Vectors:
                 value = of(operand)
                 return self.emit(f"fneg {self.kind} {value}") if isinstance(value, str) else -value
             case ast.BinOp(left, symbol, right):
-                return self.binary(_BINARY[type(symbol)], of(left), of(right))
+                return self.binary(INSTRUCTIONS[type(symbol)], of(left), of(right))
             case ast.Compare(left, [test], [right]):
                 return self.binary(f"fcmp {_TESTS[type(test)]}", of(left), of(right))
             case ast.BoolOp(symbol, [left, right]):
@@ -128,11 +127,6 @@ class Vectors:
         self.begin(f"after{number}")
         self.known = known
         return self.emit(f"phi {self.kind} [{self.name(usual)}, %{before}], [{mended}, %{last}]")
-
-
-@cache
-def _parsed(text: str) -> ast.expr:
-    return ast.parse(text, mode="eval").body
 
 
 @cache

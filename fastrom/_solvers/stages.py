@@ -12,7 +12,6 @@ from .state import (
     CONTINUE,
     EXTRAPOLATED,
     FAILED,
-    FINE,
     FROM_PREVIOUS,
     UNDAMPED,
     History,
@@ -37,18 +36,6 @@ def nearest_region(regions: np.ndarray, point: np.ndarray) -> int:
 
 
 @kernel
-def open_stages(
-    trial: Trial, history: History, plan: Plan, record: Record, settings: Settings, first: bool
-) -> None:
-    for b in range(trial.active.size):
-        if first:
-            history.progress[b].stage, history.progress[b].failure = 0, FINE
-            trial.requests[b].attempt, trial.active[b] = EXTRAPOLATED, True
-        if trial.active[b]:
-            _open_stage(trial, history, plan, record.forcing, b, settings)
-
-
-@kernel
 def advance(
     trial: Trial,
     history: History,
@@ -57,8 +44,9 @@ def advance(
     settings: Settings,
     searches: newton.Searches,
     regions: np.ndarray,
+    only_opens: bool,
 ) -> int:
-    """Digest one evaluation for each member."""
+    """Digest one evaluation for each member, or only open the stage that each is at."""
     status = FINISHED
     for b in range(trial.active.size):
         if not trial.active[b]:
@@ -66,9 +54,11 @@ def advance(
         own, request = history.progress[b], trial.requests[b]
         stage = plan.stages[own.stage]
         log = record.log[b, stage.step]
-        log.evaluations += 1
-        outcome = newton.iterate(trial, searches, b, settings)
-        if outcome == FAILED and (request.given or request.attempt == settings.last_attempt):
+        log.evaluations += not only_opens
+        outcome = FAILED if only_opens else newton.iterate(trial, searches, b, settings)
+        if only_opens:
+            pass
+        elif outcome == FAILED and (request.given or request.attempt == settings.last_attempt):
             own.failure = (
                 own.first_cause if request.attempt == UNDAMPED else trial.iterations[b].cause
             )

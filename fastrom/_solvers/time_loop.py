@@ -22,9 +22,11 @@ from .newton import Searches
 from .plan import Plan, ring_length, slot_count, steps_used
 from .problem import Accuracy, Problem
 from .schemes import Scheme
-from .stages import MOVED, RUNNING, advance, nearest_region, open_stages
+from .stages import MOVED, RUNNING, advance, nearest_region
 from .state import (
     ANSWER,
+    EXTRAPOLATED,
+    FINE,
     ITERATION,
     MODEL_ERROR,
     PROGRESS,
@@ -79,7 +81,7 @@ class TimeLoop:
             *np.zeros((2, count, n_slots, m)),
         )
         self._searches = Searches(np.zeros(count, dtype=SEARCH), np.zeros((count, n)))
-        self._entries: tuple[Any, Any] | None = None
+        self._entry: Any = None
         self.errors: dict[int, Exception] = {}
         self._outdated: set[int] = set()  # regions that are bound to earlier parameters
         self._begin()
@@ -140,28 +142,29 @@ class TimeLoop:
         record = Record(
             table, kept, np.empty((count, size, n)), np.zeros((count, n_steps), dtype=STEP_LOG)
         )
-        arguments = trial, history, plan, record, self.settings
-        more = self._searches, self.problem.regions
-        if self._entries is None:
-            self._entries = (
-                entry_point(open_stages, *arguments, True),
-                entry_point(advance, *arguments, *more),
-            )
-        self.errors.clear()
-        self._entries[0](*arguments, True)
-        digest, is_abandoned, status = (
-            Call(self._entries[1], *arguments, *more),
-            abandoned(),
-            RUNNING,
+        arguments = (
+            trial,
+            history,
+            plan,
+            record,
+            self.settings,
+            self._searches,
+            self.problem.regions,
         )
+        self._entry = self._entry or entry_point(advance, *arguments, False)
+        digest, is_abandoned, status = Call(self._entry, *arguments, False), abandoned(), RUNNING
         digest.kernel = advance
+        self.errors.clear()
+        history.progress["stage"], history.progress["failure"] = 0, FINE
+        trial.requests["attempt"], trial.active[:] = EXTRAPOLATED, True
+        self._entry(*arguments, True)
         while status:
             status = self._cycle.run(digest)
             for chore in self._batch.upkeep:
                 chore()
             if status == MOVED:
                 status = self._change_region(stages)
-                self._entries[0](*arguments, False)
+                self._entry(*arguments, True)
             if is_abandoned and is_abandoned():
                 raise CancelledError
         for member in self.errors:

@@ -5,9 +5,45 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite.binding import parse_assembly
+from numba.core.compiler import Compiler
+
+
+class _Pipeline(Compiler):
+    """Numba optimises each function three times, and a helper again in each caller. Once will do."""
+
+    def compile_extra(self, function: Any) -> Any:
+        codegen, is_helper = self.state.targetctx.codegen(), self.state.flags.no_cpython_wrapper
+        library = self.state.library = codegen.create_library(function.__qualname__)
+        library.enable_object_caching()
+
+        def optimise() -> None:
+            passes, builder = codegen._module_pass_manager()
+            passes.run(library._final_module, builder)
+
+        def leave_unlinked() -> None:
+            """It needs no machine code of its own, only the variable that Numba then sets."""
+            names = [each.name for each in library._final_module.global_variables]
+            text = "".join(f'@"{n}" = common global i8* null\n' for n in names if "NumbaEnv" in n)
+            codegen._add_module(parse_assembly(text))
+            codegen._engine.finalize_object()
+            library._finalized = True
+
+        library._optimize_functions = id
+        library._optimize_final_module = list if is_helper else optimise
+        if is_helper:
+            library._finalize_final_module = leave_unlinked
+        return super().compile_extra(function)
+
 
 # No reference counts, and no entry for C callers, which would take time to compile.
-LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
+LEAN: dict[str, Any] = {
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+# Any other release compiles in its own way, more slowly.
+if numba.version_info.short == (0, 68):
+    LEAN["pipeline_class"] = _Pipeline
 
 
 def around_compiling(compiled: Any, context: Any) -> None:

@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 
 import fmpy
+import numba
 import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
@@ -199,10 +200,8 @@ def test_every_operation_has_the_value_and_slopes_of_pythons(tmp_path):
         + "}"
     )
     compile_c("-I", RUNTIME, "-I", tmp_path, tmp_path / "a.c", "-o", tmp_path / "a")
-    right = [
-        (value := arithmetic.value(*case, tables), *arithmetic.slopes(*case, value, tables))
-        for case in cases
-    ]
+    apply = numba.njit(lambda op, a, b: arithmetic.apply(op, a, b, tables, True))
+    right = [apply(op, float(a), float(b)) for op, a, b in cases]
     np.testing.assert_allclose(
         np.loadtxt(subprocess.check_output(tmp_path / "a").splitlines()), right, rtol=1e-14
     )

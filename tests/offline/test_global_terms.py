@@ -51,7 +51,6 @@ def test_a_sample_of_global_terms_is_small_and_accurate(kind):
     sample = rom.projected.online.sample
     assert sample.part.width < 300 and sample.program.ops.size < 400
     error = fastrom.field_errors(solve(rom, MU, **TIME), solve(model, MU, **TIME))["state"]
-    print(kind, error, sample.part.width, sample.program.ops.size)
     assert error < 2e-3
 
 
