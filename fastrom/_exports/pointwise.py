@@ -28,7 +28,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Elu": lambda x: np.where(x > 0, x, np.expm1(x)),
     "Reshape": lambda x, shape: x.reshape(*shape),
     "Concat": lambda *parts, axis: np.concatenate(parts, axis),
-    "Slice": lambda x, first, end, _: x[..., first[0] : end[0]],
+    "Slice": lambda x, first, end, axis: x.take(range(first[0], end[0]), axis[0]),
+    "Transpose": lambda x, perm: x.transpose(perm),
 }
 
 

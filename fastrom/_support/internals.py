@@ -10,7 +10,7 @@ from numba.core.compiler import Compiler
 
 
 class _Pipeline(Compiler):
-    """Numba optimises each function three times, and a helper again in each caller. Once will do."""
+    """Numba optimises a function three times, and a helper again in each caller."""
 
     def compile_extra(self, function: Any) -> Any:
         codegen, is_helper = self.state.targetctx.codegen(), self.state.flags.no_cpython_wrapper

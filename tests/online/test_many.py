@@ -35,7 +35,7 @@ def test_a_batch_agrees_with_single_solves(flame, flame_factored, projection, rn
         assert fastrom.relative_error(solution, fastrom.solve(rom, mu, **SMALL_FLAME_TIME)) < 5e-6
 
 
-def test_a_batch_shares_each_decoder_call(burgers, monkeypatch):
+def test_a_batch_shares_each_decoder_call(flame, flame_factored, monkeypatch):
     calls, bind = [], Session.bind
 
     def counting(self, x, out):
@@ -43,8 +43,8 @@ def test_a_batch_shares_each_decoder_call(burgers, monkeypatch):
         return lambda: (calls.append(len(x)), run())
 
     monkeypatch.setattr(Session, "bind", counting)
-    rom = ReducedModel(burgers[0], fastrom.pod(burgers[1], 8))
-    solutions = solve_many(rom, MUS, **SMALL_BURGERS_TIME, batch_size=9)
+    rom, mus = ReducedModel(flame[0], flame_factored), flame[1].parameters
+    solutions = solve_many(rom, mus, **SMALL_FLAME_TIME, batch_size=9)
     assert calls == [9] * (1 + max(s.stats.evaluations.sum() for s in solutions))
 
 

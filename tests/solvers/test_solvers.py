@@ -80,7 +80,7 @@ def test_line_search_meets_the_strong_wolfe_conditions(minimum, quartic):
         d = a - minimum
         return d**2 + quartic * d**4, 2 * d + 4 * quartic * d**3
 
-    m, s = np.zeros(1, dtype=ANSWER)[0], np.zeros(1, dtype=line_search.SEARCH)[0]
+    m, s = (np.zeros(1, kind).view(np.recarray)[0] for kind in (ANSWER, line_search.SEARCH))
     m["step_merit"], m["step_slope"] = start, slope = merit(0.0)
     line_search.start(s, m)
     decision = line_search.TRY_AGAIN

@@ -19,11 +19,15 @@ OPERATORS = {
 class Symbol:
     """Axes are split and joined at the end only."""
 
+    last = -1  # where the graph has that axis
+
     def __init__(self, graph: Graph, name: str) -> None:
         self.graph, self.name = graph, name
 
     def op(self, kind: str, *inputs: Any, **attributes: Any) -> "Symbol":
-        return Symbol(self.graph, self.graph.op(kind, *map(self._name_of, inputs), **attributes))
+        return type(self)(
+            self.graph, self.graph.op(kind, *map(self._name_of, inputs), **attributes)
+        )
 
     def _name_of(self, value: Any) -> Any:
         if isinstance(value, torch.Tensor):
@@ -45,10 +49,10 @@ class Symbol:
     def reshape(self, *shape: int) -> "Symbol":
         return self.op("Reshape", self, self.graph.integers(shape))
 
-    def split(self, sizes: Sequence[int], axis: int) -> list["Symbol"]:
+    def split(self, sizes: Sequence[int], _: int) -> list["Symbol"]:
         ends = [sum(sizes[:i]) for i in range(len(sizes) + 1)]
         return [
-            self.op("Slice", self, *(self.graph.integers([n]) for n in (first, end, axis)))
+            self.op("Slice", self, *(self.graph.integers([n]) for n in (first, end, self.last)))
             for first, end in pairwise(ends)
         ]
 
@@ -58,10 +62,34 @@ class Symbol:
     ) -> "Symbol":
         name = function.__name__.strip("_")
         if name == "cat":
-            return given[0][0].op("Concat", *given[0], axis=given[1])
+            return given[0][0].op("Concat", *given[0], axis=given[0][0].last)
         own = next(each for each in given if isinstance(each, Symbol))
         if name == "linear":
             return own @ given[1].T if given[2] is None else own @ given[1].T + given[2]
         if name == "silu":
             return own * own.op("Sigmoid", own)
         return own.op(OPERATORS[name], *given)
+
+
+class Transposed(Symbol):
+    """Its graph swaps the last two axes. onnxruntime broadcasts far faster along a long one."""
+
+    last = -2
+
+    @staticmethod
+    def of(graph: Graph, name: str, rank: int) -> Symbol:
+        return Transposed(graph, name).swapped(rank)
+
+    def swapped(self, rank: int) -> Symbol:
+        return self.op("Transpose", self, perm=[*range(rank - 2), rank - 1, rank - 2])
+
+    def _name_of(self, value: Any) -> Any:
+        is_tensor = isinstance(value, torch.Tensor)
+        return super()._name_of(torch.atleast_2d(value).T if is_tensor else value)
+
+    def __matmul__(self, other: Any) -> Symbol:
+        return self.op("MatMul", other, self)
+
+    def reshape(self, *shape: int) -> Symbol:
+        """For one with a single row."""
+        return Transposed.of(self.graph, super().reshape(*shape).name, len(shape))

@@ -19,7 +19,7 @@ from fastrom._models.sample import Part
 from fastrom._onnx.graph import Graph
 from fastrom._support.errors import InputError
 from fastrom_training._recipe import Recipe
-from fastrom_training._symbols import Symbol
+from fastrom_training._symbols import Symbol, Transposed
 from fastrom_training._verify import verify_decoder
 
 from .base import Architecture
@@ -148,8 +148,10 @@ class Pointwise(Architecture):
             {"latent": ["batch", self.chart.dim]}, {"code": (code.name, ["batch", width])}
         )
         graph = Graph(dtype)
-        found = self.network.trunk(Symbol(graph, "code"), Symbol(graph, "position"))
-        found = found * graph.constant(self.unit) + graph.constant(self.mean)
+        found = self.network.trunk(
+            Transposed.of(graph, "code", 3), Transposed.of(graph, "position", 2)
+        )
+        found = (found * torch.tensor(self.unit) + torch.tensor(self.mean)).swapped(3)
         trunk = graph.model(
             {"code": ["batch", 1, width], "position": ["point", self.points.shape[1]]},
             {"value": (found.name, ["batch", "point", count])},

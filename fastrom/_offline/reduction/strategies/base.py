@@ -35,7 +35,7 @@ def could_gain(search: Search, least_cost: float) -> bool:
     if not shortlist.met or (best := shortlist.best()) is None:
         return True
     decoding = DECODED_VALUE * evidence.training.n_dofs * task.grid.times.size
-    enough = FAST_ENOUGH[best.cost < decoding]
+    enough = FAST_ENOUGH[bool(best.cost < decoding)]
     return best.cost > WORTH_A_SEARCH * least_cost and task.decisions.settle(
         f"gains at {best.cost:.3g}", bool(best.cost * 1e-9 * enough > runs.seconds_each)
     )

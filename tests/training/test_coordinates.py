@@ -1,0 +1,173 @@
+"""The decoder that is a function of position."""
+
+import numpy as np
+import pytest
+
+import fastrom
+from fastrom import FunctionModel, ReducedModel, solve
+from fastrom._manifolds.positions import positions_of
+from fastrom._models.sample import Part
+from fastrom._offline.fitting.clock import keeping_time
+from fastrom._support.layout import Layout
+from fastrom_training import train
+from tests.files.exported import Instance, library_of
+from tests.helpers import central_differences, worst
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
+N, TIME, MU = 300, {"dt": 0.01, "n_steps": 40, "scheme": "bdf2"}, [1.07]
+X = (np.arange(N) + 0.5) / N
+MUS = np.array([(a, b) for a in (1.0, 1.5, 2.0) for b in (0.0, 1.0)])
+
+
+def front():
+    """Viscous Burgers, whose front is three cells wide and moves at mu / 2."""
+
+    def velocity(u, t, mu):
+        wide = np.concatenate([u[:1], u, u[-1:]])
+        return -0.5 * N * mu[0] * np.diff(wide**2)[:-1] + 0.1 * N * np.diff(wide, 2)
+
+    return FunctionModel(
+        velocity,
+        lambda mu: 0.5 - 0.5 * np.tanh(150 * (X - 0.3)),
+        outputs=lambda u, t, mu: [u.mean()],
+    )
+
+
+@pytest.fixture(scope="module")
+def learnt():
+    model = fastrom.trace(front(), MU)
+    snapshots = fastrom.collect(model, np.linspace(0.8, 1.2, 4)[:, None], **TIME)
+    return model, snapshots, train(snapshots, 2, "coordinate", steps=900, progress=False)
+
+
+def waves(points, count, **options):
+    """Smooth runs with `count` values at each of `points`."""
+    times, phases = np.linspace(0, 1, 4), points.sum(axis=1, keepdims=True) + np.arange(count)
+    runs = [[a * np.sin(phases + b + t).ravel() for t in times] for a, b in MUS]
+    return fastrom.read_snapshots(
+        list(np.array(runs)), times=[times] * 6, parameters=MUS, **options
+    )
+
+
+def on_grid(grid, count):
+    points = np.indices(grid).reshape(len(grid), -1).T / grid
+    return waves(points, count, grid=grid, n_channels=count)
+
+
+def on_mesh():
+    import pyvista
+
+    mesh = pyvista.Disc(r_res=4, c_res=12).triangulate().clean()
+    return waves(np.array(mesh.points), 2, mesh=mesh, n_channels=2)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: on_grid((40,), 3),
+        lambda: on_grid((9, 14), 2),
+        lambda: on_grid((4, 5, 6), 1),
+        on_mesh,
+    ],
+)
+def test_any_grid_or_mesh_exports_with_an_exact_jacobian_and_saves(make, rng, tmp_path):
+    snapshots = make()
+    manifold = train(snapshots, 3, "coordinate", steps=5, dtype="float64", progress=False)
+    z, rows = rng.uniform(-1, 1, 3), np.array([17, 2, 3])
+    expected = central_differences(manifold.decode, z, 1e-6)
+    np.testing.assert_allclose(manifold.jacobian(z), expected, atol=1e-7)
+    np.testing.assert_allclose(manifold.offsets(z[None], Part(rows))[0], manifold.decode(z)[rows])
+    assert len(manifold.decoder.on_part(Part(rows)).points) <= 3
+    guess = fastrom.interpolate(manifold, snapshots)
+    guess.save(tmp_path / "guess")
+    np.testing.assert_array_equal(
+        solve(fastrom.load(tmp_path / "guess"), MUS[2]).states, solve(guess, MUS[2]).states
+    )
+
+
+def test_a_flattened_grid_and_its_periodic_axis_are_found():
+    y, x = np.meshgrid(np.linspace(0, 1, 20), np.arange(32) / 32, indexing="ij")
+    states = np.array(
+        [((1 + 3 * y) * np.sin(2 * np.pi * (x - t))).ravel() for t in (0.1, 0.3, 0.7)]
+    )
+    found = positions_of(Layout(640), states)
+    assert found.periodic == (False, True)
+    assert [np.unique(axis).size for axis in found.points.T] == [20, 32]
+    with pytest.raises(fastrom.InputError, match="order of their positions"):
+        positions_of(Layout(640), states[:, np.random.default_rng(0).permutation(640)])
+
+
+def test_what_it_cannot_learn_is_refused():
+    snapshots = on_grid((40,), 1)
+    with pytest.raises(fastrom.InputError, match="pass dim=3"):
+        train(snapshots, 5, "coordinate")
+    snapshots.parameters = None
+    with pytest.raises(fastrom.InputError, match="times= and parameters="):
+        train(snapshots, 3, "coordinate")
+
+
+def test_it_follows_a_front_that_interpolated_modes_smear(learnt):
+    model, snapshots, manifold = learnt
+    truth = solve(model, MU, **TIME)
+    errors = [
+        fastrom.relative_error(solve(fastrom.interpolate(each, snapshots), MU), truth)
+        for each in (manifold, fastrom.pod(snapshots, 60))
+    ]
+    print(errors)
+    assert errors[0] < min(2e-3, errors[1] / 3)
+    z = manifold.latents_of(snapshots)[70]
+    np.testing.assert_allclose(
+        manifold.decode(manifold.encode(manifold.decode(z))), manifold.decode(z), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("projection", "bound"), [("lspg", 1e-2), ("galerkin", 5e-2)])
+def test_it_is_projected_on_whole_and_on_a_sample(learnt, projection, bound, tmp_path):
+    model, snapshots, manifold = learnt
+    whole, truth = ReducedModel(model, manifold, projection), solve(model, MU, **TIME)
+    rom = fastrom.hyperreduce(whole, snapshots, n_cells=60)
+    assert len(rom.projected.online.decoder.points) < 130
+    found = solve(rom, MU, **TIME)
+    print(worst(solve(whole, MU, **TIME), truth), worst(found, truth))
+    assert max(worst(solve(whole, MU, **TIME), truth), worst(found, truth)) < bound
+    rom.save(tmp_path / "rom")
+    np.testing.assert_array_equal(
+        solve(fastrom.load(tmp_path / "rom"), MU, **TIME).states, found.states
+    )
+    library = library_of(rom, tmp_path / "c", dt=0.01, scheme="bdf2", probes=[100, 130])
+    np.testing.assert_allclose(
+        Instance(library, MU).run([0.01] * 40, 2), found.states[1:, [100, 130]], atol=1e-3
+    )
+
+
+def test_its_fitted_rule_saves_differentiates_and_exports(learnt, tmp_path):
+    model, _, manifold = learnt
+    keeping_time(model, manifold, model.programs["outputs"]).save(tmp_path / "rom")
+    rom, truth = fastrom.load(tmp_path / "rom"), solve(model, MU, **TIME, sensitivities=True)
+    found = solve(rom, MU, 0.01, 40, sensitivities=True)
+    print(
+        worst(found, truth),
+        fastrom.relative_error(found.sensitivity()[..., 0], truth.sensitivity()[..., 0]),
+    )
+    assert worst(found, truth) < 5e-3
+    assert fastrom.relative_error(found.sensitivity()[..., 0], truth.sensitivity()[..., 0]) < 3e-2
+    library = library_of(rom, tmp_path / "c", dt=0.01, probes=[100, 130])
+    np.testing.assert_allclose(
+        Instance(library, MU).run([0.01] * 40, 2), found.states[1:, [100, 130]], atol=2e-5
+    )
+    outputs = Instance(library, MU).run([0.01] * 40, 1, what="outputs")
+    np.testing.assert_allclose(outputs, found.outputs[1:], atol=1e-6)
+
+
+def test_reduce_turns_to_it_where_no_small_basis_will_do():
+    x = (np.arange(600) + 0.5) / 600
+
+    def step(u, t, mu):
+        for _ in range(8):
+            u[1:] -= 0.4 * mu[0] * np.diff(u**2)
+
+    model = fastrom.StepModel(step, lambda mu: 0.5 - 0.5 * np.tanh(400 * (x - 0.1)), 0.01)
+    options = {"n_steps": 100, "tolerance": 2e-2, "time_budget": 150, "max_runs": 10}
+    rom = fastrom.reduce(model, [(0.9, 1.1)], **options, progress=False)
+    assert rom.manifold.architecture == "coordinate" and rom.report.met
+    assert worst(solve(rom, [1.03]), solve(model, [1.03], n_steps=100)) < 2e-2
