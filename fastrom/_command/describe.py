@@ -25,7 +25,7 @@ def info(arguments: Namespace) -> None:
     with reading(path, "a saved reduced model"):
         manifold = unpack(header["manifold"], members, arguments.max_bytes, path)
         if "interpolant" in header:
-            print(f"interpolant, cross-validated error {header['interpolant']['error']:.2e}")
+            print(f"interpolant, error on its runs {header['interpolant']['error']:.2e}")
         else:
             _describe_projection(header, members)
         print(f"manifold: {manifold.architecture}, dim {manifold.dim}, {manifold.n_dofs} unknowns")

@@ -98,6 +98,8 @@ def _projected(rom: ReducedModel) -> dict[str, Any]:
     ]
     return {
         "is_lspg": rom.projected.online.projection.minimises,
+        "damping": rom.projected.online.projection.damping,
+        "round_offs": rom.manifold.decoder.round_offs,
         "n_layers": len(layers),
         "layers": Structs("fastrom_layer", layers),
         "n_regions": len(samples),
@@ -273,7 +275,7 @@ def _stepping(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
         "knots": grid.times if grid.times.size > 2 else None,
         "tolerance": rom.remembered.tolerance
         if rom.remembered
-        else ReducedProblem.default_tolerance,
+        else ReducedProblem.default_tolerance * rom.manifold.decoder.round_offs,
     }
 
 

@@ -39,7 +39,8 @@ class Interpolant:
     ----------
     error : float
         The largest `relative_error` of a run that was left out of the fit. The manifold has seen
-        every run, so a manifold of many dimensions can flatter it.
+        every run, so a manifold of many dimensions can flatter it. On a coordinate manifold it is
+        only the training error, and solutions carry no estimate.
     """
 
     manifold: Manifold
@@ -143,7 +144,7 @@ class Interpolant:
             rom=self,
             latent=path,
         )
-        solution.error_estimate = self.error
+        solution.error_estimate = None if self.manifold.chart else self.error
         complaint = outside("mu[{}]", mu, mu, np.array([self.box.low, self.box.high]), 1e-9)
         complaint = complaint or self._unchecked(mu)
         solution.warnings = {"parameter": complaint} if complaint else {}
@@ -169,8 +170,9 @@ class Interpolant:
         return None
 
     def __repr__(self) -> str:
+        kind = "training" if self.manifold.chart else "cross-validated"
         return (
-            f"<Interpolant: {len(self.paths)} runs on {self.manifold!r}, cross-validated error "
+            f"<Interpolant: {len(self.paths)} runs on {self.manifold!r}, {kind} error "
             f"{self.error:.1e}>"
         )
 

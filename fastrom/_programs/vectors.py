@@ -17,8 +17,6 @@ _TESTS = {
     ast.Lt: "olt", ast.LtE: "ole", ast.Gt: "ogt", ast.GtE: "oge", ast.Eq: "oeq", ast.NotEq: "une",
 }  # fmt: skip
 _INTRINSICS = {"sqrt", "fabs", "floor", "rint", "copysign", "fmuladd"}
-# As Numba has it.
-_CUBE_ROOT = "-pow(-a, 1 / 3) if a < 0 else pow(a, 1 / 3)"
 
 
 class Vectors:
@@ -69,8 +67,6 @@ class Vectors:
         return self.emit(f"extractelement {self.kind} {self.name(value)}, i32 {lane}")
 
     def call(self, name: str, *operands: Value) -> Value:
-        if name == "cbrt":
-            return self.expression(_CUBE_ROOT, a=operands[0])
         if name in _INTRINSICS:
             function = f"{self.kind} @llvm.{name}.v{self.lanes}f64"
             self.declarations.add(f"declare {function}({', '.join([self.kind] * len(operands))})")

@@ -40,6 +40,7 @@ class ReducedProblem(Problem):
         self.online = online
         self.layout = online.layout
         self.precision, self.device = online.precision, online.device
+        self.default_tolerance *= online.decoder.round_offs
         self.state_is_unknown = online.projection.steps_latent_state
         self.n_equations = start.shape[1] if self.state_is_unknown else online.sample.rows.size
         self.n_constraints = online.projection.constraints.shape[0]

@@ -41,7 +41,8 @@ class SampledSystem:
 
     @property
     def precision(self) -> float:
-        return max(float(np.finfo(self.decoder.dtype).eps), self.model_precision)
+        noise = self.decoder.round_offs * float(np.finfo(self.decoder.dtype).eps)
+        return max(noise, self.model_precision)
 
     @cached_property
     def session(self) -> Session:

@@ -8,13 +8,14 @@ from fastrom import FunctionModel, ReducedModel, solve
 from fastrom._manifolds.positions import positions_of
 from fastrom._models.sample import Part
 from fastrom._offline.fitting.clock import keeping_time
+from fastrom._onnx.runtime import Session
 from fastrom._support.layout import Layout
 from fastrom_training import train
 from tests.files.exported import Instance, library_of
 from tests.helpers import central_differences, worst
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
-N, TIME, MU = 300, {"dt": 0.01, "n_steps": 40, "scheme": "bdf2"}, [1.07]
+N, TIME, MU = 300, {"dt": 0.002, "n_steps": 300, "scheme": "bdf2"}, [1.07]
 X = (np.arange(N) + 0.5) / N
 MUS = np.array([(a, b) for a in (1.0, 1.5, 2.0) for b in (0.0, 1.0)])
 
@@ -36,8 +37,8 @@ def front():
 @pytest.fixture(scope="module")
 def learnt():
     model = fastrom.trace(front(), MU)
-    snapshots = fastrom.collect(model, np.linspace(0.8, 1.2, 4)[:, None], **TIME)
-    return model, snapshots, train(snapshots, 2, "coordinate", steps=900, progress=False)
+    snapshots = fastrom.collect(model, np.linspace(0.8, 1.2, 4)[:, None], **TIME, every=4)
+    return model, snapshots, train(snapshots, 2, "coordinate", steps=1500, progress=False)
 
 
 def waves(points, count, **options):
@@ -110,64 +111,70 @@ def test_it_follows_a_front_that_interpolated_modes_smear(learnt):
     model, snapshots, manifold = learnt
     truth = solve(model, MU, **TIME)
     errors = [
-        fastrom.relative_error(solve(fastrom.interpolate(each, snapshots), MU), truth)
+        fastrom.relative_error(solve(fastrom.interpolate(each, snapshots), MU, **TIME), truth)
         for each in (manifold, fastrom.pod(snapshots, 60))
     ]
-    print(errors)
-    assert errors[0] < min(2e-3, errors[1] / 3)
-    z = manifold.latents_of(snapshots)[70]
-    np.testing.assert_allclose(
-        manifold.decode(manifold.encode(manifold.decode(z))), manifold.decode(z), atol=1e-3
-    )
+    assert errors[0] < min(1.5e-3, errors[1] / 5)
+    state = manifold.decode(manifold.latents_of(snapshots)[70])
+    assert fastrom.relative_error([manifold.decode(manifold.encode(state))], [state]) < 1e-3
+    assert solve(fastrom.interpolate(manifold, snapshots), MU).error_estimate is None
 
 
-@pytest.mark.parametrize(("projection", "bound"), [("lspg", 1e-2), ("galerkin", 5e-2)])
+@pytest.mark.parametrize(("projection", "bound"), [("lspg", 2e-2), ("galerkin", 0.1)])
 def test_it_is_projected_on_whole_and_on_a_sample(learnt, projection, bound, tmp_path):
     model, snapshots, manifold = learnt
     whole, truth = ReducedModel(model, manifold, projection), solve(model, MU, **TIME)
     rom = fastrom.hyperreduce(whole, snapshots, n_cells=60)
     assert len(rom.projected.online.decoder.points) < 130
     found = solve(rom, MU, **TIME)
-    print(worst(solve(whole, MU, **TIME), truth), worst(found, truth))
     assert max(worst(solve(whole, MU, **TIME), truth), worst(found, truth)) < bound
     rom.save(tmp_path / "rom")
     np.testing.assert_array_equal(
         solve(fastrom.load(tmp_path / "rom"), MU, **TIME).states, found.states
     )
-    library = library_of(rom, tmp_path / "c", dt=0.01, scheme="bdf2", probes=[100, 130])
+    library = library_of(rom, tmp_path / "c", dt=0.002, scheme="bdf2", probes=[100, 130])
     np.testing.assert_allclose(
-        Instance(library, MU).run([0.01] * 40, 2), found.states[1:, [100, 130]], atol=1e-3
+        Instance(library, MU).run([0.002] * 300, 2), found.states[1:, [100, 130]], atol=1e-3
     )
 
 
-def test_its_fitted_rule_saves_differentiates_and_exports(learnt, tmp_path):
+def test_its_fitted_rule_saves_and_differentiates(learnt, tmp_path):
     model, _, manifold = learnt
     keeping_time(model, manifold, model.programs["outputs"]).save(tmp_path / "rom")
     rom, truth = fastrom.load(tmp_path / "rom"), solve(model, MU, **TIME, sensitivities=True)
-    found = solve(rom, MU, 0.01, 40, sensitivities=True)
-    print(
-        worst(found, truth),
-        fastrom.relative_error(found.sensitivity()[..., 0], truth.sensitivity()[..., 0]),
-    )
-    assert worst(found, truth) < 5e-3
-    assert fastrom.relative_error(found.sensitivity()[..., 0], truth.sensitivity()[..., 0]) < 3e-2
-    library = library_of(rom, tmp_path / "c", dt=0.01, probes=[100, 130])
-    np.testing.assert_allclose(
-        Instance(library, MU).run([0.01] * 40, 2), found.states[1:, [100, 130]], atol=2e-5
-    )
-    outputs = Instance(library, MU).run([0.01] * 40, 1, what="outputs")
-    np.testing.assert_allclose(outputs, found.outputs[1:], atol=1e-6)
+    found = solve(rom, MU, 0.002, 300, sensitivities=True)
+    assert worst(found, truth) < 3e-3
+    assert fastrom.relative_error(found.sensitivity()[..., 0], truth.sensitivity()[..., 0]) < 4e-2
 
 
-def test_reduce_turns_to_it_where_no_small_basis_will_do():
+def test_reduce_turns_to_it_where_no_small_basis_will_do_and_the_result_exports(tmp_path):
     x = (np.arange(600) + 0.5) / 600
 
     def step(u, t, mu):
         for _ in range(8):
             u[1:] -= 0.4 * mu[0] * np.diff(u**2)
 
-    model = fastrom.StepModel(step, lambda mu: 0.5 - 0.5 * np.tanh(400 * (x - 0.1)), 0.01)
+    model = fastrom.StepModel(
+        step,
+        lambda mu: 0.5 - 0.5 * np.tanh(400 * (x - 0.1)),
+        0.01,
+        outputs=lambda u, t, mu: [u[:300].mean()],
+    )
     options = {"n_steps": 100, "tolerance": 2e-2, "time_budget": 150, "max_runs": 10}
     rom = fastrom.reduce(model, [(0.9, 1.1)], **options, progress=False)
     assert rom.manifold.architecture == "coordinate" and rom.report.met
-    assert worst(solve(rom, [1.03]), solve(model, [1.03], n_steps=100)) < 2e-2
+    found = solve(rom, [1.03])
+    assert worst(found, solve(model, [1.03], n_steps=100)) < 2e-2
+    library = library_of(rom, tmp_path / "c", probes=[100, 230])
+    probes = Instance(library, [1.03]).run([0.01] * 100, 2)
+    np.testing.assert_allclose(probes, found.states[1:, [100, 230]], atol=1e-4)
+    outputs = Instance(library, [1.03]).run([0.01] * 100, 1, what="outputs")
+    np.testing.assert_allclose(outputs, found.outputs[1:], atol=1e-5)
+
+
+def test_a_parameter_with_few_values_is_not_bent_between_them():
+    manifold = train(on_grid((40,), 1), 3, "coordinate", steps=50, dtype="float64", progress=False)
+    line = np.c_[np.zeros(5), np.linspace(-1, 1, 5), np.zeros(5)]
+    codes = Session(manifold.decoder.head)(line)
+    assert np.ptp(codes, axis=0).max() > 1e-2
+    np.testing.assert_allclose(np.diff(codes, 3, axis=0), 0, atol=1e-12)

@@ -73,6 +73,9 @@ static const char *make_projector(fastrom_instance *rom) {
         for (int i = 0; i < p; i++)
             rom->matrix[i * p + j] = dot(rom->projector + i * rows, rom->weighted, rows);
     }
+    double trace = 0;
+    for (int i = 0; i < p; i++) trace += rom->matrix[i * p + i];
+    for (int i = 1; i < p; i++) rom->matrix[i * p + i] += rom->model->damping * trace;
     return divide(rom->matrix, p, rom->projector, rows) ? NULL : SINGULAR;
 }
 
@@ -262,7 +265,8 @@ const char *fastrom_solve(fastrom_instance *rom, const record *at, double beta) 
     const fastrom_model *model = rom->model;
     double *s = rom->scalars;
     int p = model->dim, halvings = 0;
-    double precision = is_curved(model) ? 1.2e-7 : 2.2e-16, fastest = is_curved(model) ? 1e-3 : 0.01;
+    double precision = is_curved(model) ? model->round_offs * 1.2e-7 : 2.2e-16;
+    double fastest = is_curved(model) ? 1e-3 : 0.01;
     int is_stale = s[HAS_MATRIX] == 0 || fabs(beta - s[KEPT_BETA]) > 0.02 * beta;
     const char *cause = linearise(rom, at, beta, is_curved(model) || is_stale);
     if (cause) return cause;

@@ -20,6 +20,7 @@ class Decoder(ABC):
     """A new one writes `emit`, its sizes and its saved form. Its Jacobian is derived."""
 
     kind: ClassVar[str]  # its name in DECODERS
+    round_offs: ClassVar[float] = 1.0  # the noise in its values, in units of its type's last digit
     # A fixed basis that multiplies what `emit` gives, if there is one.
     basis: np.ndarray | None = field(default=None, kw_only=True)
     # Whether its graphs take and return the type that they compute in, rather than float64.

@@ -29,6 +29,7 @@ POINTS_PER_CALL = 2048  # A layer's values then stay in the cache.
 @dataclass(frozen=True)
 class Coordinate(Decoder):
     kind = "coordinate"
+    round_offs = 30.0  # A sharp front magnifies the round-off in its place.
     head: onnx.ModelProto  # from (batch, dim) to (batch, code)
     trunk: onnx.ModelProto  # from (batch, 1, code) and (point, axis) to (batch, point, channel)
     points: np.ndarray

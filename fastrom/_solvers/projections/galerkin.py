@@ -70,7 +70,8 @@ class Galerkin(Projection):
         shared = trial, e, inverses, self.metric, gauge, s, precision
         if constant is None:
             shapes = (p, n_rows), (p, p + n_rows), (count, p + 2, p)
-            return [bind(_project, *shared, Curved._make(map(np.zeros, shapes)), None)]
+            curved = Curved._make([*map(np.zeros, shapes), self.damping])
+            return [bind(_project, *shared, curved, None)]
         on_rows = e.tangents[:, 0, :n_rows]
         flat = Flat(constant[0], constant[1], (on_rows * gauge.states) @ on_rows.T)
         return [bind(_project, *shared, None, flat)]
@@ -90,6 +91,7 @@ class Curved(NamedTuple):
     projector: np.ndarray  # J^+
     augmented: np.ndarray  # to find it in
     secants: np.ndarray  # for each member: the correction's rows, the last point and residual
+    damping: float
 
 
 class Flat(NamedTuple):
@@ -106,16 +108,19 @@ def _projector(
     mass_tangents: np.ndarray,
     b: int,
     metric: Metric,
-    augmented: np.ndarray,
+    curved: Curved,
     scales: np.ndarray,
-    out: np.ndarray,
 ) -> bool:
     """(J^T W M J)^-1 J^T W"""
-    p = len(out)
+    augmented, out = curved.augmented, curved.projector
+    p, trace = len(out), 0.0
     for i in range(p):
         apply_metric(metric, tangents[i, b], augmented[i, p:])
         for j in range(p):
             augmented[i, j] = dot(augmented[i, p:], mass_tangents[j, b])
+        trace += augmented[i, i]
+    for i in range(1, p):
+        augmented[i, i] += curved.damping * trace
     found = solve_augmented(augmented, p, augmented.shape[1], scales)
     for i in range(p):
         set_scaled(1.0, augmented[i, p:], out[i])
@@ -145,8 +150,7 @@ def _project(
         z, rate, size = trial.state[b], trial.velocity[b], norm(metric, e.x[b])
         left_over = -1.0
         if curved is not None:
-            arrays = curved.augmented, s.scales, curved.projector
-            if not _projector(e.tangents, e.mass_tangents, b, metric, *arrays):
+            if not _projector(e.tangents, e.mass_tangents, b, metric, curved, s.scales):
                 answer.verdict = RANK_DEFICIENT if math.isfinite(size) else NON_FINITE
                 continue
             multiply_dense(curved.projector, e.f[b], s.rates[b])

@@ -23,12 +23,13 @@ from fastrom_training._symbols import Symbol, Transposed
 from fastrom_training._verify import verify_decoder
 
 from .base import Architecture
-from .front_network import FrontNetwork
+from .front_network import Freedom, FrontNetwork
 
 POINTS_PER_SNAPSHOT = 48  # in each batch
 POOLED, POOL_SIZES = 3_000_000, (240, 4800)  # points that are kept of all snapshots, and of each
 STATES_SEEN, POINTS_VERIFIED = 24, 500
 HIGHEST_DEGREE, MONOMIALS_PER_RUN, MOST_MONOMIALS = 4, 0.7, 21
+SPARE_VALUES = 4
 WIDTHS = {1: (24, 24), 2: (32, 32, 32), 3: (32, 32, 32)}
 FRONTS = {1: 8, 2: 12, 3: 12}
 
@@ -74,11 +75,12 @@ class Pointwise(Architecture):
         self.recipe = replace(
             recipe, hidden=recipe.hidden or WIDTHS[n_axes], fronts=recipe.fronts or FRONTS[n_axes]
         )
-        degree = _degree(
-            self.latents[snapshots.offsets[:-1], int(has_time) :],
-            MOST_MONOMIALS * (1 if has_time else 4),
-        )
-        self.network = FrontNetwork(dim, has_time, degree, periodic, len(channels), self.recipe)
+        mus = self.latents[snapshots.offsets[:-1], int(has_time) :]
+        degree = _degree(mus, MOST_MONOMIALS * (1 if has_time else 4))
+        # A bend has two weights. Values too few to fix them would leave it free in between.
+        may_bend = [np.unique(each).size > degree + SPARE_VALUES for each in mus.T]
+        freedom = Freedom(has_time, degree, [False] * has_time + may_bend)
+        self.network = FrontNetwork(freedom, periodic, len(channels), self.recipe)
 
     @staticmethod
     def defaults(recipe: Recipe, n_axes: int) -> dict[str, Any]:

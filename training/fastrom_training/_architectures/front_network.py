@@ -8,7 +8,7 @@ function of z, and so needs few runs. The head is a polynomial in mu, for the sa
 
 import math
 from itertools import combinations_with_replacement, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,9 +22,18 @@ FIRST_SHARPNESS = 8.0  # Wide at first, so that each front is drawn to a jump fr
 DECAY = 0.1
 
 
+class Freedom(NamedTuple):
+    """How the head may depend on z."""
+
+    has_time: bool
+    degree: int
+    may_bend: list[bool]  # for each coordinate
+
+
 class Head(nn.Module):
-    def __init__(self, dim: int, has_time: bool, degree: int, width: int) -> None:
+    def __init__(self, freedom: Freedom, width: int) -> None:
         super().__init__()
+        (has_time, degree, may_bend), dim = freedom, len(freedom.may_bend)
         units = CLOCK_UNITS * has_time
         monomials = list(combinations_with_replacement(range(1 + dim - has_time), max(degree, 1)))
         # Columns of products: for each factor, a parameter or else the number 1.
@@ -40,11 +49,14 @@ class Head(nn.Module):
         self.register_buffer("spread", torch.eye(1 + has_time + units).repeat(1, len(monomials)))
         # Each parameter is bent first, so that a steep end of its range needs no higher degree.
         self.bends = nn.Parameter(torch.zeros(2, dim))
+        self.may_bend: Tensor
+        self.register_buffer("may_bend", torch.tensor(may_bend).float())
         self.clock = nn.Linear(1, units) if has_time else None
         self.out, self.dim = nn.Linear(factors.shape[1], width, bias=False), dim
 
     def forward(self, z: Any) -> Any:
-        bent = z + z * z * (z * self.bends[1] + self.bends[0])
+        square, cube = self.bends * self.may_bend
+        bent = z + z * z * (z * cube + square)
         products = bent @ self.picks[0] + self.ones[0]
         for picks, ones in zip(self.picks[1:], self.ones[1:], strict=True):
             products = products * (bent @ picks + ones)
@@ -58,9 +70,7 @@ class Head(nn.Module):
 class FrontNetwork(Network):
     def __init__(
         self,
-        dim: int,
-        has_time: bool,
-        degree: int,
+        freedom: Freedom,
         periodic: tuple[bool, ...],
         n_channels: int,
         recipe: Recipe,
@@ -82,7 +92,7 @@ class FrontNetwork(Network):
         if d > 1:
             self.sizes |= {"normal": n_embedded * k, "warp": width, "shift": d}
             self.warp, self.bend = nn.Linear(n_embedded, width), nn.Linear(width, k, bias=False)
-        self.head = Head(dim, has_time, degree, sum(self.sizes.values()))
+        self.head = Head(freedom, sum(self.sizes.values()))
         self.position, self.first = (
             nn.Linear(n_embedded, width),
             nn.Linear(self.n_features, width, bias=False),
