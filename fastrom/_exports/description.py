@@ -98,7 +98,7 @@ def _projected(rom: ReducedModel) -> dict[str, Any]:
     ]
     return {
         "is_lspg": rom.projected.online.projection.minimises,
-        "damping": rom.projected.online.projection.damping,
+        "is_timing": rom.projected.online.projection.is_timing,
         "round_offs": rom.manifold.decoder.round_offs,
         "n_layers": len(layers),
         "layers": Structs("fastrom_layer", layers),

@@ -180,6 +180,9 @@ class _Linearised:
             shares = self._by_cell(tests, weighted)
             terms = np.pad(terms, [(0, 0)] * 3 + [(0, shares.shape[2])])
             terms[:, 0, :, p:] = shares
+        if self.online.projection.is_timing:  # The rest stay as at the last stage.
+            terms[:, :, 1:] = 0.0
+            terms[:, :2, 1:, 1:p] = np.multiply.outer([1, -1], np.eye(p - 1))
         matrix = terms[:, 0, :, :p]
         if q:
             slack = -penalised[:, None, None].astype(float) / PENALTY * np.eye(q)
@@ -270,10 +273,9 @@ class _Linearised:
         """The derivatives of Galerkin's latent velocity, (stage, p, p + k)."""
         online, p = self.online, self.p
         tests, masses = self._weighted(jets.states[:, 1 : 1 + p]), jets.mass_states[:, 1 : 1 + p]
-        inverse, right = (
-            np.linalg.inv(tests @ masses.swapaxes(1, 2)),
-            tests @ jets.velocities.swapaxes(1, 2),
-        )
+        gram, right = tests @ masses.swapaxes(1, 2), tests @ jets.velocities.swapaxes(1, 2)
+        free, inverse = slice(1 if online.projection.is_timing else p), np.zeros_like(gram)
+        inverse[:, free, free] = np.linalg.inv(gram[:, free, free])
         rate = (inverse @ right[..., :1]).swapaxes(1, 2)
         left_over = self._weighted((rate @ masses)[:, 0] - jets.velocities[:, 0])[..., None]
         sizes = float(np.finfo(online.decoder.dtype).eps) ** (1 / 3) * online.latent_widths / 2

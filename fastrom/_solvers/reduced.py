@@ -12,6 +12,7 @@ import numpy as np
 
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
+from fastrom._support import jit
 from fastrom._support.batch import Batch, Operation
 
 from . import kept_jacobian, look_ahead
@@ -88,5 +89,15 @@ class ReducedProblem(Problem):
             decode = [look_ahead.bind(online, trial, *ahead)]
         else:
             decode = online.bind_decoder(trial.point, references, jets.states)
+        if online.projection.is_timing:
+            decode.insert(0, jit.bind(_hold, batch.following(lambda: self.start), trial.point))
         binding = Binding(trial, Evaluated.of(jets), self._inverses, gauge, self.precision)
         return [*decode, *online.bind_model(batch, jets), *online.projection.bind(binding)]
+
+
+@jit.kernel
+def _hold(start: np.ndarray, points: np.ndarray) -> None:
+    """Extrapolated guesses would let the coordinates that nothing corrects drift."""
+    for b in range(len(points)):
+        for i in range(1, points.shape[1]):
+            points[b, i] = start[b, i]

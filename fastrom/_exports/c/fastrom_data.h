@@ -70,7 +70,7 @@ enum { FASTROM_ONE_STEP, FASTROM_BDF, FASTROM_ADAMS };
 struct fastrom_model {
     double stamp; /* tells this export's states from others' */
     int dim, n_parameters, n_inputs, is_lspg;
-    double damping; /* of Galerkin's rates after the first, as a share of the Gram matrix's trace */
+    int is_timing; /* whether only the first latent coordinate moves */
     double round_offs; /* the decoder's noise, in units of its last digit */
     const double *initial_latent, *default_mu, *default_inputs;
     int n_layers, n_regions;

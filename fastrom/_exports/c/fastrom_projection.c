@@ -63,6 +63,11 @@ static double weighted_norm(fastrom_instance *rom, const double *x) {
     return sqrt(dot(rom->pulled, x, rom->rows));
 }
 
+static void hold_all_but_first(fastrom_instance *rom) {
+    int p = rom->model->dim;
+    for (int i = 1; i < p && rom->model->is_timing; i++) rom->matrix[i * p + i] += 1e20 * rom->matrix[0];
+}
+
 /* The matrix that takes f to the latent velocity. */
 static const char *make_projector(fastrom_instance *rom) {
     int p = rom->model->dim, rows = rom->rows;
@@ -73,9 +78,7 @@ static const char *make_projector(fastrom_instance *rom) {
         for (int i = 0; i < p; i++)
             rom->matrix[i * p + j] = dot(rom->projector + i * rows, rom->weighted, rows);
     }
-    double trace = 0;
-    for (int i = 0; i < p; i++) trace += rom->matrix[i * p + i];
-    for (int i = 1; i < p; i++) rom->matrix[i * p + i] += rom->model->damping * trace;
+    hold_all_but_first(rom);
     return divide(rom->matrix, p, rom->projector, rows) ? NULL : SINGULAR;
 }
 
@@ -176,6 +179,7 @@ static const char *renew_matrix(fastrom_instance *rom, double beta) {
                 dot(row, rom->tangent + j * rom->width, rows);
         for (int j = 0; j < p; j++) rom->inverse[i * p + j] = i == j;
     }
+    if (is_lspg) hold_all_but_first(rom);
     rom->scalars[KEPT_BETA] = beta;
     for (int i = 0; i < p; i++) rom->spare[i] = rom->matrix[i * p + i];
     int is_sound = divide(rom->matrix, p, rom->inverse, p);

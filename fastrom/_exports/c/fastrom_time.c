@@ -37,6 +37,7 @@ static const char *solve_stage(fastrom_instance *rom, const record *at, double b
     }
     if (is_step) {
         extrapolate(rom, at);
+        if (rom->model->is_timing) copy(at->latent + 1, past(rom, 0)->latent + 1, p - 1);
         if (!fastrom_solve(rom, at, beta)) return NULL;
         rom->scalars[HAS_MATRIX] = 0, rom->scalars[RATE] = 1;
     }

@@ -32,9 +32,6 @@ from .base import Rule, Saved
 from .sampling import saved_sampling
 
 TYPICAL_STEPS = 200
-# On a chart a later time and a faster front look alike, so Galerkin prefers to move the time.
-CHART_DAMPING = 1e-2
-
 USUAL_FEATURES = 32  # that a decoder's last factor turns into each unknown
 
 
@@ -150,8 +147,6 @@ class Projected(Rule):
         chart = self.manifold.chart
         if chart is None or chart.span is None:
             return latent_slopes(solved)
-        if self.has_velocity:  # `latent_slopes` knows nothing of the damping.
-            return super().slopes(solved)
         first = by_parameters(lambda mu: chart.starts(mu[None])[0], solved.case.mu)
         return latent_slopes(solved, first=first.T)
 
@@ -242,7 +237,7 @@ class Projected(Rule):
         is_exact = not isinstance(model, FunctionModel)
         sums = norms.conservation_sums(self.subdomains, layout, metric.diagonal)
         return SampledSystem(
-            kind(metric, sums, 0.0 if manifold.chart is None else CHART_DAMPING),
+            kind(metric, sums, bool(manifold.chart) and not manifold.steady),
             decoder,
             # A worker may lack its sender's device.
             resolve_device(

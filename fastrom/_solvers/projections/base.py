@@ -74,8 +74,9 @@ class Projection(ABC):
 
     metric: Metric
     constraints: sp.csr_matrix  # (constraint, row)
-    # Of Galerkin's rates, all but the first, as a share of the Gram matrix's trace.
-    damping: float = 0.0
+    # Whether only the first coordinate moves. On a chart it is the time and the rest are mu: a
+    # later time and a faster front look alike, so with both free the iteration wanders.
+    is_timing: bool = False
     # Whether the scheme is applied to the latent state. Its residual is then a velocity.
     steps_latent_state: ClassVar[bool]
     # Whether it minimises the residual, so that the tangent's errors act only through that.

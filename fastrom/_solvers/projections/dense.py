@@ -21,6 +21,7 @@ from fastrom._support.jit import (
 
 # On a Gram matrix with unit diagonal this allows a condition number of about 1e6.
 SMALLEST_PIVOT = 1e-13
+HOLDING = 1e20  # A diagonal entry so many times the first leaves its unknown at zero.
 
 
 class Metric(NamedTuple):
@@ -128,6 +129,12 @@ def inner_products(left: np.ndarray, right: np.ndarray, symmetric: bool, out: np
             out[j, i] = out[i, j] if symmetric else dot(left[j], right[i])
         trace += out[i, i]
     return math.isfinite(trace)
+
+
+@inlined
+def hold_all_but_first(gram: np.ndarray) -> None:
+    for i in range(1, len(gram)):
+        gram[i, i] += HOLDING * gram[0, 0]
 
 
 @inlined

@@ -33,7 +33,16 @@ from fastrom._support.jit import (
 from fastrom._support.tiles import multiply_rows
 
 from .base import Binding, Evaluated, Inverses, Projection, invert, serves
-from .dense import Gauge, Metric, apply_metric, combine, norm, relative_change, solve_augmented
+from .dense import (
+    Gauge,
+    Metric,
+    apply_metric,
+    combine,
+    hold_all_but_first,
+    norm,
+    relative_change,
+    solve_augmented,
+)
 
 # A move within this many round-offs of the point tells Broyden's update nothing.
 ROUND_OFFS = 30
@@ -70,7 +79,7 @@ class Galerkin(Projection):
         shared = trial, e, inverses, self.metric, gauge, s, precision
         if constant is None:
             shapes = (p, n_rows), (p, p + n_rows), (count, p + 2, p)
-            curved = Curved._make([*map(np.zeros, shapes), self.damping])
+            curved = Curved._make([*map(np.zeros, shapes), self.is_timing])
             return [bind(_project, *shared, curved, None)]
         on_rows = e.tangents[:, 0, :n_rows]
         flat = Flat(constant[0], constant[1], (on_rows * gauge.states) @ on_rows.T)
@@ -91,7 +100,7 @@ class Curved(NamedTuple):
     projector: np.ndarray  # J^+
     augmented: np.ndarray  # to find it in
     secants: np.ndarray  # for each member: the correction's rows, the last point and residual
-    damping: float
+    is_timing: bool
 
 
 class Flat(NamedTuple):
@@ -113,14 +122,13 @@ def _projector(
 ) -> bool:
     """(J^T W M J)^-1 J^T W"""
     augmented, out = curved.augmented, curved.projector
-    p, trace = len(out), 0.0
+    p = len(out)
     for i in range(p):
         apply_metric(metric, tangents[i, b], augmented[i, p:])
         for j in range(p):
             augmented[i, j] = dot(augmented[i, p:], mass_tangents[j, b])
-        trace += augmented[i, i]
-    for i in range(1, p):
-        augmented[i, i] += curved.damping * trace
+    if curved.is_timing:
+        hold_all_but_first(augmented)
     found = solve_augmented(augmented, p, augmented.shape[1], scales)
     for i in range(p):
         set_scaled(1.0, augmented[i, p:], out[i])

@@ -41,6 +41,7 @@ from .dense import (
     Metric,
     apply_metric,
     combine,
+    hold_all_but_first,
     inner_products,
     norm,
     relative_change,
@@ -76,7 +77,8 @@ class Lspg(Projection):
         s = Scratch._make(map(np.zeros, (*shapes, *more, pulled)))
         sums = Constraints(*csr_arrays(self.constraints))
         shared = trial, evaluated, self.metric, s
-        project = bind(_project, *shared, inverses, gauge, sums, precision, self.minimises)
+        settings = precision, self.minimises, self.is_timing
+        project = bind(_project, *shared, inverses, gauge, sums, *settings)
         if pull_back is None:
             return [project]
         return [bind(_residuals, *shared), pull_back(s.left, s.pulled), project]
@@ -135,6 +137,7 @@ def _project(
     constraints: Constraints,
     precision: float,
     minimises: bool,
+    is_timing: bool,
 ) -> None:
     p = len(s.system)
     for b in range(trial.active.size):
@@ -167,6 +170,8 @@ def _project(
             if not inner_products(s.weighted, s.residual, minimises, s.products):
                 answer.verdict = NON_FINITE
                 continue
+            if is_timing:
+                hold_all_but_first(s.products[1:, 1:])
             ill_posed = minimises and smallest_pivot(s.products[1:, 1:], s.triangle) < WELL_POSED
             factored = ill_posed and e.is_fresh[b]
             independent = not factored or _orthogonalise(metric, s, precision)
