@@ -94,14 +94,29 @@ class _Examples:
         radius = DISTURBANCE * spread + self.error * np.linalg.norm(spread) / manifold.dim**0.5
         for i, (row, run) in enumerate(zip(rows, snapshots.owners(rows), strict=True)):
             size, t = np.exp(rng.uniform(-2, 0)), np.asarray(snapshots.times)[[row]]
-            centred = snapshots.centred(np.array([row]))
-            z = manifold.encode(centred) + size * radius * rng.standard_normal(manifold.dim)
-            x = snapshots.read(np.array([row]))[0] - centred[0] + manifold.offsets(z)[0]
-            mu = mus[run] + 5 * DISTURBANCE * np.ptp(mus, axis=0) * rng.uniform(-1, 1, mus.shape[1])
+            pair, shares = self._blend(row, run, rng)
+            centred = snapshots.centred(pair)
+            z = shares @ manifold.encode(centred) + size * radius * rng.standard_normal(
+                manifold.dim
+            )
+            x = shares @ (snapshots.read(pair) - centred) + manifold.offsets(z[None])[0]
+            mu = shares @ mus[snapshots.owners(pair)]
+            mu += 5 * DISTURBANCE * np.ptp(mus, axis=0) * rng.uniform(-1, 1, mus.shape[1])
             found[i] = evaluate(
                 program, mu, x, t[0], snapshots.signal(run, self.model.n_inputs).at(t)[0]
             )
         return found[np.isfinite(found).all(axis=1)]
+
+    def _blend(self, row: int, run: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """With the same step of a run nearby, since new solves pass between the runs."""
+        snapshots, mus = self.snapshots, np.asarray(self.snapshots.parameters)
+        widths = np.ptp(mus, axis=0)
+        distances = np.linalg.norm((mus - mus[run]) / np.where(widths > 0, widths, 1.0), axis=1)
+        other = rng.choice(np.argsort(distances)[: 1 + 2 * mus.shape[1]])
+        step = min(row - snapshots.offsets[run], snapshots.lengths[other] - 1)
+        pair, share = np.array([row, snapshots.offsets[other] + step]), rng.uniform(0, 0.5)
+        order = np.argsort(pair)
+        return pair[order], np.array([1 - share, share])[order]
 
 
 def _last_ends(program: Program, reach: Reach, deepest: int) -> tuple[np.ndarray, int] | None:

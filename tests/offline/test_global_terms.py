@@ -51,7 +51,7 @@ def test_a_sample_of_global_terms_is_small_and_accurate(kind):
     sample = rom.projected.online.sample
     assert sample.part.width < 300 and sample.program.ops.size < 400
     error = fastrom.field_errors(solve(rom, MU, **TIME), solve(model, MU, **TIME))["state"]
-    assert error < 2e-3
+    assert error < 1e-3
 
 
 def test_its_start_does_not_grow_with_the_mesh_and_it_saves_and_exports(tmp_path):

@@ -30,7 +30,7 @@ def test_the_gradient_by_the_weights_matches_differences(projection, scheme, n_r
     sampling = hyperreduce(rom, snapshots, n_cells=6, n_regions=n_regions).sampling
     stepping = Stepping(scheme, 0.015, None, Accuracy(1e-13))
     rom = rom.with_sampling(sampling)
-    target = Target(rom, snapshots, 1, stepping)
+    target = Target(rom, snapshots, 1, stepping, rom.manifold.on(None))
     solved = target.solve(rom)
     assert (np.ptp(solved.stages.log["region"]) > 0) == (n_regions > 1)
     slopes, misfit = target.linearised(solved)

@@ -104,8 +104,9 @@ def test_an_operation(tmp_path):
         tmp_path / "fastrom",
         ignore=shutil.ignore_patterns("__pycache__", "_shipped"),
     )
-    with (tmp_path / "fastrom/_programs/operations.py").open("a") as file:
-        file.write('OPERATIONS["ENTR"] = _define(99, "entr", "-a * log(a)", "-1 - log(a)")\n')
+    file = tmp_path / "fastrom/_programs/operations.py"
+    line = '    "ENTR": _define(99, "entr", "-a * log(a)", "-1 - log(a)"),\n'
+    file.write_text(file.read_text().replace('    "SIN":', line + '    "SIN":'))
     check = """
 import numpy as np, scipy.special, fastrom
 from fastrom._programs.arithmetic import c_cases

@@ -49,6 +49,8 @@ class Soap(torch.optim.Optimizer):
         rotated = _rotate(gradient, bases)
         state["square"].mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
         direction = _rotate(state["mean"], bases) / state["square"].sqrt().add_(1e-12)
+        # Adam's ratio is below 2, except where round-off is divided by no gradient at all.
+        direction.clamp_(-2, 2)
         direction = _rotate(direction, [None if q is None else q.T for q in bases])
         # The first basis comes from the first gradient alone, which it would overfit.
         if count > 1:
