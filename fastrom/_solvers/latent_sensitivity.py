@@ -101,7 +101,7 @@ def latent_slopes(solved: Solved, by_weights: bool = False, first: Any = 0.0) ->
             raise NumericalError(
                 "a step's reduced Jacobian is singular, so the solution has no derivative by mu"
             ) from error
-        columns = slice(first := cells * regions[run[0]], first + k + cells)
+        columns = slice(low := cells * regions[run[0]], low + k + cells)
         carried[run], added[run, :, columns] = terms[:, 1:, :, :p], terms[..., p:].sum(axis=1)
     added[0] += first
     _carry(sources, carried, added)

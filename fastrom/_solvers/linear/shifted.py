@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
+from .direct import SparseLU
 from .goal import Goal
 from .krylov import FORCING, Krylov
 from .sweeps import PairSweep, Tridiagonal
@@ -28,7 +29,8 @@ class ShiftedSolver:
         self._pattern: sp.csr_matrix | None = None
         self._method: Any = None
         self._matrix: Any = None
-        self._factored: tuple[Any, Any] = None, None
+        self._lu: SparseLU | None = None
+        self._joined: tuple[Any, ...] = ()
 
     def apply(self, jacobian: Any, alpha: float, beta: float, x: np.ndarray) -> np.ndarray:
         product = alpha * (x if self._mass is None else self._mass @ x)
@@ -50,7 +52,7 @@ class ShiftedSolver:
             return self._solve_dense_or_mass(jacobian, alpha, beta, b, x)
         steady = alpha == 0
         if self._mass is not None:
-            jacobian, alpha, beta = jacobian - (alpha / beta) * self._mass, 0.0, beta
+            jacobian, alpha, beta = self._less_mass(jacobian, alpha / beta), 0.0, beta
         if jacobian is not self._matrix:
             jacobian = self._on_pattern(jacobian)
         values = jacobian.data
@@ -61,27 +63,23 @@ class ShiftedSolver:
             return True
         if self._method:
             self.name, self._method = f"{self._method.name}, then sparse LU", None
-        return self._solve_by_lu(
-            sp.csc_matrix(alpha * sp.eye(b.size) - beta * jacobian), b, x, goal
-        )
+        self._lu = self._lu or SparseLU(jacobian)
+        return self._lu.solve(values, alpha, beta, b, x, goal)
 
-    def _solve_by_lu(self, matrix: sp.csc_matrix, b: np.ndarray, x: np.ndarray, goal: Goal) -> bool:
-        """Rows are equilibrated, so that pivots are not chosen by their units."""
-        last, factors = self._factored
-        if (
-            last is None
-            or not _same_pattern(matrix, last)
-            or not np.allclose(matrix.data, last.data, rtol=1e-13, atol=0)
-        ):
-            sizes = abs(matrix) @ goal.weights**-0.5
-            rows = 1.0 / np.where(sizes > 0, sizes, 1.0)
-            try:
-                factors = spla.splu(sp.csc_matrix(sp.diags(rows) @ matrix)), rows
-            except RuntimeError:
-                return False
-            self._factored = matrix, factors
-        x[:] = factors[0].solve(factors[1] * b)
-        return True
+    def _less_mass(self, jacobian: sp.csr_matrix, share: float) -> sp.csr_matrix:
+        """In place on their joint pattern, since SciPy's sum takes longer than a small solve."""
+        jacobian.sum_duplicates()
+        if not self._joined or not _same_pattern(jacobian, self._joined[0]):
+            mass = sp.csr_matrix(self._mass, copy=True)
+            mass.sum_duplicates()
+            both = _ones(_ones(jacobian) + _ones(mass) + sp.eye(mass.shape[0]))
+            keys, masses = _keys(both), np.zeros(both.nnz)
+            masses[np.searchsorted(keys, _keys(mass))] = mass.data
+            self._joined = _ones(jacobian), both, np.searchsorted(keys, _keys(jacobian)), masses
+        _, both, places, masses = self._joined
+        np.multiply(masses, -share, out=both.data)
+        both.data[places] += jacobian.data
+        return both
 
     def _on_pattern(self, matrix: sp.csr_matrix) -> sp.csr_matrix:
         """`matrix` on the analysed pattern, which first grows to hold it and the diagonal."""
@@ -94,6 +92,7 @@ class ShiftedSolver:
                 methods: list[Any] = [Tridiagonal, PairSweep] + [Krylov] * (not self._direct)
                 self._method = next((m(pattern) for m in methods if m.fits(pattern)), None)
                 self.name, self._matrix = self._method.name if self._method else "sparse LU", None
+                self._lu = None
         if _same_pattern(matrix, pattern):
             self._matrix = matrix
             return matrix
@@ -136,7 +135,8 @@ class ShiftedSolver:
         columns = [
             sp.csc_matrix((system @ np.eye(1, b.size, j)[0])[:, None]) for j in range(b.size)
         ]
-        return self._solve_by_lu(sp.hstack(columns, format="csc"), b, x, goal)
+        matrix = sp.hstack(columns, format="csr")
+        return SparseLU(matrix).solve(matrix.data, 0.0, -1.0, b, x, goal)
 
 
 def _same_pattern(a: sp.csr_matrix, b: sp.csr_matrix) -> bool:

@@ -37,8 +37,8 @@ ERRATIC = 0.05  # Above this error, the lack of progress says nothing.
 AMPLE_ROWS, AMPLE_ROWS_PER_MODE = 300, 6  # Beyond these, the sample is not the cause of a miss.
 # A model with few unknowns for each mode is not worth sampling, and a small one may do without.
 UNKNOWNS_PER_MODE, SMALL_MODEL = 4, 2000
-# Nanoseconds: of a call into a kernel or onnxruntime, and of each row of a hand-written model.
-CALL, ROW = 4000, 8
+# Nanoseconds: of a step, of a call to onnxruntime, of a compiled term and of a hand-written row.
+CALL, NETWORK_CALL, TERM, ROW = 2000, 20_000, 0.4, 8
 # In one nanosecond: products in a linear basis, in a network, and in its projection.
 BASIS_PRODUCTS, NETWORK_PRODUCTS, PROJECTION_PRODUCTS = 6, 25, 4
 
@@ -164,9 +164,9 @@ def _work(rom: ReducedModel) -> float:
     """About the nanoseconds of one evaluation."""
     online, p = rom.projected.online, rom.manifold.dim
     sample, rows = online.sample, online.sample.rows.size
-    terms = sample.program.operands.size if isinstance(sample, ProgramSample) else ROW * rows
+    terms = TERM * sample.program.operands.size if isinstance(sample, ProgramSample) else ROW * rows
     if online.decoder.is_affine:
         passes = 1 + 2 * online.projection.minimises
         return CALL + terms * passes + p * (sample.part.width + 3 * rows) / BASIS_PRODUCTS
     products = online.decoder.n_weights / NETWORK_PRODUCTS + p * rows / PROJECTION_PRODUCTS
-    return 3 * CALL + terms * (2 + -(-p // LANES)) + (1 + p) * products
+    return NETWORK_CALL + terms * (2 + -(-p // LANES)) + (1 + p) * products
