@@ -19,7 +19,7 @@ from fastrom.problems._benchmarks import BURGERS_1D, BURGERS_2D, Benchmark
 from fastrom_training import train
 
 from .make_models import PAPER_FILTERS
-from .reporting import CACHE, FIGURES, alternate, read_results, run_parts
+from .reporting import CACHE, FIGURES, alternate, field_error, read_results, run_parts
 
 SIDES, SEED, POD_DIM = (2, 3, 4, 6), 1618, 50
 COORDINATE_STEPS, CONV_SECONDS, STEPS_IN_2D = 5000, 100, 8000
@@ -83,6 +83,9 @@ def burgers2d() -> dict[str, Any]:
         for name, guess in guesses.items():
             guessed = fastrom.solve(guess, mu, times=truth.times)
             found.setdefault(name, []).append(fastrom.relative_error(guessed, truth.states))
+            found.setdefault(f"field {name}", []).append(
+                field_error(guessed.states, truth.states, 2)
+            )
     return found | {"training seconds": seconds}
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fastrom import FastromWarning
+from fastrom import FastromWarning, field_errors
 from fastrom._support.executors import cores
 from fastrom._support.paths import replacing
 
@@ -49,6 +49,14 @@ def alternate(*functions: Callable[[], Any], rounds: int = 5) -> np.ndarray:
         seconds[i, turn] = (time.perf_counter() - began) / calls
         window = min(max(window, 0.7 * seconds[i, turn]), 3.0)
     return seconds
+
+
+def field_error(states: np.ndarray, truth: np.ndarray, n_channels: int) -> float:
+    """Of the worst channel, for plain arrays."""
+    return max(
+        field_errors(states[:, c::n_channels], truth[:, c::n_channels])["state"]
+        for c in range(n_channels)
+    )
 
 
 def read_results(name: str) -> dict[str, Any]:

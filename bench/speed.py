@@ -20,7 +20,7 @@ from fastrom._manifolds.decoders.product import Product
 
 from . import problems, user_loops
 from .make_models import CACHE, SPECS, Spec, load_or_make, snapshots_of
-from .reporting import alternate, median_seconds, read_results, record
+from .reporting import alternate, field_error, median_seconds, read_results, record
 
 CASES = (
     "flame-factored",
@@ -102,7 +102,7 @@ def errors(name: str) -> dict[str, Any]:
     spec, rom, guess = SPECS[name], load_or_make(name), interpolant_of(name)
     time = full_time(spec)
     every = -(-time["n_steps"] * rom.manifold.n_dofs // MOST_VALUES)
-    found: dict[str, list[float]] = {"errors": [], "worst channel": [], "interpolation errors": []}
+    found: dict[str, list[float]] = {"errors": [], "field errors": [], "interpolation errors": []}
     for mu, signal in cases_of(name):
         full = fastrom.collect(
             spec.faster_model or rom.model, [mu], **time, every=every, inputs=signal
@@ -110,22 +110,18 @@ def errors(name: str) -> dict[str, Any]:
         truth, steps = full.states, np.rint(full.times / time["dt"]).astype(int)
         states = reduced_solve(name, rom, mu, signal)().decode(steps)
         found["errors"].append(fastrom.relative_error(states, truth))
-        found["worst channel"].append(
-            max(fastrom.relative_error(states[:, c::n], truth[:, c::n]) for c, n in _channels(rom))
-        )
+        found["field errors"].append(field_error(states, truth, rom.layout.n_channels))
         known = full.times <= guess.times[-1] * (1 + 1e-9)
         guessed = fastrom.solve(guess, _numbers(signal) if signal else mu, times=full.times[known])
-        found["interpolation errors"].append(fastrom.relative_error(guessed, truth[known]))
+        found["interpolation errors"].append(
+            field_error(guessed.states, truth[known], rom.layout.n_channels)
+        )
     return found | {
         "compared every": every,
         "unknowns": rom.manifold.n_dofs,
         "dim": rom.manifold.dim,
         "sample": str(rom.sampling),
     }
-
-
-def _channels(rom: fastrom.ReducedModel) -> list[tuple[int, int]]:
-    return [(c, rom.layout.n_channels) for c in range(rom.layout.n_channels)]
 
 
 def full_solves(spec: Spec, online: Any) -> dict[str, Callable[[], Any]]:
