@@ -22,7 +22,7 @@ from .make_models import PAPER_FILTERS
 from .reporting import CACHE, FIGURES, alternate, field_error, read_results, run_parts
 
 SIDES, SEED, POD_DIM = (2, 3, 4, 6), 1618, 50
-COORDINATE_STEPS, CONV_SECONDS, STEPS_IN_2D = 5000, 100, 8000
+COORDINATE_STEPS, CONV_SECONDS, STEPS_IN_2D = 25_000, 120, 8000
 OPTIONS: dict[str, Any] = {"progress": False, "validation_fraction": 0.02}
 
 
