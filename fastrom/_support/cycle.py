@@ -131,6 +131,8 @@ class _Packed:
                 assert count == self._words[-1].size, "Numba's calling convention has changed"
                 row[:2] = code.address, self._words[-1].ctypes.data
         self._digest, self._laps = digest, ctypes.c_int64()
+        # Threads that ask at once each get their own code, and the cache keeps only one alive.
+        self._follow, self._code = _follow()
         self._ends = np.cumsum([len(as_words(each)) for each in digest.args]).tolist()
 
     def _add(self, operations: Sequence[Operation], then: int) -> None:
@@ -152,7 +154,7 @@ class _Packed:
                     self._words[-1][end - len(words) : end] = words
             self._digest = self._calls[-1] = digest
         self._laps.value, calls, after, is_test = laps, self._calls, self._after, self._is_test
-        follow, table, left = _follow()[0], self._table.ctypes.data, ctypes.addressof(self._laps)
+        follow, table, left = self._follow, self._table.ctypes.data, ctypes.addressof(self._laps)
         at = follow(table, 0, left)
         while at >= 0:  # A kernel that has raised comes here too, and does so again.
             outcome = calls[at]()

@@ -90,8 +90,10 @@ def disagreement(
                 beside = _nearby(np.where(defined, np.abs(expected), 0))
                 wrong &= ~(gaps <= slack * terms + 1e3 * precision * beside)
             if wrong.any() and (np.add(*Reach.of(program)) > WIDEST_LOCAL).any():
-                # A transform spreads the round-off of its largest entry over them all.
-                wrong &= ~(gaps <= 30 * precision * np.abs(expected[defined]).max())
+                # A transform spreads the round-off of its largest term over all entries.
+                largest = np.abs(expected[defined]).max()
+                usual = np.quantile(np.nan_to_num(terms, posinf=0.0), 0.99)  # Jumps are no terms.
+                wrong &= ~(gaps <= 30 * precision * max(largest, usual))
         if wrong.any():
             i = int(wrong.argmax())
             return (

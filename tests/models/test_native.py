@@ -1,6 +1,7 @@
 """Machine code, against the interpreter: the two must give the same bits."""
 
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -214,3 +215,20 @@ def test_tiled_products(count, depth, width, adds):
     bind(multiply_rows, weights, matrix, start[: count * adds], out[:count])()
     np.testing.assert_allclose(out[:count], adds * start + weights @ matrix, atol=1e-13)
     assert np.isnan(out[count]).all()
+
+
+def test_a_cycle_keeps_machine_code_that_the_cache_has_lost(monkeypatch):
+    made, follow = [], cycle._follow.__wrapped__
+
+    def uncached():
+        function, code = follow()
+        made.append(weakref.ref(code))
+        return function, code
+
+    monkeypatch.setattr(cycle, "_follow", uncached)
+    monkeypatch.setattr(cycle, "ALL_LAPS", 0)
+    model, time = fastrom.problems.Burgers1D(32), {"dt": 0.05, "n_steps": 200}
+    rom = fastrom.ReducedModel(model, fastrom.pod(fastrom.collect(model, [(4.5, 0.02)], **time), 6))
+    made.clear()
+    fastrom.solve(rom, (4.5, 0.02), **time)
+    assert made and all(each() is not None for each in made)
