@@ -110,7 +110,7 @@ def plot() -> dict[str, Any]:
     axes.set(xlabel="training runs", ylabel="largest error at seven unseen points")
     axes.set_xticks(list(map(int, results)), list(results))
     axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-    axes.legend(fontsize="small")
+    figure.legend(fontsize="small", loc="outside lower center", ncols=2)
     figure.savefig(FIGURES / "error-against-runs.png", dpi=90)
     return {}
 
