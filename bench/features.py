@@ -46,6 +46,7 @@ def traced_flame() -> dict[str, Any]:
         "errors": [fastrom.relative_error(solve(), solves[3]()) for solve in solves[:2]],
         "reduced time over the kernel's": ratio(*solves[:2]),
         "full time over the kernel's": ratio(*solves[2:]),
+        "the kernel's speed-up at the full model's steps": ratio(solves[3], solves[1]),
     }
 
 

@@ -277,7 +277,12 @@ class Manifold:
         low, high = self.latent_box
         points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
         moves = np.nan_to_num(self.offsets(points, part))
-        return moves.std(axis=0) if self.chart else np.sqrt(np.mean(moves**2, axis=0))
+        if self.chart is None or self.channel_scale is None:
+            return np.sqrt(np.mean(moves**2, axis=0))
+        # A front may reach an entry in none of these states, and then move it by a whole jump.
+        spread, floor = moves.std(axis=0), self.channel_scale[self.layout.quantity_of(part.stencil)]
+        spread[: floor.size] = np.maximum(spread[: floor.size], floor)
+        return spread
 
     def _encode(self, x: np.ndarray) -> np.ndarray:
         basis = self.decoder.basis
