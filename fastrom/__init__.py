@@ -64,7 +64,7 @@ _HOMES = {
     "calibrate": "._offline.validation",
 }
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ExtrapolationWarning",

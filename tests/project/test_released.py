@@ -10,6 +10,7 @@ import pytest
 
 import fastrom
 from fastrom._command.main import _parser
+from tests.fixtures import make_release_3 as release_3
 from tests.fixtures.make_reduction_2 import CALL, MODEL, Counting
 from tests.helpers import FIXTURES
 
@@ -136,3 +137,47 @@ def test_a_version_2_reduction_resumes(tmp_path):
         fastrom.reduce(MODEL, **CALL, executor=anew)
     assert resumed.report.met
     assert resuming.count <= anew.count - 12  # It was stopped with two of its 14 under way.
+
+
+@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
+@pytest.mark.parametrize("name", ["sampled", "coordinate", "interpolant"])
+def test_a_version_3_model_gives_what_its_release_gave(name):
+    model = fastrom.load(FIXTURES / f"{name}-v3.fastrom")
+    steps = () if name == "interpolant" else (release_3.DT, release_3.N_STEPS, "bdf2")
+    with np.load(FIXTURES / "results-v3.npz") as released:
+        expected = released[name]
+    found = fastrom.solve(model, release_3.MU, *steps).states
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-6)
+
+
+@pytest.mark.parametrize("name", ["sampled", "stepping"])
+def test_a_version_3_stepper_state_continues(name):
+    system = release_3.STEPPING
+    options = {"inputs": np.cos}
+    if name == "sampled":
+        system = fastrom.load(FIXTURES / "sampled-v3.fastrom")
+        options = {"scheme": "bdf2"}
+    stepper = fastrom.Stepper(system, [1.0], **options)
+    with np.load(FIXTURES / f"stepper-{name}-v3.npz") as saved:
+        stepper.restore(saved)
+    stepper.step(release_3.DT)
+    expected = fastrom.solve(system, release_3.MU, release_3.DT, release_3.N_STEPS, **options)
+    np.testing.assert_allclose(stepper.state, expected.states[8], rtol=0, atol=2e-6)
+
+
+def test_a_version_3_collection_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "collection-v3.h5.parts", tmp_path / "s.h5.parts")
+    with Counting(1) as executor:
+        resumed = release_3.collect_driven(tmp_path / "s.h5", executor)
+    assert executor.count == 2
+    np.testing.assert_allclose(resumed.states, release_3.collect_driven(None, None).states, 1e-13)
+
+
+def test_a_version_3_reduction_resumes_without_repeating_a_run(tmp_path):
+    folder = shutil.copytree(FIXTURES / "reduction-v3", tmp_path / "kept")
+    runs = {path: path.read_bytes() for path in folder.glob("*.h5")}
+    rom = fastrom.reduce(release_3.STEPPING, **release_3.REDUCTION, folder=folder)
+    assert rom.report.met
+    assert all(path.read_bytes() == content for path, content in runs.items())
+    made = [fastrom.read_snapshots(path) for path in folder.glob("*.h5") if path not in runs]
+    assert sum(each.lengths.size for each in made) <= 3  # It was stopped after 9 of its 12 runs.

@@ -54,7 +54,7 @@ class Runs:
                 if any(Path(decisions.folder or "").glob(f"{role}-{wave}.h5*"))
             )
             role = next(begun, TRAINING)
-            # Release 0.1 solved its tests with the trace, and in the precision of the others.
+            # Release 4f66f02 solved its tests with the trace, and in the precision of the others.
             decisions.settle(f"way {wave}", [False, self.keeping["dtype"]], lasting=True)
             before = len(self.sets[role])
             self._solve(role, [])
