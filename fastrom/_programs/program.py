@@ -195,10 +195,10 @@ class Program:
     def with_sums(self, rows: np.ndarray, sums: sp.csr_matrix) -> "Program":
         """The outputs `rows`, then `sums` times all outputs. Constant terms are added up now."""
         slots = self.outputs[sums.indices].astype(np.int64)
-        nodes = np.maximum(slots - self.first_node, 0)
-        first = np.minimum(self.indptr[nodes], self.operands.size - 1)
         weights = sums.data.astype(float)
-        if self.operands.size:
+        if self.operands.size:  # A state of zeros has none.
+            nodes = np.maximum(slots - self.first_node, 0)
+            first = np.minimum(self.indptr[nodes], self.operands.size - 1)
             constant = (
                 (slots >= self.first_node)
                 & (self.ops[nodes] == LINEAR)
