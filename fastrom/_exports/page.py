@@ -137,7 +137,7 @@ def _pictures(rom: ReducedModel) -> list[Picture]:
 
 
 def _picture(layout: Layout, name: str, most: int) -> Picture:
-    rows, shape = layout.placing(name)
+    rows, shape = layout.placing_in_space(name)
     rows, notes = np.atleast_1d(rows.reshape(shape).squeeze()), []
     while rows.ndim > 2:
         rows, notes = (

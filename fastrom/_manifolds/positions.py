@@ -43,7 +43,7 @@ def _channels(
     layout: Layout, name: str, states: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray, list[bool]]]:
     """For each: its positions, its unknowns, and which axes wrap around."""
-    (rows, shape), mesh = layout.placing(name), layout.mesh
+    (rows, shape), mesh = layout.placing_in_space(name), layout.mesh
     if mesh is not None:
         on_cells, count = mesh.place(name, rows.size)
         places = mesh.centres() if on_cells else mesh.points

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .base import Model
-from .step import StepModel
+from .step import StepModel, in_floats
 
 
 def fingerprint(model: Model, mu: np.ndarray, t: float) -> list[float]:
@@ -49,9 +49,23 @@ def along(
 def _response(model: Model, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
     u = _wave(model.n_inputs) / 3
     if isinstance(model, StepModel):
-        model.initial_state(mu)
-        return (model.advance(x, t, mu, u) - x) / model.dt
+        return (_next_state(model, x, t, mu, u) - x) / model.dt
     return model.velocity(x, t, mu, u)
+
+
+def _next_state(
+    model: StepModel, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
+) -> np.ndarray:
+    """Saved files hold fingerprints of plain floating-point parts, so those are tried first."""
+    types = in_floats(model.begin(mu)[1])
+    plain = tuple(
+        each._replace(masked=None, holder="NumPy scalar" if "array" not in each.holder else "array")
+        for each in types
+    )
+    try:
+        return model.advance_as(plain, x, t, mu, u)[0]
+    except Exception:
+        return model.advance(x, t, mu, u)
 
 
 def agree(found: Any, expected: Any, tolerance: float = 1e-10) -> bool:

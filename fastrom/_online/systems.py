@@ -56,6 +56,10 @@ def borrowed_loop(
     system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy
 ) -> Iterator[TimeLoop]:
     """A reduced model keeps its last few, since binding one takes longer than a small solve."""
+    if isinstance(system, StepModel):
+        with system.set_up.lock:  # Threads that took turns would set it up again at every step.
+            yield make_loop(system, cases, grid, accuracy)
+        return
     if not isinstance(system, ReducedModel) or accuracy.atol is not None:
         yield make_loop(system, cases, grid, accuracy)
         return

@@ -1,5 +1,6 @@
 """A simulator that steps, as a problem for the time loop."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,17 +18,20 @@ from .state import EPSILON, EXTRAPOLATED, FINE, NON_FINITE, Trial
 
 
 def stepping_grid(model: StepModel, grid: TimeGrid) -> TimeGrid:
+    """The simulator's own steps over the span of `grid`."""
     if grid.scheme not in ("backward_euler", "step"):  # The first is every function's default.
         raise InputError(f"{model!r} takes its own steps; leave out scheme={grid.scheme!r}")
     if not grid.steady:
         for length in np.unique(np.diff(grid.times)):
-            whole_steps(model, length)
+            whole_steps(model, length, np.abs(grid.times[[0, -1]]).max())
     return grid.own_steps(model.dt)
 
 
-def whole_steps(model: StepModel, length: float) -> int:
+def whole_steps(model: StepModel, length: float, time: float) -> int:
+    """The number of steps in `length`, which is a difference of times as large as `time`."""
     count = round(length / model.dt)
-    if abs(length / model.dt - count) > SAME_TIME * count:
+    allowed = SAME_TIME * count * model.dt + 2 * math.ulp(time)
+    if count == 0 or abs(length - count * model.dt) > allowed:
         raise InputError(
             f"{model!r} takes steps of {model.dt:g}, and {length:g} is not a whole number of them; "
             "leave out dt, or ask for other times with t_eval"
@@ -36,28 +40,56 @@ def whole_steps(model: StepModel, length: float) -> int:
 
 
 class SteppingProblem(Problem):
+    """Each stage calls the simulator's step as often as fits in the time since the last one."""
+
     model: StepModel
-    state_is_unknown, n_equations, last_attempt = True, 0, EXTRAPOLATED
+    state_is_unknown = True
+    n_equations = 0
+    last_attempt = EXTRAPOLATED
     precision = default_tolerance = EPSILON
 
     def __init__(self, model: StepModel, case: Case) -> None:
-        start = model.initial_rows(case.mu, None)
-        self.model, self.layout, self.start = model, model.layout(start.size), start[None]
+        start, self._first_types = model.begin(case.mu)
+        self.model = model
+        self.layout = model.layout(start.size)
+        self.start = start[None]
+        self._first_time = case.time
         self._clock = np.r_[case.time, case.inputs]  # at the last stage
+        # The types of the parts after the last step, and its time, which a restored state changes.
+        self._types = self._first_types
+        self._time_of_types = case.time
 
     def memory(self) -> dict[str, np.ndarray]:
         return {"clock": self._clock}
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         def advance(b: int) -> None:
-            x, last, now = trial.point[b], self._clock, np.r_[batch.times[b], batch.inputs[b]]
-            count = 0 if trial.requests["opens"][b] else whole_steps(self.model, now[0] - last[0])
-            for i in range(count):
-                clock = last + (now - last) * (i / count)
-                x = self.model.advance(x, float(clock[0]), batch.mus[b], clock[1:])
+            now = np.concatenate([batch.times[[b]], batch.inputs[b]])
+            x = trial.point[b]
+            if not trial.requests["opens"][b]:
+                x = self._stepped(x, batch.mus[b], now)
             is_finite = np.isfinite(x).all()
             trial.answers["verdict"][b] = FINE if is_finite else NON_FINITE
             if is_finite:
-                trial.point[b], last[:] = x, now
+                trial.point[b] = x
+                self._clock[:] = now
 
         return [partial(for_active_members, batch, advance)]
+
+    def _stepped(self, x: np.ndarray, mu: np.ndarray, now: np.ndarray) -> np.ndarray:
+        """The state at `now`, which holds the time and the inputs, from `x` at the last stage."""
+        model = self.model
+        assert model.structure is not None
+        last = self._clock
+        types = self._types if last[0] == self._time_of_types else self._first_types
+        types = model.structure.holding(types, x)
+        done = round((last[0] - self._first_time) / model.dt)
+        count = whole_steps(model, now[0] - last[0], now[0])
+        for i in range(count):
+            # Counting the steps gives the same t however the caller divides or rounds the time.
+            t = self._first_time + (done + i) * model.dt
+            inputs = last[1:] + (now[1:] - last[1:]) * (i / count)
+            x, types = model.advance_as(types, x, t, mu, inputs)
+        self._types = types
+        self._time_of_types = now[0]
+        return x

@@ -147,6 +147,14 @@ class Layout:
             return rows, self.shapes[number]
         return rows, self.grid if self.grid and rows.size == self.n_cells else rows.shape
 
+    def placing_in_space(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+        """As `placing`, but an axis that runs over all cells is unfolded into the grid's axes."""
+        rows, shape = self.placing(name)
+        if self.grid is None or self.n_cells not in shape:
+            return rows, shape
+        axis = shape.index(self.n_cells)
+        return rows, (*shape[:axis], *self.grid, *shape[axis + 1 :])
+
     def select(self, rows: Any, name: str) -> np.ndarray:
         """Unknowns from indices, a slice or a field's name."""
         if not isinstance(rows, str):

@@ -164,7 +164,7 @@ def traced_step(model: StepModel, mu: np.ndarray) -> TracedModel:
 
 
 def _split(x: Any, structure: Any) -> Any:
-    if any(dtype.kind == "c" for dtype in structure.dtypes):
+    if any(structure.is_complex):
         raise TraceError("a complex state cannot be traced")
     return structure.arranged(
         [

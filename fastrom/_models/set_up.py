@@ -1,0 +1,49 @@
+"""The parameters that a simulator is set up for, since `initial_state(mu)` may configure it."""
+
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+
+class SetUp:
+    """A simulator's last set-up, and a lock that keeps other threads from changing it.
+
+    Models that wrap one function, or methods of one object, share it.
+    """
+
+    def __init__(self, simulator: Any) -> None:
+        self.simulator = simulator
+        self.lock = threading.RLock()
+        self._owner: Any = None
+        self._mu = b""
+
+    def record(self, owner: Any, mu: np.ndarray | None) -> None:
+        """Note that `owner` has set the simulator up for `mu`. None stands for a failure."""
+        self._owner = None if mu is None else owner
+        self._mu = b"" if mu is None else mu.tobytes()
+
+    def is_for(self, owner: Any, mu: np.ndarray) -> bool:
+        return self._owner is owner and self._mu == mu.tobytes()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """In another process, the simulator has not been set up."""
+        return _shared, (self.simulator,)
+
+
+_SET_UPS: WeakValueDictionary[int, SetUp] = WeakValueDictionary()
+_LOCK = threading.Lock()
+
+
+def set_up_of(initial_state: Callable[..., Any]) -> SetUp:
+    """That of the function, or of the object whose method it is."""
+    return _shared(initial_state.__self__ if inspect.ismethod(initial_state) else initial_state)
+
+
+def _shared(simulator: Any) -> SetUp:
+    # Each entry keeps its simulator alive, so no other object can have that id.
+    with _LOCK:
+        return _SET_UPS.setdefault(id(simulator), SetUp(simulator))
