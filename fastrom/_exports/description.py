@@ -18,6 +18,7 @@ from fastrom._online.indicator import FLAG_FACTOR, STEP_MARGIN
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._online.rules.base import StepPrograms
 from fastrom._online.rules.sampling import Sampling
+from fastrom._online.trust import TIME_MARGIN
 from fastrom._programs.program import Program
 from fastrom._solvers.grid import TimeGrid, scheme_from_json, time_grid
 from fastrom._solvers.plan import one_step_method, steps_used
@@ -317,7 +318,7 @@ def _trust(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
         "latent_range": _widened(
             coverage.latent_box, LATENT_MARGIN if inputs is None else DRIVEN_MARGIN
         ),
-        "time_range": _widened(time_span(rom), 1e-9),
+        "time_range": _widened(time_span(rom), TIME_MARGIN),
     }
     if calibration is not None:
         found["errors"] = _curve(calibration.log_residuals, calibration.log_errors)

@@ -37,7 +37,8 @@ class Signal:
         assert self.values is not None
         if self.times is None:
             return np.tile(self.values, (times.size, 1))
-        slack = 1e-9 * max(np.ptp(self.times), np.abs(self.times).max())
+        # Steps that were rounded to float32 may end just beyond the samples.
+        slack = max(1e-6 * np.ptp(self.times), 1e-9 * np.abs(self.times).max())
         if times.min() < self.times[0] - slack or times.max() > self.times[-1] + slack:
             raise InputError(
                 f"the inputs are sampled from t = {self.times[0]:g} to {self.times[-1]:g}, which "

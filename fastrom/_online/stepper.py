@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._models.sample import Case
-from fastrom._models.signals import as_signal
-from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.plan import ring_length, slot_count, step_plan
+from fastrom._models.signals import Signal, as_signal
+from fastrom._solvers.grid import SAME_TIME, TimeGrid
+from fastrom._solvers.plan import Plan, ring_length, slot_count, step_plan
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
 from fastrom._solvers.state import STEP_LOG
-from fastrom._solvers.time_loop import NOTHING_KEPT
+from fastrom._solvers.time_loop import NOTHING_KEPT, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError
 
@@ -22,13 +22,16 @@ from .linearisation import finest, state_space
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel, require_reduced
 from .solve_request import SolveRequest
-from .stepper_state import SLOTS, Identity, checked_state, solver_state
+from .stepper_state import Arrays, Identity, checked_state, load_loop, loop_state
+from .stepper_time import Time, divided, placed, snapped
 from .systems import System, full_model, full_outputs, make_loop, settled_in
 from .trust import Course, assess
 
 
 class Stepper:
     """Advances a full or reduced model one step at a time. Use one per thread.
+
+    `copy.copy` and `copy.deepcopy` give an independent stepper on the same model.
 
     Parameters
     ----------
@@ -70,35 +73,28 @@ class Stepper:
         atol: ArrayLike | None = None,
         inputs: Any = None,
     ) -> None:
-        self._time = checks.number(t0, "t0")
-        grid = TimeGrid(np.array([self._time]), scheme)
+        self._time = Time(checks.number(t0, "t0"))
+        now = np.array([self.time])
+        grid = TimeGrid(now, scheme)
         request = SolveRequest(model, grid, Accuracy(tolerance, max_iterations, atol))
         self._options = request.grid, request.accuracy
         self._system, self._scheme = model, resolve(request.grid.scheme)
-        self._mu, n_inputs = full_model(model).checked_mu(mu), full_model(model).n_inputs
+        self._mu = full_model(model).checked_mu(mu)
+        n_inputs = full_model(model).n_inputs
         self._signal = None if inputs is None and n_inputs else full_model(model).signal(inputs)
-        self._begin(
-            Case(
-                self._mu,
-                self._time,
-                np.zeros(n_inputs)
-                if self._signal is None
-                else self._signal.at(np.array([self._time]))[0],
-            )
-        )
+        first_inputs = np.zeros(n_inputs) if self._signal is None else self._signal.at(now)[0]
+        self._begin(Case(self._mu, self.time, first_inputs))
         self._steps, self._is_corrected = 0, False
         self._recent: tuple[float, ...] = ()
         self._evaluated = False  # whether the newest velocity belongs to the current mu
-        self._warned: set[str] = set()
-        self._course = self._extended(
-            None, np.array([self._time]), self._case.inputs[None], np.zeros(0, STEP_LOG)
-        )
+        self._warned: frozenset[str] = frozenset()
+        self._course = self._extended(None, now, self._case.inputs[None], np.zeros(0, STEP_LOG))
         self._identity = Identity(model, self._scheme)
 
     @property
     def time(self) -> float:
         """The current time."""
-        return self._time
+        return self._time.value
 
     @property
     def latent(self) -> np.ndarray | None:
@@ -113,7 +109,7 @@ class Stepper:
     @property
     def outputs(self) -> np.ndarray | None:
         """The model's outputs now, or None if it has none."""
-        system, now, unknown = self._system, np.array([self._time]), self._unknown()[None]
+        system, now, unknown = self._system, np.array([self.time]), self._unknown()[None]
         if isinstance(system, ReducedModel):
             found = system.outputs(self._case, self._mu, now, unknown, None)
         else:
@@ -159,7 +155,8 @@ class Stepper:
         Parameters
         ----------
         dt : float
-            Its length, which may differ from call to call.
+            Its length, which may differ from call to call. A model with steps of its own takes as
+            many as fit, and reads a `dt` that float32 has rounded as the whole number of them.
         mu : array_like, optional
             A new parameter vector, which holds from this step on.
         inputs : optional
@@ -167,57 +164,29 @@ class Stepper:
 
         Raises
         ------
+        InputError
+            If `mu` changes on a coordinate manifold, which holds only runs at a constant mu.
         SolveError
             If the step fails. The stepper is then where it was, and can try a shorter one.
         """
-        dt, earlier_mu = checks.positive(dt, "dt"), self._mu
+        dt = checks.positive(dt, "dt")
+        model = full_model(self._system)
+        new_mu = self._mu if mu is None else self._checked_new_mu(mu)
         signal = self._signal if inputs is None else None
-        signal = signal or full_model(self._system).signal(inputs)
-        first = signal.at(np.array([self._time]))[0]
-        # The first input may fix a part of the initial state.
-        if self._steps == 0 and self._signal is None and not self._is_corrected:
-            self._begin(self._case._replace(inputs=first, state=None))
-        if mu is not None:
-            self._use(checks.vector(full_model(self._system).checked_mu(mu), "mu", self._mu.size))
-        ring = ring_length(self._scheme)
-        # After a jump of mu or of the inputs, the step starts from a new velocity.
-        current = self._evaluated and np.array_equal(
-            first, self._loop.history.clocks[0, self._steps % ring, 1:]
-        )
-        offset = self._steps - len(self._recent)
-        phase = offset and 1 + (offset - 1) % ring
-        scheme, rings = self._scheme, any(getattr(self._scheme, "beta", ())[1:])
-        if (
-            rings
-            and not current
-            and self._steps
-            and self._loop.problem.model.constraints is not None
-        ):
-            # The algebraic unknowns jump too, and a formula that reads their past would ring.
-            scheme = SCHEMES["backward_euler"] if slot_count(scheme) == ring else scheme
-        plan = step_plan(scheme, (*self._recent, dt), phase, not current)
-        plan = plan._replace(stages=plan.stages.copy())
-        plan.stages["time"] += self._time
-        try:
-            forcing = signal.at(plan.stages["time"])
-        except InputError:
-            self._use(earlier_mu)
-            raise
-        log = self._loop.run(plan, NOTHING_KEPT, forcing).log
-        if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
-            self._use(earlier_mu)
-            raise failure
-        times = np.array([self._time, self._time + dt])
-        self._steps, self._time, self._evaluated = self._steps + 1, self._time + dt, True
-        self._recent = (*self._recent, dt)[1 - ring :]
-        earlier, self._signal = self._course if self._steps > 1 else None, signal
-        self._course = self._extended(earlier, times, forcing, log[0, -1:])
-        found = self.warnings | unresolved(log[0, -1:], self._steps)
-        if missed := signal.passed_over(plan.stages["time"], self._time - dt):
-            found["signal"] = missed
+        signal = signal or model.signal(inputs)
+        length = self._own_step_length()
+        if length is not None:
+            dt = snapped(dt, model.dt or length, self.time)
+        # A step or a fitted map divides a long step itself, but cannot read a signal in between.
+        divides_itself = self._options[0].scheme == "step" and signal.is_constant
+        if length is None or dt <= length * (1 + SAME_TIME) or divides_itself:
+            found = self._advance(dt, new_mu, signal)
+        else:
+            found = self._advance_in_parts(dt, length, new_mu, signal)
+        found = self.warnings | found
         found.pop("span", None)  # Every run is short at first.
         if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
-            self._warned.update(new)
+            self._warned = self._warned.union(new)
             warn_about([new])
 
     def correct(self, latent: ArrayLike) -> None:
@@ -263,17 +232,19 @@ class Stepper:
         """
         rom, (grid, accuracy) = require_reduced(self._system), self._options
         signal = self._signal if inputs is None and self._signal else rom.model.signal(inputs)
-        twin, precision = copy.copy(self), self._loop.problem.precision
-        twin._loop = make_loop(rom, [self._case], grid, finest(accuracy, precision))  # noqa: SLF001
+        precision = self._loop.problem.precision
+        loop = make_loop(rom, [self._case], grid, finest(accuracy, precision))
+        twin = object.__new__(Stepper)
+        vars(twin).update(vars(self), _loop=loop)
 
         def respond(z: np.ndarray, u: np.ndarray) -> np.ndarray:
-            vars(twin).update(_time=self._time, _steps=1, _course=None, _warned=set())
+            vars(twin).update(_time=self._time, _steps=1, _course=None, _warned=frozenset())
             twin.correct(z)
             outputs = twin.outputs
             twin.step(dt, inputs=u if u.size else None)
             return np.r_[twin.latent, z if outputs is None else outputs]
 
-        held = signal.at(np.array([self._time]))[0]
+        held = signal.at(np.array([self.time]))[0]
         with warnings.catch_warnings(action="ignore", category=FastromWarning):
             return state_space(rom, respond, self._unknown().copy(), held, dt, precision)
 
@@ -285,17 +256,16 @@ class Stepper:
         dict
             Plain arrays, which `numpy.savez` can write.
         """
-        history, ring = self._loop.history, ring_length(self._scheme)
         return {
             **self._identity.of(self._case.mu, self._case.time),
-            "time": np.array(self._time),
+            "time": np.array(self._time.value),
+            "time_remainder": np.array(self._time.remainder),
             "steps": np.array([self._steps, self._evaluated]),
             "recent": np.array(self._recent),
             "mus": np.array([self._case.mu, self._mu]),
             "first_inputs": self._case.inputs.copy(),
-            **{name: array.copy() for name, array in solver_state(self._loop).items()},
             "course": np.empty(0) if self._course is None else self._course.as_array(),
-            **{name: getattr(history, name)[0, :ring].copy() for name in SLOTS},
+            **loop_state(self._loop, ring_length(self._scheme)),
         }
 
     def restore(self, saved: Any) -> None:
@@ -320,26 +290,125 @@ class Stepper:
             np.r_[case[:3]], np.r_[self._case[:3]]
         ):  # It fixes the initial state.
             self._begin(case)
-        for name in SLOTS:
-            getattr(self._loop.history, name)[0, :ring] = checked[name]
-        self._time, self._recent = float(checked["time"]), tuple(checked["recent"].tolist())
+        self._time = Time(float(checked["time"]), float(checked["time_remainder"]))
+        self._recent = tuple(checked["recent"].tolist())
         self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
         self._is_corrected = not np.array_equal(checked["points"][0], self._loop.problem.start[0])
         if self._course is not None:
             self._course = Course.from_array(checked["course"])
-        self._mu, slot, loop = checked["mus"][1].copy(), self._steps % ring, self._loop
-        loop.locate(slot)
-        for name, array in solver_state(loop).items():
-            array[...] = checked[name]
-        loop.set_parameters(self._mu[None], slot)
+        self._mu = checked["mus"][1].copy()
+        self._load(checked)
+        slot = self._steps % ring
         if self._steps and (self._signal is None or self._signal.is_constant):
             self._signal = as_signal(
                 checked["clocks"][slot, 1:] if case.inputs.size else None, case.inputs.size
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A loop's kernels point at its arrays, so a copy gets a new loop with their values."""
+        return vars(self) | {"_loop": loop_state(self._loop, ring_length(self._scheme))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._loop = make_loop(self._system, [self._case], *self._options)
+        self._load(state["_loop"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Stepper":
+        return copy.copy(self)
+
+    def _load(self, arrays: Arrays) -> None:
+        ring = ring_length(self._scheme)
+        load_loop(self._loop, arrays, self._mu, self._steps % ring, ring)
+
+    def _checked_new_mu(self, mu: ArrayLike) -> np.ndarray:
+        system = self._system
+        new = checks.vector(full_model(system).checked_mu(mu), "mu", self._mu.size)
+        is_fixed = isinstance(system, ReducedModel) and system.manifold.chart is not None
+        # A host may hand the same values back in float32.
+        if is_fixed and not np.allclose(new, self._mu, rtol=np.finfo(np.float32).eps, atol=0):
+            raise InputError(
+                f"mu={new.tolist()} differs from {self._mu.tolist()}, but a coordinate manifold "
+                "holds only runs at a constant mu; start a new Stepper, or make the quantity that "
+                "changes an input of the model"
+            )
+        return self._mu if is_fixed else new
+
+    def _own_step_length(self) -> float | None:
+        if isinstance(self._system, ReducedModel):
+            return self._system.rule.step_length
+        return self._system.dt
+
+    def _advance_in_parts(
+        self, dt: float, length: float, mu: np.ndarray, signal: Signal
+    ) -> dict[str, str]:
+        """As `_advance`, in steps of `length`. If one fails, none has been taken."""
+        attributes = dict(vars(self))
+        arrays = loop_state(self._loop, ring_length(self._scheme))
+        found: dict[str, str] = {}
+        try:
+            for part in divided(dt, length):
+                found |= self._advance(part, mu, signal)
+        except BaseException:
+            vars(self).update(attributes)
+            self._load(arrays)
+            raise
+        return found
+
+    def _advance(self, dt: float, mu: np.ndarray, signal: Signal) -> dict[str, str]:
+        """Take one step of the scheme. Returns its own warnings, by kind."""
+        start = self.time
+        end = self._time.after(dt)
+        if end.value == start:
+            raise InputError(f"dt={dt:g} is lost in the round-off of t = {start:g}; lengthen it")
+        first_inputs = signal.at(np.array([start]))[0]
+        # The first input may fix a part of the initial state.
+        if self._steps == 0 and self._signal is None and not self._is_corrected:
+            self._begin(self._case._replace(inputs=first_inputs, state=None))
+        earlier_mu = self._mu
+        self._use(mu)
+        plan = placed(self._plan(dt, first_inputs), dt, start, end.value)
+        try:
+            forcing = signal.at(plan.stages["time"])
+        except InputError:
+            self._use(earlier_mu)
+            raise
+        log = self._loop.run(plan, NOTHING_KEPT, forcing).log[0, -1:]
+        if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
+            self._use(earlier_mu)
+            raise failure
+
+        earlier_course = self._course if self._steps else None
+        self._steps += 1
+        self._time = end
+        self._evaluated = True
+        self._recent = (*self._recent, dt)[1 - ring_length(self._scheme) :]
+        self._signal = signal
+        self._course = self._extended(earlier_course, np.array([start, end.value]), forcing, log)
+        found = unresolved(log, self._steps)
+        if missed := signal.passed_over(plan.stages["time"], start):
+            found["signal"] = missed
+        return found
+
+    def _plan(self, dt: float, first_inputs: np.ndarray) -> Plan:
+        """The stages of the next step, with times counted from its start."""
+        scheme = self._scheme
+        ring = ring_length(scheme)
+        last_inputs = self._loop.history.clocks[0, self._steps % ring, 1:]
+        # After a jump of mu or of the inputs, the step starts from a new velocity.
+        has_velocity = self._evaluated and np.array_equal(first_inputs, last_inputs)
+        if self._steps and not has_velocity and self._loop.problem.model.constraints is not None:
+            # The algebraic unknowns jump too, and a formula that reads their past would ring.
+            reads_past = any(getattr(scheme, "beta", ())[1:])
+            if reads_past and slot_count(scheme) == ring:
+                scheme = SCHEMES["backward_euler"]
+        offset = self._steps - len(self._recent)
+        phase = 1 + (offset - 1) % ring if offset else 0
+        return step_plan(scheme, (*self._recent, dt), phase, not has_velocity)
+
     def _begin(self, case: Case) -> None:
         case = settled_in(self._system, case)
-        self._loop, self._case = make_loop(self._system, [case], *self._options), case
+        self._loop: TimeLoop = make_loop(self._system, [case], *self._options)
+        self._case: Case = case
 
     def _unknown(self) -> np.ndarray:
         return self._loop.history.points[0, self._steps % ring_length(self._scheme)]

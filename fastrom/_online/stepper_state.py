@@ -33,6 +33,22 @@ def solver_state(loop: TimeLoop) -> Arrays:
     }
 
 
+def loop_state(loop: TimeLoop, ring: int) -> Arrays:
+    """Copies of the last `ring` steps, and of what the solvers carry between steps."""
+    past = {name: getattr(loop.history, name)[0, :ring] for name in SLOTS}
+    return {name: array.copy() for name, array in (solver_state(loop) | past).items()}
+
+
+def load_loop(loop: TimeLoop, arrays: Arrays, mu: np.ndarray, slot: int, ring: int) -> None:
+    """The inverse of `loop_state`. The newest step is in `slot`."""
+    for name in SLOTS:
+        getattr(loop.history, name)[0, :ring] = arrays[name]
+    loop.locate(slot)
+    for name, array in solver_state(loop).items():
+        array[...] = arrays[name]
+    loop.set_parameters(mu[None], slot)
+
+
 class Identity:
     """What tells one model, manifold and scheme from another."""
 
@@ -76,6 +92,9 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
         if (name in NEW_IN_VERSION_2 and found["version"] == 1) or (
             "/" in name and found["version"] < 3
         ):
+            continue
+        if name == "time_remainder" and name not in saved:  # It is optional.
+            found[name] = np.array(0.0)
             continue
         if not hasattr(saved, "keys") or name not in saved:
             raise InputError(f"the saved state has no {name!r}; pass what save() returned")

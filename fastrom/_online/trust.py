@@ -16,6 +16,8 @@ from .reduced_model import ReducedModel
 
 # A host's odd short step should not raise a warning. This share of the time may be spent in them.
 OTHER_STEPS = 0.1
+# Steps that were rounded to float32 may end this share of the checked span beyond it.
+TIME_MARGIN = 1e-6
 
 
 @dataclass
@@ -111,7 +113,8 @@ def _other_times(rom: ReducedModel, course: Course) -> str:
         return ""
     if checked and course.start > span[0] + 1e-9 * (span[1] - span[0]):
         return f"t starts at {course.start:g}, but the model was checked from {span[0]:g}"
-    return outside("t", np.array([course.start]), np.array([course.end]), span[:, None], 1e-9)
+    start = np.array([course.start])
+    return outside("t", start, np.array([course.end]), span[:, None], TIME_MARGIN)
 
 
 def _other_steps(checked: CheckedGrid, scheme: Any, course: Course) -> str:

@@ -21,6 +21,9 @@ from .problem import Problem
 from .state import EPSILON, EXTRAPOLATED, FINE, NON_FINITE, Trial
 
 WINDOW = 4  # knots of a cubic. With inputs the future is unknown, and a line has to do.
+# A caller's step that ends no more than this share of itself past a knot was meant to end on it.
+# The inputs of its next step, and not of this one, then lead to the next knot.
+OVERSHOOT = 0.1
 # Of a member's place: whether it has knots, the time of the first, the number of the newest,
 # whether they began at the initial state, and the indicator, time and inputs of the last stage.
 HAS_KNOTS, FIRST_TIME, NEWEST, FROM_START, INDICATOR, LAST_TIME, LAST_INPUTS = range(7)
@@ -173,6 +176,9 @@ def _follow(
         among = at * own.beginning.shape[1] / OPENING_STEPS
         for i in range(max(int(among), 1), min(int(among) + 2, own.beginning.shape[1])):
             add_scaled(place[FROM_START] * (1 - abs(among - i)), own.beginning[b, i], z)
+        length = min((times[b] - place[LAST_TIME]) / shared.length, 1.0)
+        if count == 2 and at - first < OVERSHOOT * length:
+            place[NEWEST] = first
         answers[b].verdict = FINE if math.isfinite(dot(z, z)) else NON_FINITE
         answers[b].residual, place[INDICATOR] = indicator - place[INDICATOR], indicator
         place[LAST_TIME] = times[b]

@@ -206,8 +206,21 @@ static double next_time(const fastrom_instance *rom, double end) {
     return count <= 1 ? end : now + (end - now) / count;
 }
 
+/* The time after a step, and what rounding left out of it, so that no error builds up. This is
+ * Knuth's two-sum. */
+static double time_after(const fastrom_instance *rom, double dt, double *remainder) {
+    double now = fastrom_time(rom);
+    double sum = now + dt;
+    double added = sum - now;
+    double lost = (now - (sum - added)) + (dt - added) + rom->scalars[TIME_REMAINDER];
+    double end = sum + lost;
+    *remainder = lost - (end - sum);
+    return end;
+}
+
 int fastrom_step(fastrom_instance *rom, double dt, const double *inputs) {
-    double end = fastrom_time(rom) + dt;
+    double remainder;
+    double end = time_after(rom, dt, &remainder);
     if (!(dt >= 0 && dt <= MOST_STEPS * rom->model->dt))
         return fail(rom, "the step is negative, not finite or absurdly long");
     if (!all_finite(inputs, rom->model->n_inputs)) return fail(rom, "an input is missing or not finite");
@@ -219,6 +232,7 @@ int fastrom_step(fastrom_instance *rom, double dt, const double *inputs) {
         if (cause) return fail(rom, cause);
         fastrom_assess(rom);
     }
+    rom->scalars[TIME_REMAINDER] = remainder;
     return succeed(rom);
 }
 

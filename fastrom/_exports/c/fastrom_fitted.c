@@ -4,6 +4,9 @@
 
 enum { OPENING_STEPS = 2 };
 static const double SAME_TIME = 1e-6; /* of a step */
+/* A host's step that ends no more than this share of itself past a knot was meant to end on it.
+ * The inputs of its next step, and not of this one, then lead to the next knot. */
+static const double OVERSHOOT = 0.1;
 
 static double *knot(const fastrom_instance *rom, double number) {
     return rom->knots + (long long)number % WINDOW * (rom->model->dim + 1);
@@ -52,6 +55,8 @@ const char *fastrom_follow(fastrom_instance *rom, double to, const double *input
     double among = at * points / OPENING_STEPS;
     for (int i = 1; i < points && among < points; i++)
         add_scaled(fmax(1 - fabs(among - i), 0), rom->beginning + i * p, rom->f, p);
+    double length = fmin((to - *past(rom, 0)->time) / model->dt, 1);
+    if (count == 2 && at - first < OVERSHOOT * length) s[NEWEST_KNOT] = first;
     copy(end->latent, rom->f, p);
     copy(end->inputs, inputs, model->n_inputs);
     *end->time = to, s[RESIDUAL] = rom->f[p], s[N_STEPS] += 1;

@@ -17,7 +17,7 @@ enum { LANES = 4, RING = 5, WINDOW = 4, MESSAGE_LENGTH = 256 };
 /* The numbers at the head of a state. */
 enum {
     STAMP, N_STEPS, REGION, START_TIME, SCALE, RESIDUAL, TIME_IN_OTHER_STEPS, DOUBTS,
-    RATE, RATE_SIZE, KEPT_BETA, HAS_MATRIX, HAS_START, NEWEST_KNOT, N_SCALARS
+    RATE, RATE_SIZE, KEPT_BETA, HAS_MATRIX, HAS_START, NEWEST_KNOT, TIME_REMAINDER, N_SCALARS
 };
 
 /* A finished step or stage. For LSPG, state and velocity are M x and f on the sampled rows, and

@@ -93,6 +93,11 @@ class Rule(ABC):
         return False
 
     @property
+    def step_length(self) -> float | None:
+        """The length of the steps that it takes whatever is asked for, if there is one."""
+        return self.model.dt
+
+    @property
     def has_velocity(self) -> bool:
         """Whether the latent state obeys an ordinary differential equation."""
         return False

@@ -135,6 +135,10 @@ class Fitted(Rule):
         return True
 
     @property
+    def step_length(self) -> float:
+        return self.map.length
+
+    @property
     def is_compiled(self) -> bool:
         return True
 
