@@ -80,9 +80,18 @@ def evaluate_outputs(
     if isinstance(sample, FunctionSample):
         first = sample.caller.array(sample.velocity, "outputs", states[0, 0], batch.times[0], mu)
         sample = replace(sample, rows=np.arange(first.size))
+        if len(states) > 1:
+            scales = _ranges(states[0], sample.channels)
     if len(states) > 1:
         out = sample.jets_by_mu(batch, states, scales, 2e-16)
     else:
         out = np.zeros((1, times.size, sample.rows.size))
         batch.run(sample.bind(batch, states, out, scales))
     return checks.finite_array(out, "the outputs, by (derivative, time, output),")
+
+
+def _ranges(states: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """How far each unknown's channel moves in time, so that differences ignore its offset."""
+    largest = np.zeros(channels.max() + 1)
+    np.maximum.at(largest, channels, np.ptp(states, axis=0))
+    return largest[channels]
