@@ -9,7 +9,9 @@ import numpy as np
 TINY = 1e-16
 # So an estimate that is low by a factor of 3 still flags ten times the validation error.
 FLAG_FACTOR = 10 / 3
-
+# An estimate is at most this factor below the smallest calibrated error. A sample with no more
+# equations than unknowns leaves only the solver's residual, which a tighter tolerance removes.
+LARGEST_DECLINE = 3.0
 
 # Steps within this factor of the checked ones count as the same.
 STEP_MARGIN = 1.2
@@ -35,7 +37,7 @@ class CheckedGrid:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Piecewise linear in logarithms, and proportional beyond the calibrated range."""
+    """Piecewise linear in logarithms, and proportional above and just below that range."""
 
     log_residuals: np.ndarray
     log_errors: np.ndarray
@@ -57,6 +59,8 @@ class Calibration:
         less_residual, less_error = self.grid.shifts(duration) if self.grid else (0.0, 0.0)
         x = math.log(max(residual, TINY)) - less_residual
         beyond = x - min(max(x, self.log_residuals[0]), self.log_residuals[-1])
+        if residual > 0:
+            beyond = max(beyond, -math.log(LARGEST_DECLINE))
         return float(
             np.exp(np.interp(x, self.log_residuals, self.log_errors) + beyond + less_error)
         )

@@ -93,3 +93,17 @@ def test_an_offset_does_not_hide_a_useless_model(burgers):
     snapshots = fastrom.collect(model, [(4.5, 0.02), (5, 0.02)], **SMALL_BURGERS_TIME)
     with pytest.warns(fastrom.FastromWarning, match="of little use"):
         fastrom.calibrate(ReducedModel(model, fastrom.pod(snapshots, 1)), snapshots)
+
+
+def test_a_tight_tolerance_does_not_hide_the_error_of_a_square_sample(burgers):
+    """With as many equations as unknowns, the residual is only what the solver leaves."""
+    model, runs = burgers
+    whole = ReducedModel(model, fastrom.pod(runs, 14))
+    rom = fastrom.hyperreduce(whole, runs, n_cells=14, method="gappy")
+    rom = fastrom.calibrate(rom, runs)
+    usual, tight = (
+        fastrom.solve(rom, BURGERS_MU, **SMALL_BURGERS_TIME, tolerance=tolerance)
+        for tolerance in (None, 1e-12)
+    )
+    assert tight.stats.residual < 1e-3 * usual.stats.residual
+    assert tight.error_estimate > usual.error_estimate / 10

@@ -4,6 +4,8 @@
 #include "fastrom_internal.h"
 
 enum { PARAMETER = 1, INPUT = 2, LATENT = 4, TIME = 8, STEP = 16, ERROR_ESTIMATE = 32 };
+/* An estimate is at most this factor below the smallest calibrated error. */
+static const double LARGEST_DECLINE = 3;
 
 static double along(const fastrom_curve *curve, double x) {
     int i = 0;
@@ -24,6 +26,7 @@ double fastrom_error_estimate(const fastrom_instance *rom) {
     double when = log(fmax(duration(rom), 1e-300));
     double x = log(fmax(rom->scalars[RESIDUAL], 1e-16)) - along(&model->residual_shifts, when);
     double beyond = x - fmin(fmax(x, errors->x[0]), errors->x[errors->count - 1]);
+    if (rom->scalars[RESIDUAL] > 0) beyond = fmax(beyond, -log(LARGEST_DECLINE));
     return exp(along(errors, x) + beyond + along(&model->error_shifts, when));
 }
 
