@@ -15,9 +15,11 @@ def compile_c(*arguments, compiler="cc"):
     assert done.returncode == 0, done.stderr
 
 
-def library_of(rom, folder, **options):
+def library_of(rom, folder, optimisation="-O1", **options):
     fastrom.export_c(rom, folder, **options)
-    compile_c(*STRICT, "-O1", "-shared", "-fPIC", *folder.glob("*.c"), "-o", folder / "rom.so")
+    compile_c(
+        *STRICT, optimisation, "-shared", "-fPIC", *folder.glob("*.c"), "-o", folder / "rom.so"
+    )
     library = ctypes.CDLL(str(folder / "rom.so"))
     library.rom_model.restype = library.fastrom_create.restype = ctypes.c_void_p
     library.fastrom_time.restype = library.fastrom_error_estimate.restype = ctypes.c_double

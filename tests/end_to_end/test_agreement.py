@@ -1,0 +1,22 @@
+"""Every way of solving a problem agrees with the others, and with plain NumPy."""
+
+import pytest
+
+from .agreement import LIMITS, compared
+from .problems import CHOICES, Problem
+
+# Quick ones, which between them meet every choice.
+SEEDS = [0]
+
+
+def test_the_seeds_meet_every_choice():
+    problems = [Problem.drawn(seed) for seed in SEEDS]
+    for name, values in CHOICES.items():
+        assert {getattr(problem, name) for problem in problems} == set(values)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_all_results_agree(seed, tmp_path):
+    found, rom = compared(Problem.drawn(seed), tmp_path)
+    assert {name: value for name, value in found.items() if not value <= LIMITS[name]} == {}
+    assert getattr(rom, "report", None) is None or rom.report.met
