@@ -27,7 +27,8 @@ def solver_state(loop: TimeLoop) -> Arrays:
     trial = loop.trial
     return {
         **{f"newton/{name}": trial.iterations[name] for name in ("rate", "rate_size")},
-        **{f"problem/{name}": trial.answers[name] for name in ("scale", "size")},
+        "problem/scale": trial.answers["scale"],
+        "problem/size": trial.answers["step_size"],
         **{f"problem/{name}": getattr(trial, name) for name in ("step", "reach", "scales")},
         **{f"memory/{name}": array for name, array in loop.problem.memory().items()},
     }

@@ -128,13 +128,13 @@ class _Newton:
             self.mass_step[:] = self.mass @ step
         self.finish()
         if slow:
-            m["size"], _ = _sizes(self.point, step, weights, defect, self.row_weights, alpha)
+            m["step_size"], _ = _sizes(self.point, step, weights, defect, self.row_weights, alpha)
             largest = max(np.abs(step).max(), np.abs(defect).max() if alpha else math.inf)
             m["overall"] = largest / (np.abs(self.point).max() or math.nan)
         if self.scales.has_unmoved:  # Any first move is all of an unknown's scale.
             first = self.unscaled & (self.scales.values == 0) & (weights > 0)
             if (np.abs(step[first]) > LAST_DIGITS * np.abs(self.point[first])).any():
-                m["size"] = np.maximum(m["size"], 1.0)
+                m["step_size"] = np.maximum(m["step_size"], 1.0)
 
     def _drop_round_off(self, jacobian: Any, alpha: float, beta: float) -> np.ndarray:
         """Leave out the rows that are solved, whose noise would hide the rest. Returns the rest."""
@@ -173,7 +173,7 @@ def _residual(
         return NO_STEP, alpha, beta, False, False
     # A residual that has halved meets the curvature condition without a product to prove it.
     doubtful = iteration.count > 0 and m.merit > 0.25 * iteration.base_merit
-    rescale = not m.size <= 1e-2 or iteration.count == 0
+    rescale = not m.step_size <= 1e-2 or iteration.count == 0
     return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, iteration.slow or doubtful
 
 
@@ -240,8 +240,8 @@ def _finish(
     row_weights: np.ndarray,
 ) -> None:
     m, request = answers[0], requests[0]
-    m.size, m.defect = _sizes(point, step, weights, defect, row_weights, request.alpha)
-    if math.isnan(m.size):
+    m.step_size, m.defect = _sizes(point, step, weights, defect, row_weights, request.alpha)
+    if math.isnan(m.step_size):
         m.verdict = NON_FINITE
     for i in range(state.size):
         state[i] = mass_point[i] + mass_step[i]

@@ -92,7 +92,7 @@ def _choose(
     renews = False
     for b in range(active.size):
         request, iteration, kept = requests[b], iterations[b], made_for[b]
-        kept.is_stale |= kept.last_size > 0 and answers[b].size > SLOW_RATE * kept.last_size
+        kept.is_stale |= kept.last_size > 0 and answers[b].step_size > SLOW_RATE * kept.last_size
         kept.last_size = iteration.base_size if iteration.count else 0.0
         is_stale = (
             kept.is_stale
@@ -102,4 +102,4 @@ def _choose(
         )
         wanted[b] = active[b] and not request.given and is_stale
         renews |= wanted[b]
-    return renews
+    return bool(renews)

@@ -87,7 +87,11 @@ def iterate(trial: Trial, searches: Searches, b: int, settings: Settings) -> int
         own.cause = NO_CONVERGENCE
         return FAILED
     own.count += 1
-    own.base_merit, own.base_size, own.base_defect = answer.step_merit, answer.size, answer.defect
+    own.base_merit, own.base_size, own.base_defect = (
+        answer.step_merit,
+        answer.step_size,
+        answer.defect,
+    )
     line_search.start(line, answer)
     set_scaled(1.0, trial.point[b], searches.base[b])
     set_scaled(1.0, trial.step[b], trial.direction[b])
@@ -98,7 +102,7 @@ def iterate(trial: Trial, searches: Searches, b: int, settings: Settings) -> int
 @inlined
 def _first_step_suffices(answer: Any, own: Any, settings: Settings) -> bool:
     """Whether the error left by one step is small, going by earlier steps' convergence rate."""
-    rate = max(own.rate * max(1.0, answer.size / own.rate_size), settings.fastest_rate)
+    rate = max(own.rate * max(1.0, answer.step_size / own.rate_size), settings.fastest_rate)
     if _error(answer) * min(rate, 1.0) > settings.tolerance:
         return False
     own.rate = min(1.0, max(own.rate, settings.fastest_rate) * FORGETTING)
@@ -108,20 +112,24 @@ def _first_step_suffices(answer: Any, own: Any, settings: Settings) -> bool:
 @inlined
 def _error(answer: Any) -> float:
     """A small update alone proves nothing: a steep or wrong Jacobian gives one anywhere."""
-    return max(answer.size, answer.defect / RESIDUAL_SLACK) if answer.size > 0 else 0.0
+    return max(answer.step_size, answer.defect / RESIDUAL_SLACK) if answer.step_size > 0 else 0.0
 
 
 @inlined
 def _convergence(answer: Any, own: Any, line: Any, settings: Settings) -> int:
-    contraction = answer.size / own.base_size
+    contraction = answer.step_size / own.base_size
     own.slow = own.slow or contraction > SLOW
-    near_round_off = max(answer.size, own.base_size) <= 1e3 * settings.precision
-    if near_round_off or answer.size <= settings.tolerance or line_search.decreased(line, answer):
+    near_round_off = max(answer.step_size, own.base_size) <= 1e3 * settings.precision
+    if (
+        near_round_off
+        or answer.step_size <= settings.tolerance
+        or line_search.decreased(line, answer)
+    ):
         rate, error = 1.0, _error(answer)
-        follows = answer.defect <= max(0.5 * own.base_defect, RESIDUAL_SLACK * answer.size)
+        follows = answer.defect <= max(0.5 * own.base_defect, RESIDUAL_SLACK * answer.step_size)
         if contraction < 0.5 and line.length == 1.0 and follows:
             # Updates that shrink by a factor c leave c / (1 - c) of the last one to go.
-            rate, error = contraction / (1.0 - contraction), answer.size
+            rate, error = contraction / (1.0 - contraction), answer.step_size
         if own.count == 1:
             own.rate, own.rate_size = rate, own.base_size
         if error * max(rate, settings.fastest_rate) <= settings.tolerance:

@@ -17,6 +17,7 @@ from fastrom._solvers.schemes import Multistep, RungeKutta, Scheme, starter
 from fastrom._support.memory import require_memory
 
 from .grid import lagrange_weights
+from .state import record_type
 
 GUESS_POINTS = 4
 # Beyond this ratio between its steps, a multistep formula amplifies the errors of its past.
@@ -26,19 +27,16 @@ LARGEST_GUESS_GAIN = 60.0
 
 BYTES_PER_STAGE = 1000
 
-STAGE = np.dtype(
-    [
-        ("time", "f8"),
-        ("alpha", "f8"),
-        ("beta", "f8"),
-        ("step", "i8"),  # counted from the plan's start
-        ("slot", "i8"),  # where the result goes
-        ("previous", "i8"),  # the slot of the last finished step
-        ("given", "?"),  # y is that of `previous`, and only u and v are wanted
-        ("combines", "?"),  # y is a combination of earlier ones, and there is nothing to solve
-        ("closes_step", "?"),
-    ],
-    align=True,
+STAGE = record_type(
+    time="f8",
+    alpha="f8",
+    beta="f8",
+    step="i8",  # counted from the plan's start
+    slot="i8",  # where the result goes
+    previous="i8",  # the slot of the last finished step
+    given="?",  # y is that of `previous`, and only u and v are wanted
+    combines="?",  # y is a combination of earlier ones, and there is nothing to solve
+    closes_step="?",
 )
 # TREND and BEND are the guess's linear and quadratic terms.
 STATES, VELOCITIES, GUESS, TREND, BEND = range(5)

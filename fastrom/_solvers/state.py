@@ -6,6 +6,7 @@ merit, a Newton-like step, and the state and velocity that the step leads to.
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 # A problem's verdict on a point, and the cause of a failed step.
@@ -34,7 +35,13 @@ LAST_DIGITS = 4 * EPSILON
 
 
 def record_type(**fields: str) -> np.dtype:
-    return np.dtype(list(fields.items()), align=True)
+    """A structured type whose fields a kernel reads as attributes.
+
+    With Numba's compiler off that takes `numpy.record`, whose own attributes, such as `size`,
+    would hide a field of the same name.
+    """
+    plain = np.dtype(list(fields.items()), align=True)
+    return np.dtype((np.record, plain)) if numba.config.DISABLE_JIT else plain
 
 
 # What the time loop asks of a problem.
@@ -53,7 +60,7 @@ ANSWER = record_type(
     step_merit="f8",  # the merit that a search along `step` would start from
     step_slope="f8",
     noise="f8",  # round-off in the merit
-    size="f8",  # of the step, relative to each unknown's own scale
+    step_size="f8",  # relative to each unknown's own scale
     defect="f8",  # the same for the residual that the step removes
     overall="f8",  # the larger of the two, relative to the largest unknown instead
     scale="f8",  # the largest norm of the state so far

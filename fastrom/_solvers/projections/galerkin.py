@@ -212,10 +212,10 @@ def _project(
             fill(0.0, s.row)
             combine(step, e.tangents, b, s.row)
             change = relative_change(gauge.states, s.row, e.x[b])
-        answer.size = min(change, 1.0)
+        answer.step_size = min(change, 1.0)
         # The residual's measure is not worth a product: its ratio to the step's will do.
         answer.defect = (
-            answer.size * math.sqrt(square / dot(step, step)) if answer.size > 0 else 0.0
+            answer.step_size * math.sqrt(square / dot(step, step)) if answer.step_size > 0 else 0.0
         )
         add_scaled(1.0, step, z)
         implied_velocity(request.alpha, request.beta, z, trial.known[b], rate)

@@ -211,7 +211,7 @@ def _project(
         answer.residual = relative_size(math.sqrt(max(dot(removed, change), 0.0)), answer.scale)
         fill(0.0, change)
         combine(step, e.tangents, b, change)
-        answer.size, answer.overall = (
+        answer.step_size, answer.overall = (
             min(relative_change(gauge.states, change, e.x[b]), 1.0),
             math.inf,
         )
