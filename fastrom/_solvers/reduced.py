@@ -84,15 +84,19 @@ class ReducedProblem(Problem):
             kept = self._inverses, self._kept["velocities"]
             return kept_jacobian.bind_kept(online, trial, batch, references, gauge, *kept)
         jets = online.new_jets(len(references))
+        afterwards: list[Operation] = []
         if self._looks_ahead:
             ahead = references[0], jets.states, gauge, tolerance, self._kept
-            decode = [look_ahead.bind(online, trial, *ahead)]
+            serve, update = look_ahead.bind(online, trial, *ahead)
+            decode = [serve]
+            afterwards = [update]
         else:
             decode = online.bind_decoder(trial.point, references, jets.states)
         if online.projection.is_timing:
             decode.insert(0, jit.bind(_hold, batch.following(lambda: self.start), trial.point))
         binding = Binding(trial, Evaluated.of(jets), self._inverses, gauge, self.precision)
-        return [*decode, *online.bind_model(batch, jets), *online.projection.bind(binding)]
+        project = online.projection.bind(binding)
+        return [*decode, *online.bind_model(batch, jets), *project, *afterwards]
 
 
 @jit.kernel

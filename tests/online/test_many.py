@@ -31,11 +31,8 @@ def test_a_batch_agrees_with_single_solves(flame, flame_factored, projection, rn
         ReducedModel(flame[0], flame_factored, projection), flame[1], n_cells=40
     )
     mus = FLAME.scaled(rng.random((21, 2)))
-    # A single solve looks ahead, and may differ by a share of the tolerance at each step.
-    time = SMALL_FLAME_TIME | {"tolerance": 1e-7}
-    for mu, solution in zip(mus, solve_many(rom, mus, **time), strict=True):
-        assert fastrom.relative_error(solution, fastrom.solve(rom, mu, **time)) < 5e-6
-        assert fastrom.relative_error(solution, fastrom.solve(rom, mu, **SMALL_FLAME_TIME)) < 2e-5
+    for mu, solution in zip(mus, solve_many(rom, mus, **SMALL_FLAME_TIME), strict=True):
+        assert fastrom.relative_error(solution, fastrom.solve(rom, mu, **SMALL_FLAME_TIME)) < 5e-6
 
 
 def test_a_batch_shares_each_decoder_call(flame, flame_factored, monkeypatch):
