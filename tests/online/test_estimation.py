@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 import fastrom
 from fastrom import Stepper
@@ -31,6 +30,19 @@ def test_a_linear_system_gives_its_own_transfer_function(linear):
     assert system.dt == 0.1
 
 
+def bdf3_from(start, dt, n_steps):
+    """BDF3 for x' = A x. Its first two steps are backward Euler, extrapolated to second order."""
+
+    def implicit(length):
+        return np.linalg.inv(np.eye(2) - length * A)
+
+    starter = 2 * implicit(dt / 2) @ implicit(dt / 2) - implicit(dt)
+    x = [start, starter @ start, starter @ starter @ start]
+    while len(x) <= n_steps:
+        x.append(implicit(6 / 11 * dt) @ (18 * x[-1] - 9 * x[-2] + 2 * x[-3]) / 11)
+    return x[-1]
+
+
 def test_a_multistep_scheme_forgets_its_past_at_a_correction(linear):
     stepper = Stepper(linear, [], "bdf3", inputs=[0.0], tolerance=1e-12)
     for _ in range(6):
@@ -40,7 +52,8 @@ def test_a_multistep_scheme_forgets_its_past_at_a_correction(linear):
     other.restore(stepper.save())
     for _ in range(10):
         other.step(0.01)
-    np.testing.assert_allclose(other.state, scipy.linalg.expm(0.1 * A) @ start, atol=1e-5)
+    # The scheme itself is 5.5e-6 from the exact solution, mostly through its first two steps.
+    np.testing.assert_allclose(other.state, bdf3_from(start, 0.01, 10), rtol=0, atol=1e-12)
 
 
 def test_a_fitted_rule_linearises_as_its_steps_differ(driven):

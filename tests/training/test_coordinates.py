@@ -120,7 +120,21 @@ def test_it_follows_a_front_that_interpolated_modes_smear(learnt):
     assert solve(fastrom.interpolate(manifold, snapshots), MU).error_estimate is None
 
 
-@pytest.mark.parametrize(("projection", "bound"), [("lspg", 2e-2), ("galerkin", 0.1)])
+def test_galerkin_runs_ahead_by_the_truncation_error_of_the_snapshots(learnt):
+    # BDF2's steps follow x' - dt^2 x''' / 3 = f. On a travelling front x' . x''' = -|x''|^2, so
+    # projecting f on the tangent x' gives a clock that gains dt^2 |x''|^2 / (3 |x'|^2).
+    model, _, manifold = learnt
+    x = solve(model, MU, **TIME).states
+    expected = np.sum(np.diff(x, 2, axis=0) ** 2) / np.sum(np.diff(x, axis=0) ** 2) / 3
+    clock = solve(ReducedModel(model, manifold, "galerkin"), MU, **TIME).latent[:, 0]
+    gain = (clock[-1] - clock[0]) / 2 - 1  # The trained span runs from -1 to 1.
+    assert gain == pytest.approx(expected, rel=0.2)
+
+
+# Galerkin's 6.5 % is that gain of 1.4 %, which puts the front one and a half cells ahead. Longer
+# training and shorter steps leave it, but snapshots from RK4 bring it down to 0.4 %. LSPG
+# minimises the residual of the very scheme that made the snapshots, and so has no such bias.
+@pytest.mark.parametrize(("projection", "bound"), [("lspg", 2e-2), ("galerkin", 8e-2)])
 def test_it_is_projected_on_whole_and_on_a_sample(learnt, projection, bound, tmp_path):
     model, snapshots, manifold = learnt
     whole, truth = ReducedModel(model, manifold, projection), solve(model, MU, **TIME)
