@@ -71,8 +71,12 @@ class Krylov:
         if iterations < 0 and self._age > 0:
             self._age = SOLVES_PER_FACTORISATION
             return self.solve(values, alpha, beta, b, x, goal, steady)
+        if iterations < 0:
+            # The factors may be of a non-finite matrix, and must not fail the next one too.
+            self._age = SOLVES_PER_FACTORISATION
+            return False
         self._age += 1 + iterations // 4
-        return iterations >= 0
+        return True
 
 
 @kernel
@@ -128,7 +132,8 @@ def _gmres(
                 projected[0] = norm
             else:
                 iterations += 1
-                _rotate(column, norm, j - 1, cosines, sines, projected)
+                if not _rotate(column, norm, j - 1, cosines, sines, projected):
+                    return -1
                 if abs(projected[j]) <= target or j == RESTART:
                     reached = abs(projected[j])
                     for i in range(j - 1, -1, -1):
@@ -157,14 +162,20 @@ def _rotate(
     cosines: np.ndarray,
     sines: np.ndarray,
     projected: np.ndarray,
-) -> None:
-    """Bring the Hessenberg matrix's newest column to triangular form by Givens rotations."""
+) -> bool:
+    """Bring the Hessenberg matrix's newest column to triangular form by Givens rotations.
+
+    Returns False if the matrix is singular.
+    """
     for i in range(j):
         upper, lower = column[i], column[i + 1]
         column[i] = cosines[i] * upper + sines[i] * lower
         column[i + 1] = cosines[i] * lower - sines[i] * upper
     radius = math.hypot(column[j], below)
+    if radius == 0:
+        return False
     cosines[j], sines[j] = column[j] / radius, below / radius
     column[j] = radius
     projected[j + 1] = -sines[j] * projected[j]
     projected[j] *= cosines[j]
+    return True
