@@ -55,7 +55,8 @@ def export_c(
         for file, text in files.items():
             if (target / file).is_dir():
                 raise FileAccessError(f"{target / file} is a folder; move it, or export elsewhere")
-            stack.enter_context(replacing(target / file)).write_text(text, "ascii")
+            temporary = stack.enter_context(replacing(target / file))
+            temporary.write_text(text, "ascii", newline="\n")
 
 
 def identifier(name: str) -> str:

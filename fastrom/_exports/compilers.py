@@ -1,11 +1,10 @@
-"""Compiling the exported C: for this machine, and with Zig's compiler for any other."""
+"""Compiling the exported C: with the user's compiler, or with Zig's for any platform."""
 
 import importlib.util
 import os
-import platform
+import re
 import shlex
 import shutil
-import struct
 import subprocess
 import sys
 import tempfile
@@ -14,37 +13,34 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fastrom._support import checks
-from fastrom._support.errors import DependencyError, FastromWarning
+from fastrom._support.errors import DependencyError, FastromWarning, InputError
 
-NATIVE = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
-# The oldest systems that hosts still run on. FMI 2 has one folder for both of macOS's processors.
+from .platforms import Platform, platform_of, universal
+
+# Zig's names for the oldest systems that hosts still run on.
 TARGETS = {
-    "win64": (".dll", "x86_64-windows-gnu"),
-    "linux64": (".so", "x86_64-linux-gnu.2.17"),
-    "darwin64": (".dylib", "x86_64-macos.11.0", "aarch64-macos.11.0"),
+    Platform("x86_64", "windows"): ["x86_64-windows-gnu"],
+    Platform("x86_64", "linux"): ["x86_64-linux-gnu.2.17"],
+    # Hosts on Apple silicon look in darwin64 too, and take their part of a universal binary.
+    Platform("x86_64", "darwin"): ["x86_64-macos.11.0", "aarch64-macos.11.0"],
 }
-FLAGS = "-std=c99", "-O3", "-Wall", "-Wextra", "-shared", "-fPIC", "-fvisibility=hidden"
-UNIVERSAL_MAGIC, PAGE_BITS = 0xCAFEBABE, 14
+FLAGS = (
+    *("-std=c99", "-O3", "-Wall", "-Wextra", "-shared", "-fPIC", "-fvisibility=hidden"),
+    "-DDISABLE_PREFIX",
+)
+USUAL_COMPILERS = ("cc", "gcc", "clang")
 
 
 def binaries(
-    files: dict[str, str], main: str, short: str, platforms: Sequence[str] | None
+    files: dict[str, str], main: str, identifier: str, platforms: Sequence[str] | None
 ) -> dict[str, bytes]:
-    """An FMU's members."""
+    """An FMU's libraries, by their places in it."""
     if platforms is None:
-        return _native(files, main, short)
+        return _from_own_compiler(files, main, identifier)
     names = [platforms] if isinstance(platforms, str) else platforms
-    found = {}
-    for name in [checks.choice(each, "platform", list(TARGETS)) for each in names]:
-        suffix, *targets = TARGETS[name]
-        parts = [
-            built(
-                files, [*zig("platforms="), "-target", each, *FLAGS, "-DDISABLE_PREFIX", "-s", main]
-            )
-            for each in targets
-        ]
-        found[f"binaries/{name}/{short}{suffix}"] = _universal(parts) if parts[1:] else parts[0]
-    return found
+    known = {platform.folder: platform for platform in TARGETS}
+    chosen = [known[checks.choice(name, "platform", known)] for name in names]
+    return {platform.member(identifier): _from_zig(files, main, platform) for platform in chosen}
 
 
 def zig(purpose: str) -> list[str]:
@@ -54,49 +50,98 @@ def zig(purpose: str) -> list[str]:
 
 
 def built(files: dict[str, str], command: list[str]) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
+    """What `command` makes of `files`, in a temporary folder."""
+    command = [*command, "-o", "built.bin", "-lm"]
+    # On Windows, a virus scanner may still hold the new library when the folder is removed.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for file, text in files.items():
-            Path(folder, file).write_text(text, "ascii")
-        command, result = [*command, "-o", "built.bin", "-lm"], Path(folder, "built.bin")
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
-        if done.returncode or not result.exists():
-            raise DependencyError(
-                f"{shlex.join(command)} failed: {done.stderr[-500:]}; set CC to a working C99 "
-                "compiler"
+            Path(folder, file).write_text(text, "ascii", newline="\n")
+        try:
+            done = subprocess.run(
+                command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace"
             )
+        except OSError as error:
+            raise _failed(command, str(error)) from error
+        result = Path(folder, "built.bin")
+        if done.returncode or not result.exists():
+            raise _failed(command, done.stderr or done.stdout)
         return result.read_bytes()
 
 
-def _native(files: dict[str, str], main: str, short: str) -> dict[str, bytes]:
-    compiler = shlex.split(os.environ.get("CC", "")) or [
-        next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
+def _failed(command: list[str], output: str) -> DependencyError:
+    return DependencyError(
+        f"{shlex.join(command)} failed: {output[-500:]}; set CC to a working C99 compiler that "
+        "takes the options of gcc"
+    )
+
+
+def _from_zig(files: dict[str, str], main: str, platform: Platform) -> bytes:
+    parts = [
+        built(files, [*zig("platforms="), "-target", target, *FLAGS, "-s", main])
+        for target in TARGETS[platform]
     ]
-    if not shutil.which(compiler[0]) or sys.platform not in NATIVE:
-        warnings.warn(
-            f"the C compiler {compiler[0]!r} was not found, so the FMU holds only sources; "
-            "install gcc or clang, set CC, pass platforms=, or let the importing tool build it",
-            FastromWarning,
-            stacklevel=4,
+    return universal(parts) if len(parts) > 1 else parts[0]
+
+
+def _from_own_compiler(files: dict[str, str], main: str, identifier: str) -> dict[str, bytes]:
+    """It may be a cross-compiler, so the library itself says where it belongs."""
+    name, *arguments = _own_compiler()
+    program = shutil.which(name)
+    if program is None:
+        _warn(
+            f"the C compiler {name!r} was not found, so the FMU holds only sources; install gcc "
+            "or clang, set CC, pass platforms=, or let the importing tool build it"
         )
         return {}
-    system, suffix = NATIVE[sys.platform]
-    command = [
-        *compiler,
-        *FLAGS,
-        "-DDISABLE_PREFIX",
-        *shlex.split(os.environ.get("CFLAGS", "")),
-        main,
-    ]
-    return {
-        f"binaries/{system}{platform.architecture()[0][:2]}/{short}{suffix}": built(files, command)
-    }
+    # The compiler runs in another folder, where a relative path would not lead to it.
+    compiler = [os.path.abspath(program), *arguments]
+    flags = _words(os.environ.get("CFLAGS", ""), "CFLAGS")
+    library = built(files, [*compiler, *FLAGS, *flags, main])
+    platform = platform_of(library)
+    if platform is None:
+        _warn(
+            f"{name!r} built a library for a platform that FMI 2 has no folder for, so the FMU "
+            "holds only sources; pass platforms=, or let the importing tool build it"
+        )
+        return {}
+    if not platform.is_in_fmi_2:
+        _warn(
+            f"{name!r} built an ARM library, but FMI 2's folders are for x86, so it is in "
+            f"binaries/{platform.folder}, where a host may not look; pass platforms= (its "
+            "'darwin64' serves Apple silicon too), or let the importing tool build the sources"
+        )
+    return {platform.member(identifier): library}
 
 
-def _universal(parts: list[bytes]) -> bytes:
-    """Mach-O files for several processors as one, each starting on a page of its own."""
-    page, header, body = 2**PAGE_BITS, struct.pack(">II", UNIVERSAL_MAGIC, len(parts)), b""
-    for part in parts:
-        processor = struct.unpack_from("<II", part, 4)
-        header += struct.pack(">5I", *processor, page + len(body), len(part), PAGE_BITS)
-        body += part + bytes(-len(part) % page)
-    return header.ljust(page, b"\0") + body
+def _warn(message: str) -> None:
+    warnings.warn(message, FastromWarning, stacklevel=5)  # the caller of export_fmu
+
+
+def _own_compiler() -> list[str]:
+    """The program that `CC` names and its arguments, or else the first usual compiler."""
+    setting = os.environ.get("CC", "").strip()
+    if not setting:
+        return [next(filter(shutil.which, USUAL_COMPILERS), USUAL_COMPILERS[0])]
+    # A path such as C:\Program Files\LLVM\bin\clang is seldom quoted.
+    for word in reversed(list(re.finditer(r"\S+", setting))):
+        program = setting[: word.end()]
+        if shutil.which(program):
+            return [program, *_words(setting[word.end() :], "CC")]
+    return _words(setting, "CC")
+
+
+def _words(text: str, variable: str) -> list[str]:
+    """The arguments in an environment variable, split as this system's shell would."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split = True
+    lexer.commenters = ""
+    if sys.platform == "win32":  # There, backslashes and apostrophes are parts of paths.
+        lexer.escape = ""
+        lexer.quotes = '"'
+    try:
+        return list(lexer)
+    except ValueError as error:
+        raise InputError(
+            f"{variable}={os.environ[variable]!r} cannot be split into arguments ({error}); "
+            "correct its quotes"
+        ) from error

@@ -16,6 +16,8 @@ from .compilers import binaries
 from .description import describe
 from .fmu_xml import model_description
 
+UNIX = 3  # as a zip archive numbers the systems
+
 
 def export_fmu(
     rom: ReducedModel,
@@ -77,6 +79,7 @@ def export_fmu(
         }
         for member, content in members.items():
             entry = zipfile.ZipInfo(member)
+            entry.create_system = UNIX  # Otherwise the permissions below are ignored.
             entry.external_attr = (
                 0o100755 << 16 if member.startswith("binaries") else 0o100644 << 16
             )

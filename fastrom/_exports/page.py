@@ -86,12 +86,12 @@ def export_html(
     parts = {
         "TITLE": html.escape(title),
         "ABOUT": about,
-        "SCRIPT": (TEMPLATES / "page.js").read_text(),
+        "SCRIPT": (TEMPLATES / "page.js").read_text("utf-8"),
     }
-    pieces = (TEMPLATES / "page.html").read_text().split("@@")
+    pieces = (TEMPLATES / "page.html").read_text("utf-8").split("@@")
     pieces[1::2] = [parts[key] for key in pieces[1::2]]
     with replacing(path) as temporary:
-        temporary.write_text("".join(pieces), "utf-8")
+        temporary.write_text("".join(pieces), "utf-8", newline="\n")
 
 
 def _about(rom: ReducedModel, model: dict[str, Any], pictures: list[Picture]) -> dict[str, Any]:

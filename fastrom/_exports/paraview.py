@@ -176,5 +176,5 @@ def _root(kind: str) -> ElementTree.Element:
 
 
 def _write(root: ElementTree.Element, path: Path) -> None:
-    with replacing(path) as temporary:
-        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        ElementTree.ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)

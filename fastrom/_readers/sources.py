@@ -18,6 +18,8 @@ from . import mesh_files, names, objects, read_file
 from .axes import is_one_snapshot
 from .source import Request, Source, listed
 
+HIDDEN_ON_WINDOWS = ("desktop.ini", "thumbs.db")
+
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
@@ -60,8 +62,12 @@ def members_of(path: Path, request: Request) -> list[PathLike]:
     return [*names.in_numeric_order(found)]
 
 
+def _is_hidden(entry: Path) -> bool:
+    return entry.name.startswith(".") or entry.name.lower() in HIDDEN_ON_WINDOWS
+
+
 def _in_folder(folder: Path, request: Request) -> list[Path]:
-    entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+    entries = [entry for entry in folder.iterdir() if not _is_hidden(entry)]
     groups = defaultdict(list)
     for entry in entries:
         is_index = entry.suffix.lower() in mesh_files.RUNS and entry.is_file()

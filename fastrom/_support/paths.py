@@ -53,7 +53,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise FileAccessError(
             f"cannot write {path}: {error.strerror or error}. Any earlier file there is intact; "
-            "check that the folder exists, is writable and has room"
+            "check that the folder exists, is writable and has room, and that no other program "
+            "has the file open"
         ) from error
     finally:
         if temporary.parent.is_dir() and temporary.exists():
