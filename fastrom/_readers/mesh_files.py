@@ -1,6 +1,7 @@
 """Results on a mesh, through pyvista."""
 
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -44,17 +45,18 @@ def read(path: Path, start: bytes, request: Request) -> Iterator[Source] | None:
 
 
 def _xdmf_steps(path: Path, request: Request) -> Iterator[Source]:
-    """VTK crashes on some includes and on missing data, so it only sees what has been resolved."""
-    with tempfile.TemporaryDirectory() as folder:
-        written = xdmf.resolved(path, Path(folder), request.max_bytes)
-        for time, step in written:
-            name = f"{path}" + f" at time {time or 0:g}" * (len(written) > 1)
+    series = xdmf.Series(path, request.max_bytes)
+    is_timed = request.find_times or request.times
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for number, (time, step) in enumerate(series.written(Path(folder))):
+            name = str(path)
+            if len(series) > 1:
+                name += f" at step {number}" if time is None else f" at time {time:g}"
             for source in steps(step, ".xdmf", request, name):
-                is_timed = request.find_times or request.times
                 yield replace(
                     source,
                     times=time if is_timed else None,
-                    series=path if len(written) > 1 else None,
+                    series=path if len(series) > 1 else None,
                 )
 
 
@@ -69,15 +71,25 @@ def openfoam_case(folder: Path, request: Request) -> Iterator[Source]:
         if not marker.exists():
             stand_in = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             for entry in folder.resolve().iterdir():
-                (stand_in / entry.name).symlink_to(entry)
+                _link_or_copy(entry, stand_in / entry.name)
             (marker := stand_in / "fastrom.foam").touch()
         yield from steps(marker, ".foam", request)
+
+
+def _link_or_copy(original: Path, place: Path) -> None:
+    try:
+        place.symlink_to(original, target_is_directory=original.is_dir())
+    except OSError:  # On Windows, making a link takes a privilege that most users lack.
+        if original.is_dir():
+            shutil.copytree(original, place)
+        else:
+            shutil.copyfile(original, place)
 
 
 def steps(path: Path, suffix: str, request: Request, shown: str = "") -> Iterator[Source]:
     pyvista = import_pyvista(f"{path} is a {suffix} mesh file. Reading it")
     with pyvista.vtk_verbosity("off"):
-        reader = _checked(pyvista, path, lambda: _reader(pyvista, path, suffix))
+        reader = _checked(pyvista, shown or path, lambda: _reader(pyvista, path, suffix))
         times = list(getattr(reader, "time_values", None) or [None])
         times = _vtkhdf_times(path) if suffix == ".vtkhdf" else times
     for time in times:
@@ -93,7 +105,7 @@ def steps(path: Path, suffix: str, request: Request, shown: str = "") -> Iterato
 
         name = shown or f"{path}" + f" at time {time or 0:g}" * (len(times) > 1)
         with pyvista.vtk_verbosity("off"):
-            data = _one_piece(_checked(pyvista, path, read_step), name, request)
+            data = _one_piece(_checked(pyvista, shown or path, read_step), name, request)
         arrays = {key: (values, False) for key, values in data.point_data.items()}
         arrays |= {
             key + " (cells)" * (key in arrays): (values, True)
@@ -105,6 +117,8 @@ def steps(path: Path, suffix: str, request: Request, shown: str = "") -> Iterato
             if values.dtype.kind == "f" and not BOOKKEEPING.fullmatch(key)
         ]
         chosen = request.choose(arrays, default, f"the VTK data of {name}")
+        for key in chosen:
+            _check_length(key, *arrays[key], data, name)
         if suffix not in (*RUNS, ".vtkhdf") or time is None:
             stamps = (data.field_data[key] for key in data.field_data if names.TIME.fullmatch(key))
             time = next(
@@ -121,6 +135,15 @@ def steps(path: Path, suffix: str, request: Request, shown: str = "") -> Iterato
             grid=tuple(sizes[sizes > 1].tolist()) or None
             if len(on_cells) in (0, len(chosen))
             else None,
+        )
+
+
+def _check_length(key: str, values: np.ndarray, on_cells: bool, data: Any, name: str) -> None:
+    count = data.n_cells if on_cells else data.n_points
+    if count == 0 or len(values) % count:
+        raise FileFormatError(
+            f"{name} has {len(values)} values of {key!r} for {count} "
+            f"{'cells' if on_cells else 'points'}; write it again, or leave it out with variable="
         )
 
 
@@ -150,7 +173,7 @@ def _reader(pyvista: Any, path: Path, suffix: str) -> Any:
     return reader
 
 
-def _checked(pyvista: Any, path: Path, action: Any) -> Any:
+def _checked(pyvista: Any, path: Path | str, action: Any) -> Any:
     """VTK logs its errors, and carries on with what it has."""
     with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
         try:

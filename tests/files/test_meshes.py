@@ -1,6 +1,7 @@
 """Mesh series written by VTK and meshio themselves, and results written back for VTK to read."""
 
 import sys
+from unittest.mock import Mock
 
 import meshio
 import numpy as np
@@ -128,7 +129,11 @@ def test_ensight(tmp_path):
     )
 
 
-def test_an_openfoam_case(tmp_path):
+@pytest.mark.parametrize("may_link", [True, False])
+def test_an_openfoam_case(may_link, tmp_path, monkeypatch):
+    if not may_link:  # as on Windows
+        monkeypatch.setattr("pathlib.Path.symlink_to", Mock(side_effect=OSError(1314, "privilege")))
+
     def write(name, kind, body):
         (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(
