@@ -23,6 +23,7 @@ from fastrom._support.paths import (
 from .foreign import refuse_known
 
 MODEL_FORMAT, MODEL_VERSION = "fastrom-model", 3
+DIRECTORY_ENTRY = b"PK\x01\x02"  # how each begins in a zip archive
 
 
 def write_archive(
@@ -32,15 +33,22 @@ def write_archive(
     header: dict[str, Any],
     members: Mapping[str, np.ndarray | bytes | None],
 ) -> None:
+    files = {
+        f"{name}.onnx" if isinstance(value, bytes) else f"{name}.npy": value
+        for name, value in members.items()
+        if value is not None
+    }
+    text = json.dumps(
+        {"format": kind, "version": version, **header, "members": list(files)}, indent=1
+    )
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        text = json.dumps({"format": kind, "version": version, **header}, indent=1)
         # A bare ZipInfo has a fixed date, so equal contents give equal files.
         archive.writestr(zipfile.ZipInfo("header.json"), text)
-        for name, value in members.items():
+        for name, value in files.items():
             if isinstance(value, bytes):
-                archive.writestr(zipfile.ZipInfo(f"{name}.onnx"), value)
-            elif value is not None:
-                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                archive.writestr(zipfile.ZipInfo(name), value)
+            else:
+                with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, value, allow_pickle=False)
 
 
@@ -53,17 +61,34 @@ def read_archive(
         if header["format"] != kind:
             raise FileFormatError(f"{path} is a {header['format']!r} file, not a {kind!r} file")
         check_version(header["version"], newest, path)
+        _require_whole(archive, header.pop("members", []))
         members: dict[str, Any] = {}
-        for name in archive.namelist():
-            # Reading a member whole verifies its checksum.
-            stem, _, suffix = name.rpartition(".")
+        for entry in archive.infolist():
+            # Reading a member verifies its checksum, and that the directory has its name right.
+            data = archive.read(entry)
+            stem, _, suffix = entry.filename.rpartition(".")
             if suffix == "npy":
-                members[stem] = read_npy(
-                    io.BytesIO(archive.read(name)), max_bytes, f"{path}: {name}"
-                )
+                array = read_npy(io.BytesIO(data), max_bytes, f"{path}: {entry.filename}")
+                members[stem] = _for_kernels(array)
             elif suffix == "onnx":
-                members[stem] = archive.read(name)
+                members[stem] = data
         return header, members
+
+
+def _require_whole(archive: zipfile.ZipFile, listed: list[str]) -> None:
+    """Many members are optional, so a lost one would leave another model that still runs."""
+    if missing := set(listed).difference(archive.namelist()):
+        raise ValueError(f"its {min(missing)} is missing")
+    # Earlier releases list none. A wrong length in the directory swallows the entries after it.
+    if any(DIRECTORY_ENTRY in entry.comment + entry.extra for entry in archive.infolist()):
+        raise ValueError("its directory is damaged")
+
+
+def _for_kernels(array: np.ndarray) -> np.ndarray:
+    """Numba takes only this machine's byte order, and only single and double precision."""
+    if array.dtype.kind == "f" and array.dtype.itemsize not in (4, 8):
+        return array.astype(np.float64)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _opened(source: Path, kind: str) -> zipfile.ZipFile:

@@ -7,11 +7,11 @@ import numpy as np
 from fastrom._manifolds.manifold import Manifold
 from fastrom._online.interpolant import Interpolant
 from fastrom._support import checks
-from fastrom._support.checks import member
 from fastrom._support.paths import PathLike
 
 from .archive import MODEL_FORMAT, MODEL_VERSION, write_archive
 from .manifold_members import pack
+from .validation import required
 
 
 def save(guess: Interpolant, path: PathLike) -> None:
@@ -27,24 +27,16 @@ def save(guess: Interpolant, path: PathLike) -> None:
 
 
 def unpack(header: dict[str, Any], members: dict[str, Any], manifold: Manifold) -> Interpolant:
-    times = (
-        np.array([np.inf])
-        if manifold.steady
-        else checks.increasing(members["run_times"], "its times")
-    )
-    mus, modes = (
-        member(members, "run_parameters", None, None),
-        member(members, "start_modes", manifold.n_dofs, None),
-    )
-    if (
-        mus is None
-        or modes is None
-        or (paths := member(members, "paths", len(mus), times.size, manifold.dim + modes.shape[1]))
-        is None
-    ):
-        raise ValueError("its interpolant is incomplete")
+    """Raises plain errors on parts that disagree; the caller names the file."""
+    times = np.array([np.inf])
+    if not manifold.steady:
+        times = checks.increasing(required(members, "run_times", None), "its times")
+    mus = required(members, "run_parameters", None, None)
+    modes = required(members, "start_modes", manifold.n_dofs, None)
+    paths = required(members, "paths", len(mus), times.size, manifold.dim + modes.shape[1])
     guess = Interpolant(
         manifold, mus, times, paths, modes, str(header["kernel"]), float(header["error"])
     )
-    guess.solve(mus[0], None)  # A kernel that does not exist should fail here.
+    # An unknown kernel, or a graph that cannot run, should fail here and not in a solve.
+    guess.solve(mus[0], None).decode(0)
     return guess

@@ -4,14 +4,18 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.coverage import Coverage
 from fastrom._manifolds.decoders import DECODERS
 from fastrom._manifolds.manifold import Manifold
 from fastrom._onnx import loading
+from fastrom._support import checks
 from fastrom._support.checks import member
-from fastrom._support.layout import Layout
 from fastrom._support.paths import check_size
+
+from .validation import required, saved_layout
 
 
 def pack(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -38,40 +42,42 @@ def unpack(
     header: dict[str, Any], members: dict[str, Any], max_bytes: int, what: object
 ) -> Manifold:
     """Raises plain errors on parts that disagree; the caller names the file."""
-    layout = Layout.saved(header["layout"], members)
-    check_size(8 * layout.n_dofs, max_bytes, f"a state of {what}")
+    n_dofs = checks.integer(header["layout"]["n_dofs"], "its number of unknowns")
+    check_size(8 * n_dofs, max_bytes, f"a state of {what}")
     parse = partial(loading.parse, max_bytes=max_bytes, what=what)
-    encoder = parse(members["encoder"]) if "encoder" in members else None
-    decoder = DECODERS.choose(header.get("decoder", "product")).restored(
-        members, layout.n_dofs, parse
-    )
-    n_dofs, dim = decoder.shape
-    start = member(members, "initial_latent", dim)
-    if n_dofs != layout.n_dofs or start is None:
-        raise ValueError("its decoder does not match its layout")
-    box, coverage = member(members, "latent_box", 2, dim), None
-    if box is not None:
-        parameters = member(members, "parameters", None, None)
-        count = None if parameters is None else len(parameters)
-        latents = member(members, "steady_latents", count, dim)
-        coverage = Coverage(
-            box,
-            member(members, "time_span", 2),
-            parameters,
-            latents,
-            member(members, "input_box", 2, None),
-            member(members, "bounds", 2, None),
-        )
-    scale = member(members, "channel_scale", layout.n_quantities)
-    return Manifold(
+    decoder = DECODERS.choose(header.get("decoder", "product")).restored(members, n_dofs, parse)
+    n_outputs, dim = decoder.shape
+    layout = saved_layout(header["layout"], members, n_outputs)
+    manifold = Manifold(
         str(header["architecture"]),
         decoder,
         layout,
-        start.astype(float),
-        encoder,
-        scale,
+        required(members, "initial_latent", dim).astype(float),
+        parse(members["encoder"]) if "encoder" in members else None,
+        member(members, "channel_scale", layout.n_quantities),
         bool(header["steady"]),
-        coverage,
+        _coverage(members, dim),
         dict(header["training"]),
         Chart.restored(members, dim),
+    )
+    if manifold.encoder is not None or decoder.basis is not None:
+        manifold.encode(np.zeros(n_dofs))  # An encoder that does not fit should fail here.
+    return manifold
+
+
+def _coverage(members: dict[str, Any], dim: int) -> Coverage | None:
+    box = member(members, "latent_box", 2, dim)
+    if box is None:
+        return None
+    parameters = member(members, "parameters", None, None)
+    n_runs, n_parameters = (None, None) if parameters is None else parameters.shape
+    if n_runs == 0:
+        raise ValueError("its list of training parameters is empty")
+    return Coverage(
+        box,
+        member(members, "time_span", 2),
+        parameters,
+        member(members, "steady_latents", n_runs, dim),
+        member(members, "input_box", 2, None),
+        member(members, "bounds", 2, n_parameters),
     )

@@ -23,6 +23,7 @@ from fastrom._support.errors import InputError
 from fastrom._support.paths import make_folder, reading, replacing
 
 from .archive import read_archive, write_archive
+from .validation import required
 
 FORMAT, VERSION = "fastrom-part", 1
 NO_LIMIT = 2**62
@@ -72,10 +73,12 @@ def another_collection(path: Path, key: str) -> InputError:
 
 
 def _agree(key: str, found: Any, wanted: Any) -> bool:
-    if key != "model behaviour" or found is None:
+    if key != "model behaviour":
         return found == wanted
-    pairs = zip(found, wanted, strict=True)
-    return all(agree(a, b) for a, b in pairs)
+    try:
+        return all(agree(a, b) for a, b in zip(found, wanted, strict=True))
+    except (TypeError, ValueError):  # It is not a list of fingerprints.
+        return False
 
 
 class Parts:
@@ -101,14 +104,16 @@ class Parts:
         return self._file(index).exists()
 
     def store(self, index: int, states: np.ndarray, signature: list[float]) -> None:
-        write_archive(
-            self._file(index), FORMAT, VERSION, {"signature": signature}, {"states": states}
-        )
+        header = {"signature": signature, "shape": states.shape}
+        write_archive(self._file(index), FORMAT, VERSION, header, {"states": states})
 
     def read(self, index: int) -> tuple[np.ndarray, list[float] | None]:
         """The states, and the model's signature along them. Release 0.1 stored none."""
         header, members = read_archive(self._file(index), FORMAT, VERSION, NO_LIMIT)
-        return members["states"], header.get("signature")
+        with reading(self._file(index), "a trajectory of this collection"):
+            signature = header.get("signature")
+            states = required(members, "states", *header.get("shape", (None, None)))
+            return states, None if signature is None else [float(each) for each in signature]
 
     def remove(self) -> None:
         if (self.folder / "collection.json").exists():

@@ -15,11 +15,21 @@ from fastrom._models.names import Names
 from fastrom._solvers.grid import scheme_from_json, scheme_to_json
 from fastrom._support import checks
 from fastrom._support.errors import FileFormatError
-from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, check_size, check_version, reading, replacing
+
+from .validation import required, restoring, saved_layout
 
 FORMAT, VERSION = "fastrom-snapshots", 3
 LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
+SMALL_DATASETS = (
+    "header",
+    "lengths",
+    "times",
+    "parameters",
+    "solver_times",
+    "inputs",
+    "input_lengths",
+)
 
 
 class _Output(io.FileIO):
@@ -117,62 +127,93 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
     """The snapshots, left on disk if they are large, and the collection that made them."""
     if not holds_snapshots(path):
         raise FileFormatError(f"{path} is not a fastrom snapshot file; choose another path")
-    with reading(path, "a snapshot file") as source, h5py.File(source, "r") as file:
+    with restoring(path, "a snapshot file") as source, h5py.File(source, "r") as file:
         check_version(np.asarray(file.attrs["version"]).item(), VERSION, path)
-
-        def array(name: str) -> Any:
-            found = name in file or name in ("header", "lengths")
-            return local_dataset(file, name, max_bytes)[()] if found else None
-
-        header = json.loads(array("header").tobytes())
-        mesh = {name: array(name) for name in file if name.startswith("mesh_")}
-        layout, lengths = Layout.saved(header["layout"], mesh), array("lengths")
-        times, parameters, solver_times = map(array, ("times", "parameters", "solver_times"))
+        arrays = {
+            name: local_dataset(file, name, max_bytes)[()]
+            for name in file
+            if name in SMALL_DATASETS or name.startswith("mesh_")
+        }
+        header = json.loads(arrays["header"].tobytes())
         # States that are really in the file are read in chunks, so their size is no danger.
         dataset = local_dataset(file, "states", max(max_bytes, source.stat().st_size))
-        if (
-            dataset.shape != (lengths.sum(), layout.n_dofs)
-            or lengths.min() < 1
-            or (times is not None and times.shape != dataset.shape[:1])
-            or (parameters is not None and parameters.shape[:-1] != lengths.shape)
-        ):
-            raise ValueError("the shapes of its datasets disagree")
+        if dataset.ndim != 2 or dataset.dtype.kind not in "fiub":
+            raise ValueError("its states are not a table of real numbers")
+        n_snapshots, n_dofs = dataset.shape
+        lengths = _lengths(arrays, "lengths", None, n_snapshots)
+        layout = saved_layout(header["layout"], arrays, n_dofs)
         states: Any = DiskStates(source, dataset.dtype)
         if dataset.nbytes <= LARGEST_IN_MEMORY:
             states = states[:]
-        grid = None
-        if solver_times is not None:
-            times_used = (
-                solver_times if header["steady"] else checks.increasing(solver_times, "times")
-            )
-            grid = SolvedOn(times_used, scheme_to_json(scheme_from_json(header["scheme"])))
-        failures = tuple(
-            Failure(f["index"], tuple(f["mu"]), f["message"]) for f in header["failures"]
-        )
-        inputs = None
-        if (table := array("inputs")) is not None:
-            pieces = np.split(
-                checks.finite_array(table, "inputs"), np.cumsum(array("input_lengths"))[:-1]
-            )
-            inputs = [
-                (checks.increasing(piece[:, 0], "the inputs' times"), piece[:, 1:])
-                for piece in pieces
-            ]
-            if len(inputs) != lengths.size:
-                raise ValueError("its inputs do not match its trajectories")
+        steady = header["steady"]
+        if not isinstance(steady, bool) or (steady and lengths.max() > 1):
+            raise ValueError(f"its steady is {steady!r}, which does not fit its trajectories")
         snapshots = Snapshots(
             states,
             lengths,
             layout,
-            times,
-            parameters,
-            header["steady"],
-            grid,
-            failures,
-            inputs,
+            _times(arrays, n_snapshots, steady),
+            checks.member(arrays, "parameters", lengths.size, None),
+            steady,
+            _solved_on(header, arrays),
+            tuple(map(_failure, header["failures"])),
+            _inputs(arrays, lengths.size),
             Names.checked(*header.get("names", ())),
         )
-        return snapshots, header["collection"]
+        return snapshots, _collection(header["collection"], snapshots)
+
+
+def _lengths(arrays: dict[str, Any], name: str, count: int | None, total: int) -> np.ndarray:
+    """How many of `total` rows belong to each trajectory."""
+    lengths = required(arrays, name, count)
+    if lengths.dtype.kind == "f" or lengths.min() < 1 or sum(lengths.tolist()) != total:
+        raise ValueError(f"its {name} are not counts that add up to {total}")
+    return lengths.astype(np.int64)
+
+
+def _times(arrays: dict[str, Any], n_snapshots: int, steady: bool) -> np.ndarray | None:
+    if steady and "times" in arrays and np.isposinf(arrays["times"]).all():
+        return np.full(n_snapshots, np.inf)
+    return checks.member(arrays, "times", n_snapshots)
+
+
+def _solved_on(header: dict[str, Any], arrays: dict[str, Any]) -> SolvedOn | None:
+    if "solver_times" not in arrays:
+        return None
+    times = np.array([np.inf])
+    if not header["steady"]:
+        times = checks.increasing(arrays["solver_times"], "its solver_times")
+    return SolvedOn(times, scheme_to_json(scheme_from_json(header["scheme"])))
+
+
+def _failure(entry: dict[str, Any]) -> Failure:
+    index = checks.integer(entry["index"], "a failure's index", minimum=0)
+    return Failure(index, tuple(map(float, entry["mu"])), str(entry["message"]))
+
+
+def _inputs(arrays: dict[str, Any], n_runs: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    if "inputs" not in arrays and "input_lengths" not in arrays:
+        return None
+    table = required(arrays, "inputs", None, None).astype(float)
+    ends = np.cumsum(_lengths(arrays, "input_lengths", n_runs, len(table)))
+    return [
+        (checks.increasing(piece[:, 0], "the inputs' times"), piece[:, 1:])
+        for piece in np.split(table, ends[:-1])
+    ]
+
+
+def _collection(entry: Any, snapshots: Snapshots) -> Any:
+    """Resuming takes a trajectory and a signature for each parameter that has not failed."""
+    if entry is None:
+        return None
+    n_runs = snapshots.lengths.size
+    failed = {failure.index for failure in snapshots.failures}
+    if len(set(range(len(entry["list of parameters"]))) - failed) != n_runs:
+        raise ValueError("its list of parameters does not match its trajectories")
+    signatures = [list(map(float, each)) for each in entry.get("signatures") or ()]
+    if len(signatures) not in (0, n_runs):
+        raise ValueError("its signatures do not match its trajectories")
+    return entry
 
 
 def local_dataset(file: h5py.File, name: str, max_bytes: int) -> h5py.Dataset:

@@ -6,14 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._manifolds.manifold import Manifold
-from fastrom._models.base import Model, require_model
+from fastrom._models.base import Model
 from fastrom._models.fingerprint import agree, fingerprint
 from fastrom._models.traced import TracedModel
 from fastrom._programs.program import Program
 from fastrom._support import checks
-from fastrom._support.checks import member
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
+
+from .validation import required
 
 MOST_PARAMETERS = 10**6
 
@@ -30,19 +31,32 @@ def pack(model: TracedModel) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def unpack(
-    header: dict[str, Any],
-    members: dict[str, Any],
-    layout: Layout,
-    given: Model | None,
-    manifold: Manifold,
-    what: object,
-) -> Model:
-    """Raises plain errors on parts that disagree; the caller names the file."""
+    header: dict[str, Any], members: dict[str, Any], layout: Layout, given: Model | None
+) -> TracedModel | None:
+    """None if it needs code that could not be traced, and no model is given.
+
+    Raises plain errors on parts that disagree; the caller names the file.
+    """
     programs = {
         name: Program.restored(name, sizes, members) for name, sizes in header["programs"].items()
     }
-    n, k, m = layout.n_dofs, programs["velocity"].n_parameters, programs["velocity"].n_inputs
-    fitting: dict[str, Any] = {
+    _check_sizes(programs, layout.n_dofs)
+    needs_model = bool(header["needs_model"]) or "initial_state" not in programs
+    if needs_model and given is None:
+        return None
+    mass = _mass(members, layout.n_dofs)
+    model = TracedModel(programs, layout, mass, str(header["name"]), given if needs_model else None)
+    if coefficients := programs.get("start_coefficients"):
+        n_modes = coefficients.outputs.size
+        model.start_modes = required(members, "start_modes", layout.n_dofs, n_modes)
+    return model
+
+
+def _check_sizes(programs: dict[str, Program], n: int) -> None:
+    k = programs["velocity"].n_parameters
+    m = programs["velocity"].n_inputs
+    # The parameters, inputs, states and, where it is fixed, the results of each.
+    fitting: dict[str, list[tuple[int, ...]]] = {
         "velocity": [(k, m, n, n)],
         "initial_state": [(k, 0, 0, n)],
         "outputs": [(k, 0, n), (0, 0, n)],
@@ -56,31 +70,26 @@ def unpack(
             or max(k, m) > MOST_PARAMETERS
         ):
             raise ValueError(f"its {name} does not match its layout")
-    mass, values = None, member(members, "mass", None)
-    if values is not None:
-        positions: Any = member(members, "mass_positions", 2, values.size)
-        mass = checks.sparse_matrix(sp.coo_matrix((values, tuple(positions)), (n, n)), "mass")
-    needs_model = bool(header["needs_model"]) or "initial_state" not in programs
-    if needs_model and given is None:
-        raise InputError(
-            f"{what} has a traced velocity, but its initial state or outputs could not be traced; "
-            "pass the model in, as in fastrom.load(path, model=my_model)"
-        )
-    model = TracedModel(programs, layout, mass, str(header["name"]), given if needs_model else None)
-    if coefficients := programs.get("start_coefficients"):
-        model.start_modes = member(members, "start_modes", n, coefficients.outputs.size)
+
+
+def _mass(members: dict[str, Any], n: int) -> sp.csr_matrix | None:
+    if "mass" not in members and "mass_positions" not in members:
+        return None
+    values = required(members, "mass", None)
+    rows, columns = required(members, "mass_positions", 2, values.size)
+    return checks.sparse_matrix(sp.coo_matrix((values, (rows, columns)), (n, n)), "mass")
+
+
+def require_same(given: Model, traced: TracedModel, manifold: Manifold, what: object) -> None:
+    """Compare the two at a training point, if the manifold has recorded one."""
     coverage = manifold.coverage
-    if given is not None and coverage is not None and coverage.parameters is not None:
-        mu, t = (
-            coverage.parameters[0],
-            0.0 if coverage.time_span is None else coverage.time_span.mean(),
+    if coverage is None or coverage.parameters is None:
+        return
+    mu = coverage.parameters[0]
+    t = 0.0 if coverage.time_span is None else coverage.time_span.mean()
+    # The last number is a signed sum, whose cancellation differs between the two.
+    if not agree(fingerprint(given, mu, t)[:-1], fingerprint(traced, mu, t)[:-1], 1e-5):
+        raise InputError(
+            f"{given!r} does not match the traced model in {what}; leave out model=, or "
+            "reduce it again"
         )
-        # The last number is a signed sum, whose cancellation differs between the two.
-        if not agree(
-            fingerprint(require_model(given), mu, t)[:-1], fingerprint(model, mu, t)[:-1], 1e-5
-        ):
-            raise InputError(
-                f"{given!r} does not match the traced model in {what}; leave out model=, or "
-                "reduce it again"
-            )
-    return model

@@ -63,8 +63,6 @@ class ReducedModel:
     ----------
     model, manifold, projection
         As given.
-    device : str
-        "cpu" or "cuda".
     sampling
         What `hyperreduce` chose, or None.
     report : Report or None
@@ -112,12 +110,18 @@ class ReducedModel:
             rule.manifold,
             rule.layout,
         )
-        self.projection, self.device, self.sampling = rule.name, rule.device, rule.sampling
+        self.projection = rule.name
+        self.sampling = rule.sampling
         self.remembered: Remembered | None = None
         self.report: Report | None = None
         self.calibration: Calibration | None = None
         self._views: dict[str, Any] = {}
         self.idle_loops: deque[tuple[Any, TimeLoop]] = deque(maxlen=IDLE_LOOPS)
+
+    @property
+    def device(self) -> str:
+        """Where its solves run: "cpu" or "cuda"."""
+        return self.rule.device_in_use
 
     def save(self, path: PathLike) -> None:
         """Write one file that `load` opens.

@@ -88,6 +88,7 @@ class Identity:
 
 def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arrays:
     """`saved` in the current version, if it fits the stepper whose own state is `own`."""
+    saved = _read_whole(saved)
     found: Arrays = {}
     for name in ["version", *own]:
         if (name in NEW_IN_VERSION_2 and found["version"] == 1) or (
@@ -112,6 +113,8 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
         )
     for name, template in own.items():
         _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
+    _require(0 <= found["steps"][0] < 2**53 and found["steps"][0] % 1 == 0, "steps")
+    _require(not is_old or own["first_inputs"].size == 0, "version")  # Version 1 has no inputs.
     count = min(found["steps"][0], ring - 1)
     recent = found["recent"]  # A correction leaves fewer.
     _require(recent.ndim == 1 and recent.size <= count and bool((recent > 0).all()), "recent")
@@ -122,6 +125,19 @@ def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arr
     expected = identity.of(found["mus"][0], float(found["probed_at"]))["behaviour"]
     _require(agree(found["behaviour"], expected), "behaviour")
     return found
+
+
+def _read_whole(saved: Any) -> Any:
+    """`numpy.load` reads an archive's arrays, and meets its damage, only when they are used."""
+    if not isinstance(saved, np.lib.npyio.NpzFile):
+        return saved
+    try:
+        return dict(saved)
+    except Exception as error:  # Each of zipfile, zlib and NumPy has errors of its own.
+        raise InputError(
+            f"the saved state's file is closed, truncated or corrupted ({error!r:.200}); keep it "
+            "open until restore returns, or restore it from a copy"
+        ) from error
 
 
 def _earlier_solver_state(saved: Any, own: Arrays) -> Arrays:

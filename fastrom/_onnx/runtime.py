@@ -25,9 +25,14 @@ CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
 CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
 # One core does this many in about the 0.1 ms that two copies and a few launches take on a GPU.
 LEAST_GPU_WORK = 2e6
-
+DEVICES = ("auto", "cpu", "cuda")
+CUDA_NEEDS = (
+    "CUDA needs the libraries of onnxruntime-gpu[cuda,cudnn] and an NVIDIA driver that supports "
+    "them: for onnxruntime-gpu 1.32, CUDA 13, cuDNN 9 and a driver of 580 or later"
+)
 
 _cuda_owners: set[int] = set()  # the process that started CUDA, which a fork inherits
+_reported_obstacles: set[str] = set()
 
 
 class Session:
@@ -86,22 +91,30 @@ class Session:
 
 
 def resolve_device(device: str, work: float = math.inf) -> str:
-    """`work` is about the multiplications of one call."""
-    checks.choice(device, "device", ("auto", "cpu", "cuda"))
+    """Where a graph runs, "cpu" or "cuda". `work` is about the multiplications of one call."""
+    checks.choice(device, "device", DEVICES)
     if device == "cpu" or (device == "auto" and work < LEAST_GPU_WORK):
         return "cpu"
     obstacle = _cuda_obstacle()
-    if obstacle and device == "cuda":
+    if obstacle is None:
+        return "cuda"
+    if device == "cuda":
         raise _no_gpu(obstacle)
-    if obstacle and obstacle == clash() and _driver_sees_a_gpu():
-        warnings.warn(f"the GPU is not used, because {obstacle}", FastromWarning, stacklevel=3)
-    return "cpu" if obstacle else "cuda"
+    if obstacle not in _reported_obstacles and _driver_sees_a_gpu():
+        _reported_obstacles.add(obstacle)
+        warnings.warn(
+            f"device='auto' found a GPU but uses the CPU, because {obstacle}. {CUDA_NEEDS}. Pass "
+            "device='cpu' if the CPU is what you want",
+            FastromWarning,
+            stacklevel=4,  # the caller of ReducedModel
+        )
+    return "cpu"
 
 
 def _no_gpu(obstacle: str) -> DeviceError:
     return DeviceError(
-        f"device='cuda' needs a working GPU, but {obstacle}. Install an NVIDIA driver and "
-        "onnxruntime-gpu[cuda,cudnn], or pass device='cpu' or device='auto'"
+        f"device='cuda' needs a working GPU, but {obstacle}. {CUDA_NEEDS}. Install those, or "
+        "pass device='cpu' or device='auto'"
     )
 
 
@@ -133,7 +146,9 @@ def _probe_cuda(process: int) -> str | None:
     return None
 
 
+@cache
 def _driver_sees_a_gpu() -> bool:
+    """A forked process, in which the driver would not start, inherits the answer."""
     count = ctypes.c_int(0)
     with contextlib.suppress(OSError, AttributeError):
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")

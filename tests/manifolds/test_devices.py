@@ -7,8 +7,9 @@ import onnxruntime
 import pytest
 
 import fastrom
+from fastrom._online import many
 from fastrom._onnx import runtime
-from tests.helpers import BURGERS_MU, curved_manifold
+from tests.helpers import BURGERS_MU, FIXTURES, curved_manifold
 
 pytestmark = pytest.mark.skipif(
     runtime._driver_sees_a_gpu(), reason="needs a machine without a GPU"
@@ -64,19 +65,32 @@ def test_device_buffers_are_made_once_and_refreshed_on_each_call(monkeypatch, rn
 def driver(monkeypatch):
     monkeypatch.setattr(runtime, "_driver_sees_a_gpu", lambda: True)
     monkeypatch.setattr(runtime, "_cuda_owners", set())
+    monkeypatch.setattr(runtime, "_reported_obstacles", set())
     runtime._probe_cuda.cache_clear()
     yield
     runtime._probe_cuda.cache_clear()
 
 
-def test_a_driver_without_the_cuda_libraries_prints_nothing(driver, capfd):
-    assert runtime.resolve_device("auto") == "cpu"
+def test_a_gpu_without_the_cuda_libraries_gets_one_warning(driver, burgers, capfd):
+    manifold = fastrom.pod(burgers[1], 4)
+    fastrom.ReducedModel(burgers[0], manifold, device="cpu")
+    with pytest.warns(fastrom.FastromWarning, match="found a GPU.*CUDA 13, cuDNN 9") as caught:
+        roms = [fastrom.ReducedModel(burgers[0], manifold) for _ in range(3)]
+        assert fastrom.solve(roms[0], BURGERS_MU, 0.1, 2).stats.device == "cpu"
+    assert [warning.filename for warning in caught] == [__file__]
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_gpu_with_the_cpu_build_gets_a_warning(driver, monkeypatch):
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [runtime.CPU])
+    with pytest.warns(fastrom.FastromWarning, match="has no CUDA provider"):
+        assert runtime.resolve_device("auto") == "cpu"
 
 
 def test_a_forked_process_leaves_its_parents_cuda_alone(driver):
     runtime._cuda_owners.add(os.getppid())
-    assert runtime.resolve_device("auto") == "cpu"
+    with pytest.warns(fastrom.FastromWarning, match="forked"):
+        assert runtime.resolve_device("auto") == "cpu"
     assert runtime._probe_cuda.cache_info().misses == 0
     with pytest.raises(fastrom.FastromError, match=r"forked.*'spawn'"):
         runtime.resolve_device("cuda")
@@ -91,3 +105,40 @@ def test_two_installed_runtimes_are_noticed(driver, monkeypatch, tmp_path):
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [runtime.CPU])
     with pytest.warns(fastrom.FastromWarning, match="both installed.*pip uninstall"):
         assert runtime.resolve_device("auto") == "cpu"
+
+
+@pytest.fixture
+def working_gpu(monkeypatch):
+    monkeypatch.setattr(runtime, "_cuda_obstacle", lambda: None)
+
+
+def test_a_gpu_that_auto_leaves_unused_costs_no_threads(working_gpu, burgers, monkeypatch):
+    monkeypatch.setattr(many, "cores", lambda: 4)
+    manifold, plans = fastrom.pod(burgers[1], 4), []
+    run_tasks = many.run_tasks
+
+    def noting(task, batches, executor, threads):
+        plans.append((len(batches), threads))
+        return run_tasks(task, batches, executor, threads)
+
+    monkeypatch.setattr(many, "run_tasks", noting)
+    for device in "cpu", "auto":
+        rom = fastrom.ReducedModel(burgers[0], manifold, device=device)
+        solutions = fastrom.solve_many(rom, [BURGERS_MU] * 64, 0.25, 2)
+        assert rom.device == solutions[0].stats.device == "cpu"
+    assert plans == [(4, 4), (4, 4)]
+
+
+@pytest.mark.parametrize("name", ["model-v1", "model-v2", "model-v3", "interpolant-v2"])
+def test_the_device_is_checked_for_every_kind_of_saved_model(name):
+    path = FIXTURES / f"{name}.fastrom"
+    with pytest.raises(fastrom.InputError, match=r"^unknown device 'tpu'"):
+        fastrom.load(path, device="tpu")
+    with pytest.raises(fastrom.FastromError, match=r"^device='cuda'.*device='cpu'"):
+        fastrom.load(path, device="cuda")
+
+
+@pytest.mark.parametrize("name", ["model-v3", "interpolant-v2"])
+def test_a_model_without_a_gpu_path_refuses_a_working_gpu(name, working_gpu):
+    with pytest.raises(fastrom.FastromError, match="runs only on the CPU"):
+        fastrom.load(FIXTURES / f"{name}.fastrom", device="cuda")

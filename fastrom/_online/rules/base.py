@@ -83,6 +83,11 @@ class Rule(ABC):
         return None
 
     @property
+    def device_in_use(self) -> str:
+        """Where its solves run. `device` is only where they may."""
+        return self.device
+
+    @property
     def needs_model(self) -> bool:
         """Whether a saved one needs the model's equations."""
         return True

@@ -20,6 +20,8 @@ from fastrom._support.layout import Layout
 
 from .base import Rule, Saved, StepPrograms
 
+MOST_STEPS = 2**31 - 1  # The exported C counts them in an int.
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Rule):
@@ -66,6 +68,8 @@ class Fitted(Rule):
             if "opening/box" in members
             else None,
         )
+        if fitted.last_knot > MOST_STEPS:
+            raise ValueError(f"its fitted map spans {fitted.last_knot} steps")
         is_latent = bool(header["observes_latent"])
         observed = header["outputs"] and Program.restored("outputs", header["outputs"], members)
         sizes = observed and (observed.n_parameters or k, observed.n_inputs, observed.n_states)

@@ -182,7 +182,12 @@ class Projected(Rule):
 
     @property
     def is_compiled(self) -> bool:
-        return self.model.is_compiled and self.device == "cpu"
+        return self.model.is_compiled and self.device_in_use == "cpu"
+
+    @property
+    def device_in_use(self) -> str:
+        """Under "auto", a small decoder stays on the CPU although there is a GPU."""
+        return "cpu" if self.device == "cpu" else self.online.device
 
     @property
     def marks(self) -> tuple[bytes, bytes]:
