@@ -213,6 +213,14 @@ def test_a_collection_with_inputs_is_not_resumed_with_others(tmp_path):
         fastrom.collect(model, [1.0], **TIME, inputs=np.cos, path=tmp_path / "runs.h5")
 
 
+def test_a_collection_with_a_damaged_fingerprint_is_not_resumed(tmp_path):
+    path = tmp_path / "runs.h5"
+    fastrom.collect(reaction(), [1.0], **TIME, path=path)
+    write_hdf5(path, edited(read_hdf5(path), ["header", "collection", "model behaviour"], 7))
+    with refusal(path, "different model behaviour"):
+        fastrom.collect(reaction(), [1.0], **TIME, path=path)
+
+
 def test_states_on_disk_notice_a_new_file(runs, monkeypatch, tmp_path):
     monkeypatch.setattr(snapshot_file, "LARGEST_IN_MEMORY", 0)
     runs.save(path := tmp_path / "runs.h5")
