@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 import fastrom
 from fastrom import FunctionModel, ReducedModel, solve
 from tests.helpers import fitted_order
+from tests.solvers.marks import needs_compiler
 
 
 def robertson(t, y):
@@ -50,6 +51,7 @@ def exact_jacobian(fun):
     return lambda t, y: np.array([fun(t, y + 1e-200j * e).imag for e in np.eye(len(y))]).T * 1e200
 
 
+@needs_compiler
 @pytest.mark.parametrize("with_jacobian", [True, False])
 @pytest.mark.parametrize(
     ("fun", "start", "end", "limit"),
@@ -99,6 +101,7 @@ def disguised(seed, velocity, start, decades):
 START = np.array([0.5, 1.0, 0.0, 0.0])
 
 
+@needs_compiler
 @pytest.mark.parametrize("time", [{"dt": 0.1, "n_steps": 20, "scheme": "bdf2"}, {"steady": True}])
 @given(seed=st.integers(0, 2**32))
 def test_a_full_solve_is_blind_to_units_offsets_and_order(time, seed):
@@ -109,6 +112,7 @@ def test_a_full_solve_is_blind_to_units_offsets_and_order(time, seed):
     )
 
 
+@needs_compiler
 @pytest.mark.parametrize("projection", ["lspg", "galerkin"])
 @given(seed=st.integers(0, 2**32))
 def test_a_reduced_solve_is_blind_to_them_too(projection, seed):

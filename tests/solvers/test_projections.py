@@ -16,6 +16,7 @@ from tests.helpers import (
     curved_manifold,
     fitted_order,
 )
+from tests.solvers.marks import needs_compiler
 
 
 def classical(model, basis, root, projection, dt, n_steps):
@@ -58,6 +59,7 @@ def test_affine_decoders_give_the_classical_models(burgers, projection, norm, rn
         np.testing.assert_allclose(solution.states[0], 1, rtol=1e-14)
 
 
+@needs_compiler
 def test_channel_weights_are_diagonal_weights(flame):
     model, snapshots = flame
     manifold, weights = fastrom.pod(snapshots, 5), np.array([1, 1e9, 1e7, 1e8])
@@ -209,6 +211,7 @@ def test_a_rank_deficient_decoder_is_reported(burgers, projection):
     np.testing.assert_array_equal(caught.value.solution.states, np.ones((1, 48)))
 
 
+@needs_compiler
 def test_steady_lspg_with_and_without_sampling(flame):
     model = flame[0]
     snapshots = fastrom.collect(model, FLAME.training_points((5, 5)), steady=True)

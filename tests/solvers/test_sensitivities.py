@@ -8,6 +8,7 @@ import fastrom
 from fastrom import FunctionModel, ReducedModel, solve
 from fastrom.problems._benchmarks import FLAME
 from tests.helpers import Heat, curved_manifold
+from tests.solvers.marks import needs_compiler
 
 HEAT, MU = Heat(10), np.array([0.02, 1.3])
 MASSES = {
@@ -56,6 +57,7 @@ def test_full(scheme, mass, traced):
     check(model(mass, traced), 3e-8 if traced else 2e-6, dt=0.03, n_steps=10, scheme=scheme)
 
 
+@needs_compiler
 def test_full_steady_and_interpolated():
     check(model(), 3e-8, steady=True)
     check(model(), 3e-8, dt=0.03, n_steps=10, scheme="bdf2", t_eval=[0.01, 0.1, 0.29])
@@ -89,12 +91,14 @@ def test_reduced(projection, scheme, mass, options, kind):
     check(rom, 2e-6, **time)
 
 
+@needs_compiler
 def test_reduced_steady():
     mus = MU * np.random.default_rng(0).uniform(0.7, 1.3, (8, 2))
     snapshots = fastrom.collect(model(), mus, steady=True, inputs=1.0)
     check(ReducedModel(model(), fastrom.pod(snapshots, 3)), 2e-6, steady=True)
 
 
+@needs_compiler
 def test_the_shipped_flame_is_within_a_percent_of_the_full_model():
     rom, mu = fastrom.pretrained("flame-factored"), np.array(FLAME.test_points[1])
     found = solve(rom, mu, **FLAME.time, sensitivities=True).sensitivity()

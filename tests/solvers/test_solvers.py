@@ -14,6 +14,7 @@ from fastrom._solvers.linear.shifted import ShiftedSolver
 from fastrom._solvers.state import ANSWER
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from tests.helpers import BURGERS_MU, FLAME_MU
+from tests.solvers.marks import needs_compiler
 
 
 def solve_shifted(solver, matrix, b):
@@ -157,6 +158,7 @@ def test_an_unstable_explicit_solve_is_not_a_silent_nan():
     assert np.isfinite(caught.value.solution.states).all()
 
 
+@needs_compiler
 @pytest.mark.parametrize(
     ("model", "mu", "dt"),
     [(Burgers1D(50), BURGERS_MU, 1.0), (ReactingFlow(24, 12), FLAME_MU, 1e-3)],
@@ -169,6 +171,7 @@ def test_the_steady_state_is_where_the_dynamics_end(model, mu, dt):
     )
 
 
+@needs_compiler
 def test_a_missing_steady_state_is_an_error():
     model = fastrom.FunctionModel(lambda x, t, mu: 2 + np.sin(x), lambda mu: [0.0])
     with pytest.raises(fastrom.SolveError, match="the steady solve failed"):

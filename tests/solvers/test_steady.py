@@ -4,6 +4,7 @@ import scipy.sparse as sp
 
 import fastrom
 from fastrom import FunctionModel
+from tests.solvers.marks import needs_compiler
 
 
 def steady(velocity, start, **options):
@@ -40,6 +41,7 @@ def test_an_absent_species_stays_absent():
     np.testing.assert_allclose(found, [1, 0], atol=1e-9)
 
 
+@needs_compiler
 @pytest.mark.parametrize(
     "velocity",
     [
