@@ -52,7 +52,10 @@ class Study:
         self.time = {"n_steps": N_STEPS}
         if problem.way_in == "velocity":
             self.time |= {"dt": DT, "scheme": problem.scheme}
-        self.truth = self.solved(self.model)
+        # Without a trace, a large model's Jacobian is differenced, which takes minutes.
+        is_large = problem.n_cells > 60
+        self.full = fastrom.trace(self.model, BOUNDS.mean(axis=1)) if is_large else self.model
+        self.truth = self.solved(self.full)
         self.rom = self.reduced()
 
     def solved(self, system, mu=None, **options):
@@ -122,14 +125,14 @@ class Study:
             gap = states - plain.own_loop(problem, self.mu, self.signal)
         found = {
             "full solve against plain code": self.error(gap),
-            "full Stepper against solve": self.stepper_distance(self.model),
+            "full Stepper against solve": self.stepper_distance(self.full),
         }
         if problem.outputs != "none":
             expected = plain.outputs_of(problem, states, self.mu)
             gap = self.truth.outputs - expected
             found["full outputs against plain code"] = plain.output_error(gap, expected)
         if problem.way_in == "velocity":
-            found["full sensitivities against differences"] = self.slope_distance(self.model)
+            found["full sensitivities against differences"] = self.slope_distance(self.full)
         return found
 
     def of_reduced_model(self):
