@@ -1,6 +1,7 @@
 """Calling users' functions: on copies, one at a time, and checking what comes back."""
 
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from fastrom._support import checks
 from fastrom._support.batch import Batch
 from fastrom._support.errors import InputError
+from fastrom._support.forks import after_fork
 
 from .differences import SINGLE
 
@@ -21,6 +23,10 @@ class Caller:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self.coarsest = 0.0  # the round-off of the coarsest type that a velocity came in
+        _callers.add(self)
+
+    def renew_lock(self) -> None:
+        self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Caller, ()
@@ -63,6 +69,17 @@ class Caller:
                 return dense.copy()
             _require_shape(result.shape, shape)
             return checks.real_csr(result, "the result of jacobian")
+
+
+_callers: weakref.WeakSet[Caller] = weakref.WeakSet()
+
+
+def _renew_locks() -> None:
+    for caller in _callers:
+        caller.renew_lock()
+
+
+after_fork(_renew_locks)
 
 
 def _copies(arguments: tuple[Any, ...]) -> list[Any]:

@@ -17,6 +17,7 @@ from fastrom._solvers.problem import Accuracy
 from fastrom._solvers.schemes import resolve
 from fastrom._solvers.stepping import SteppingProblem
 from fastrom._solvers.time_loop import TimeLoop
+from fastrom._support.forks import wait_at_fork
 from fastrom._support.memory import require_memory
 
 from .reduced_model import ReducedModel
@@ -24,6 +25,7 @@ from .reduced_model import ReducedModel
 System = Model | ReducedModel
 LARGEST_KEPT = 2**21  # values in a jet
 _lock = threading.Lock()
+wait_at_fork(_lock)
 
 
 def full_model(system: System) -> Model:

@@ -8,14 +8,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils, types
-from numba.core.types.containers import UniTuple
+from numba import types
 from numba.extending import intrinsic
 
-from fastrom._support.jit import exact
-from fastrom._support.llvm import IS_ENABLED
+from fastrom._support.jit import IS_COMPILED, exact, with_fallback
 
-from .operations import BY_NUMBER, OPERATIONS, Definition
+from .operations import OPERATIONS, Definition
 
 
 @exact
@@ -39,6 +37,8 @@ def segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
 
 _NAMES, INTERP = ("a", "b", "v", "table_value", "table_slope"), OPERATIONS["INTERP"].number
 _FUNCTIONS = vars(math) | {name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")}
+# Python's `math` raises outside a function's domain, where C and NumPy give NaN or infinity.
+_NUMPY_FUNCTIONS = vars(math) | vars(np)
 INSTRUCTIONS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _SYMBOLS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Lt: "<", ast.LtE: "<=",
@@ -52,6 +52,7 @@ def _both_slopes(operation: Definition) -> Sequence[str]:
 
 def _compiled(node: ast.expr, names: dict[str, Any], context: Any, builder: Any) -> Any:
     """Numba would take seconds over the same expressions as Python code."""
+    from numba.core import cgutils
 
     def of(part: ast.expr) -> Any:
         return _compiled(part, names, context, builder)
@@ -90,9 +91,11 @@ def _compiled(node: ast.expr, names: dict[str, Any], context: Any, builder: Any)
 
 def _dispatching(parts: Callable[[Definition], Sequence[str]]) -> Any:
     """One function for all operations. A caller that names one gets only its code."""
-    result = UniTuple(types.float64, len(parts(OPERATIONS["ADD"])))
+    result = types.UniTuple(types.float64, len(parts(OPERATIONS["ADD"])))
 
     def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        from numba.core import cgutils
+
         names = dict(zip(_NAMES, cgutils.unpack_tuple(builder, given[1]), strict=True))
         found = cgutils.alloca_once_value(builder, context.get_constant_null(result))
         switch = builder.switch(given[0], end := builder.append_basic_block())
@@ -105,16 +108,45 @@ def _dispatching(parts: Callable[[Definition], Sequence[str]]) -> Any:
         builder.position_at_end(end)
         return builder.load(found)
 
-    def interpreted(op: int, given: tuple[float, ...]) -> tuple[float, ...]:
-        names = _FUNCTIONS | dict(zip(_NAMES, map(np.float64, given), strict=True))
-        texts = (re.sub(r"(table_\w+)\(a, b\)", r"\1", text) for text in parts(BY_NUMBER[op]))
-        return tuple(float(eval(text, names)) for text in texts)
-
-    signature = result(types.int64, UniTuple(types.float64, len(_NAMES)))
-    return intrinsic(lambda _, op, given: (signature, generate)) if IS_ENABLED else interpreted
+    signature = result(types.int64, types.UniTuple(types.float64, len(_NAMES)))
+    return intrinsic(lambda _, op, given: (signature, generate))
 
 
 _value, _slopes = _dispatching(lambda each: [each.value]), _dispatching(_both_slopes)
+
+
+def _by_switch(
+    op: int, a: float, b: float, table_value: float, table_slope: float, with_slopes: bool
+) -> tuple[float, float, float]:
+    (v,) = _value(op, (a, b, 0.0, table_value, table_slope))
+    by_a, by_b = _slopes(op, (a, b, v, table_value, table_slope)) if with_slopes else (0.0, 0.0)
+    return v, by_a, by_b
+
+
+def _written_in_python() -> Callable[..., tuple[float, float, float]]:
+    """The same function as `_by_switch`, with an `if` for each operation."""
+    lines = [
+        "def by_tests(op, first, second, table_value, table_slope, with_slopes):",
+        "    a, b = float64(first), float64(second)",
+    ]
+    for operation in OPERATIONS.values():
+        value, by_a, by_b = (
+            re.sub(r"(table_\w+)\(a, b\)", r"\1", f"float64({text})")
+            for text in (operation.value, *_both_slopes(operation))
+        )
+        lines += [
+            f"    if op == {operation.number}:",
+            f"        v = {value}",
+            f"        return (v, {by_a}, {by_b}) if with_slopes else (v, 0.0, 0.0)",
+        ]
+    lines.append("    return 0.0, 0.0, 0.0")
+    names: dict[str, Any] = _NUMPY_FUNCTIONS | {"__name__": __name__}
+    exec("\n".join(lines), names)
+    function = names["by_tests"]
+    return function if IS_COMPILED else np.errstate(all="ignore")(function)
+
+
+_evaluate = with_fallback("a jump table of operations", _by_switch, _written_in_python())
 
 
 @exact
@@ -123,9 +155,7 @@ def apply(
 ) -> tuple[float, float, float]:
     """The value, and if wanted its slopes by `a` and `b`."""
     read, slope = segment(a, b, tables) if op == INTERP else (0.0, 0.0)
-    (v,) = _value(op, (a, b, 0.0, read, slope))
-    by_a, by_b = _slopes(op, (a, b, v, read, slope)) if with_slopes else (0.0, 0.0)
-    return v, by_a, by_b
+    return _evaluate(op, a, b, read, slope, with_slopes)
 
 
 @cache

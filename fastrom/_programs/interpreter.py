@@ -166,11 +166,13 @@ def _jets(
         load(code, values[b], times[b], inputs[b], states[0, b])
         if switch[ADDRESS]:
             each, strides = switch[DIRECTIONS], (states[0].size, out[0].size)
+            has_run = False
             for first in range(0, max(count, 1), max(each, 1)):
                 j = min(1 + min(first, count - each), count)  # The last pass may overlap.
                 arrays = values[b], tangents, states[0, b], states[j, b], out[0, b], out[j, b]
-                call_native(switch[ADDRESS], arrays + strides)
-            continue
+                has_run = call_native(switch[ADDRESS], arrays + strides)
+            if has_run:
+                continue
         switch[RUNS] += max(count // LANES, 1)
         run(code, weights, values[b], begin, code.ops.size, count > 0)
         own, result, seeds = values[b], out[0, b], tangents[LANES * code.first_state :]
@@ -211,12 +213,12 @@ def values_and_slopes(
         load(code, values[b], times[b], inputs[b], states[b])
         if switch[ADDRESS]:
             x, f = states[b], out[b]
-            call_native(switch[ADDRESS], (values[b], weights[b], x, x, f, f, x.size, f.size))
-        else:
-            switch[RUNS] += 1
-            run(code, weights[b], values[b], code.n_fixed, code.ops.size, True)
-            for i in range(code.outputs.size):
-                out[b, i] = values[b, code.outputs[i]]
+            if call_native(switch[ADDRESS], (values[b], weights[b], x, x, f, f, x.size, f.size)):
+                continue
+        switch[RUNS] += 1
+        run(code, weights[b], values[b], code.n_fixed, code.ops.size, True)
+        for i in range(code.outputs.size):
+            out[b, i] = values[b, code.outputs[i]]
 
 
 @kernel

@@ -9,12 +9,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import types
+from numba import types
 from numba.extending import intrinsic
 
 from fastrom._support import llvm
 from fastrom._support.batch import Batch
+from fastrom._support.internals import optional
+from fastrom._support.jit import IS_COMPILED, with_fallback
 
 from .codegen import ARGUMENTS, SLOPES, compiled
 from .loops import Loop, loops_of
@@ -40,7 +41,7 @@ class Native:
         self._switches: dict[int, np.ndarray] = {}
         self._loops: list[Loop] | None = None
         self._code: list[llvm.MachineCode] = []
-        self._is_hopeless = self._terms > MOST_TERMS or not llvm.IS_ENABLED
+        self._is_hopeless = self._terms > MOST_TERMS or not IS_COMPILED
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Native, (self.program, self.cells)
@@ -71,17 +72,21 @@ class Native:
             written = planes * sum(loop.sources.size for loop in self._loops or ())
             pays = written <= MOST_WRITTEN and spent >= SHARE * COMPILING * written
             if self._loops and pays and not switch[ADDRESS]:
-                self._code.append(compiled(self.program, self._loops, directions))
-                switch[ADDRESS] = self._code[-1].address
+                with optional("machine code for programs"):
+                    self._code.append(compiled(self.program, self._loops, directions))
+                    switch[ADDRESS] = self._code[-1].address
+                self._is_hopeless = not switch[ADDRESS]
         finally:
             self._lock.release()
 
 
 @intrinsic
-def call_native(_: Any, address: Any, arguments: Any) -> Any:
+def _call(_: Any, address: Any, arguments: Any) -> Any:
     """`arguments` is a tuple of contiguous arrays and then integers, as in ARGUMENTS."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        from llvmlite import ir
+
         values = [builder.extract_value(given[1], i) for i in range(len(ARGUMENTS))]
         words = [
             context.make_array(kind)(context, builder, value).data
@@ -94,3 +99,14 @@ def call_native(_: Any, address: Any, arguments: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(address, arguments), generate
+
+
+def _call_and_confirm(address: int, arguments: tuple[Any, ...]) -> bool:
+    _call(address, arguments)
+    return True
+
+
+# It returns whether the code has run. If not, the interpreter must do the work.
+call_native = with_fallback(
+    "calls of programs' machine code", _call_and_confirm, lambda address, arguments: False
+)

@@ -16,8 +16,8 @@ import numpy as np
 
 from . import llvm
 from .batch import Operation
-from .internals import as_words, native_entry
-from .jit import Call
+from .internals import as_words, native_entry, optional
+from .jit import IS_COMPILED, Call, bind, kernel
 
 # Laps in Python that take as long as packing one cycle, and as compiling the callers of all.
 OWN_LAPS, ALL_LAPS = 40, 1500
@@ -87,12 +87,16 @@ class Cycle:
     def __init__(self, operations: list[Operation]) -> None:
         self.operations, self._laps, self._burst = operations, 0, 1
         self._packed: _Packed | None = None
+        self._may_pack = IS_COMPILED
 
     def run(self, digest: Call) -> int:
         """Returns the digest's last result, which may be AGAIN after a while."""
         is_worn = self._laps >= OWN_LAPS and Cycle.all_laps >= ALL_LAPS
-        if self._packed is None and is_worn and llvm.IS_ENABLED:
-            self._packed = _Packed(self.operations, digest)
+        if is_worn and self._may_pack:
+            self._may_pack = False
+            with optional("machine code between kernels"):
+                _check_calling_convention()
+                self._packed = _Packed(self.operations, digest)
         began = time.perf_counter()
         status = (
             self._in_python(digest) if self._packed is None else self._packed(digest, self._burst)
@@ -128,7 +132,8 @@ class _Packed:
             if isinstance(call, Call):
                 self._words.append(np.array(as_words(call.args), np.int64))
                 code, count = _caller(call.kernel, call.func, is_test)
-                assert count == self._words[-1].size, "Numba's calling convention has changed"
+                if count != self._words[-1].size:
+                    raise TypeError("Numba passes a kernel's arguments in another way")
                 row[:2] = code.address, self._words[-1].ctypes.data
         self._digest, self._laps = digest, ctypes.c_int64()
         # Threads that ask at once each get their own code, and the cache keeps only one alive.
@@ -173,14 +178,39 @@ def _follow() -> tuple[Callable[[int, int, int], int], llvm.MachineCode]:
     return ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)(code.address), code
 
 
+@kernel
+def _checksum(parts: tuple[np.ndarray, float], number: int, raises: bool) -> int:
+    """It depends on each word of its arguments, and follows no pointer."""
+    if raises:
+        raise ValueError
+    array, factor = parts
+    layout = array.size + 3 * array.itemsize + 5 * array.shape[0] + 7 * array.shape[1]
+    layout += 11 * array.strides[0] + 13 * array.strides[1]
+    return np.int64(array.ctypes.data) + layout + int(factor * number)
+
+
+@cache
+def _check_calling_convention() -> None:
+    """Raise unless a kernel does the same with packed words as with arguments from Python."""
+    parts = np.zeros((7, 10))[:, ::2], 2.5
+    for raises in False, True:
+        call = bind(_checksum, parts, 1000, raises)
+        words = np.array(as_words(call.args), np.int64)
+        code, count = _caller(call.kernel, call.func, True)
+        function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(code.address)
+        expected = -1 if raises else call()
+        if count != words.size or function(words.ctypes.data) != expected:
+            raise TypeError("Numba passes a kernel's arguments in another way")
+
+
 _callers: dict[Any, tuple[llvm.MachineCode, int]] = {}
 
 
-def _caller(kernel: Any, entry_point: Any, is_test: bool) -> tuple[llvm.MachineCode, int]:
+def _caller(function: Any, entry_point: Any, is_test: bool) -> tuple[llvm.MachineCode, int]:
     """Code that passes packed words to a kernel, and their number. It gives -1 if that raises."""
     if (key := (entry_point, is_test)) in _callers:
         return _callers[key]
-    address, kinds, returns_integer = native_entry(kernel, entry_point)
+    address, kinds, returns_integer = native_entry(function, entry_point)
     loads = "".join(
         f"%p{i} = getelementptr i64, i64* %words, i64 {i}\n"
         f"%q{i} = bitcast i64* %p{i} to {kind}*\n%a{i} = load {kind}, {kind}* %q{i}\n"

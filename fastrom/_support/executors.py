@@ -11,8 +11,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from .errors import InputError
+from .forks import wait_at_fork
 
 _lock = threading.Lock()
+wait_at_fork(_lock)
 _running: list[Any] = []
 # The calls of this process that still want their results.
 _wanted: set[int] = set()

@@ -1,70 +1,155 @@
-"""Every use of a private part of Numba or onnxruntime. Each has a test that says when it breaks."""
+"""The private parts of Numba, llvmlite and onnxruntime that fastrom uses.
 
-from collections.abc import Callable
+Any of them may be gone in the next release. Each is therefore looked up inside `optional`, and has
+a slower substitute. The only other uses are in intrinsics, which `jit.with_fallback` guards.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numba
+import numba.extending
 import numpy as np
-from llvmlite.binding import parse_assembly
-from numba.core.compiler import Compiler
+
+# The pipeline below depends on the order of Numba's work, which no look-up can confirm.
+PIPELINE_RELEASE = "0.68."
+# What this process does without, and why.
+UNAVAILABLE: dict[str, str] = {}
 
 
-class _Pipeline(Compiler):
-    """Numba optimises a function three times, and a helper again in each caller."""
+@contextmanager
+def optional(feature: str) -> Iterator[None]:
+    """Give up the block at its first error, and note that `feature` is unavailable."""
+    try:
+        yield
+    except Exception as error:
+        if feature not in UNAVAILABLE:
+            UNAVAILABLE[feature] = repr(error)
+            logging.getLogger("fastrom").info(
+                "With Numba %s, fastrom does without %s: %r", numba.__version__, feature, error
+            )
 
-    def compile_extra(self, function: Any) -> Any:
-        codegen, is_helper = self.state.targetctx.codegen(), self.state.flags.no_cpython_wrapper
-        library = self.state.library = codegen.create_library(function.__qualname__)
-        library.enable_object_caching()
 
-        def optimise() -> None:
-            passes, builder = codegen._module_pass_manager()
-            passes.run(library._final_module, builder)
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that Numba knows. It would refuse the others only when it compiles."""
+    accepted = {}
+    for name, value in options.items():
+        with optional(f"the option {name}"):
+            from numba.core.compiler import Flags
 
-        def leave_unlinked() -> None:
-            """It needs no machine code of its own, only the variable that Numba then sets."""
-            names = [each.name for each in library._final_module.global_variables]
+            trial = numba.njit(**{name: value})(lambda: None)
+            trial.targetdescr.options.parse_as_flags(Flags(), trial.targetoptions)
+            accepted[name] = value
+    return accepted
+
+
+def _optimise_once(state: Any, name: str) -> None:
+    """Numba optimises a function three times, and a helper again in each caller.
+
+    Every name is read before anything is changed, so a missing one leaves Numba's own way intact.
+    """
+    from llvmlite.binding import parse_assembly
+
+    is_helper = state.flags.no_cpython_wrapper
+    codegen = state.targetctx.codegen()
+    make_passes = codegen._module_pass_manager
+    add_module = codegen._add_module
+    finalize_object = codegen._engine.finalize_object
+    library = codegen.create_library(name)
+    library.enable_object_caching()
+    module = library._final_module
+    usual_optimise = library._optimize_final_module
+    usual_finalize = library._finalize_final_module
+    _also_replaced = state.library, library._optimize_functions, library._finalized
+
+    def optimise() -> None:
+        with optional("quick compiling"):
+            passes, builder = make_passes()
+            passes.run(module, builder)
+            return
+        usual_optimise()
+
+    def leave_unlinked() -> None:
+        """It needs no machine code of its own, only the variable that Numba then sets."""
+        with optional("quick compiling"):
+            names = [each.name for each in module.global_variables]
             text = "".join(f'@"{n}" = common global i8* null\n' for n in names if "NumbaEnv" in n)
-            codegen._add_module(parse_assembly(text))
-            codegen._engine.finalize_object()
+            add_module(parse_assembly(text))
+            finalize_object()
             library._finalized = True
+            return
+        usual_finalize()
 
-        library._optimize_functions = id
-        library._optimize_final_module = list if is_helper else optimise
-        if is_helper:
-            library._finalize_final_module = leave_unlinked
-        return super().compile_extra(function)
+    library._optimize_functions = lambda _: None
+    if is_helper:
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = leave_unlinked
+    else:
+        library._optimize_final_module = optimise
+    state.library = library
+
+
+def _quick_pipeline() -> dict[str, Any]:
+    """The option that selects it. Any other release compiles in its own way, more slowly."""
+    if not numba.__version__.startswith(PIPELINE_RELEASE):
+        return {}
+    with optional("quick compiling"):
+        from numba.core.compiler import Compiler
+
+        usual = Compiler.compile_extra
+
+        class Pipeline(Compiler):
+            def compile_extra(self, function: Any) -> Any:
+                with optional("quick compiling"):
+                    _optimise_once(self.state, function.__qualname__)
+                return usual(self, function)
+
+        return _accepted({"pipeline_class": Pipeline})
+    return {}
 
 
 # No reference counts, and no entry for C callers, which would take time to compile.
-LEAN: dict[str, Any] = {
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-}
-# Any other release compiles in its own way, more slowly.
-if numba.version_info.short == (0, 68):
-    LEAN["pipeline_class"] = _Pipeline
+LEAN = _accepted({"_nrt": False, "no_cfunc_wrapper": True}) | _quick_pipeline()
+# A helper is compiled into its callers, and needs no entry for Python.
+HELPER = _accepted({"forceinline": True, "no_cpython_wrapper": True})
 
 
 def around_compiling(compiled: Any, context: Any) -> None:
     """It is not entered for what the cache holds."""
-    compiled._compiler.compile = context(compiled._compiler.compile)
+    with optional("word of its compiling"):
+        compiled._compiler.compile = context(compiled._compiler.compile)
 
 
 def once_for_all_constants(compiled: Any) -> Any:
     """Numba would compile it again for each constant that another kernel passes to it."""
-    typed = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: typed(
-        tuple(map(numba.types.unliteral, args)), kws
-    )
+    with optional("one compilation for all constants"):
+        typed = compiled.get_call_template
+        unliteral = numba.types.unliteral
+        compiled.get_call_template = lambda args, kws: typed(tuple(map(unliteral, args)), kws)
     return compiled
 
 
 def for_kernels_only(function: Any, options: dict[str, Any]) -> Callable[..., Any]:
     """Kernels that call `function` get compiled code. Python keeps the function as it is."""
-    function.compiled = numba.njit(no_cpython_wrapper=True, **options)(function)
-    function._numba_type_ = numba.typeof(once_for_all_constants(function.compiled))
-    return function
+    with optional("directly typed helpers"):
+        function.compiled = once_for_all_constants(numba.njit(**options)(function))
+        function._numba_type_ = numba.typeof(function.compiled)
+        numba.typeof(function)  # It raises if Numba does not read that attribute.
+        return function
+    return numba.extending.register_jitable(**options)(function)
+
+
+def unchecked_entry(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """A kernel's code for arguments of these types, or else the kernel, which checks each call."""
+    types = tuple(map(numba.typeof, arguments))
+    with optional("calls without a check of types"):
+        entry = kernel.compile(types)
+        if not callable(entry):
+            raise TypeError(f"compiling gave {entry!r}")
+        return entry
+    return kernel
 
 
 class NativeEntry(NamedTuple):
@@ -76,14 +161,16 @@ class NativeEntry(NamedTuple):
 
 
 def native_entry(kernel: Any, entry_point: Any) -> NativeEntry:
+    """It raises if Numba has changed, so call it inside `optional`."""
     (found,) = (each for each in kernel.overloads.values() if each.entry_point is entry_point)
-    result, arguments = found.signature.return_type, found.signature.args
-    kinds = found.target_context.call_conv.get_function_type(result, arguments).args[2:]
-    return NativeEntry(
-        found.library.get_pointer_to_function(found.fndesc.llvm_func_name),
-        ["i8*" if kind.is_pointer else str(kind) for kind in kinds],
-        isinstance(result, numba.types.Integer | numba.types.Boolean),
-    )
+    result = found.signature.return_type
+    function = found.target_context.call_conv.get_function_type(result, found.signature.args)
+    kinds = ["i8*" if kind.is_pointer else str(kind) for kind in function.args]
+    address = found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
+    if not address or str(function.return_type) != "i32" or kinds[:2] != ["i8*", "i8*"]:
+        raise TypeError(f"a kernel has the unexpected type {function}")
+    returns_integer = isinstance(result, numba.types.Integer | numba.types.Boolean)
+    return NativeEntry(address, kinds[2:], returns_integer)
 
 
 def as_words(value: Any) -> list[int]:
@@ -100,10 +187,27 @@ def as_words(value: Any) -> list[int]:
 def stamp_cache(compiled: Any, stamp: str) -> None:
     """Numba stamps a cache with the kernel's own file only.
 
-    Its callees are elsewhere, and pip leaves the cache behind on an upgrade.
+    Its callees are elsewhere, and pip leaves the cache behind on an upgrade. If this raises, the
+    cache may hold stale code and must not be used.
     """
     index = compiled._cache._cache_file
-    index._source_stamp = index._source_stamp and stamp
+    if not index._source_stamp:
+        raise ValueError("the cache has no stamp")
+    index._source_stamp = stamp
+
+
+def compiler_locks() -> list[Any]:
+    """What Numba holds while it compiles, and then what llvmlite holds for each call of LLVM."""
+    locks = []
+    with optional("a safe fork while Numba compiles"):
+        from numba.core.compiler_lock import global_compiler_lock
+
+        locks.append(global_compiler_lock)
+    with optional("a safe fork during a call of LLVM"):
+        from llvmlite.binding.ffi import lib
+
+        locks.append(lib._lock)
+    return locks
 
 
 def unwrapped(session: Any, binding: Any) -> tuple[Any, Any]:

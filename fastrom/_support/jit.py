@@ -4,18 +4,24 @@ import hashlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 
-from .internals import LEAN, around_compiling, for_kernels_only, once_for_all_constants, stamp_cache
+from . import internals
 from .progress import compiling
 
+# With NUMBA_DISABLE_JIT set, Numba hands every function back as it is.
+IS_COMPILED = not isinstance(numba.njit(lambda: None), FunctionType)
+# The files outside its own package whose code a kernel may hold.
+ALWAYS_USED = ("_support/jit.py", "_support/internals.py")
 ALSO_USED = {
-    "_tracing": "_programs/op*.py",
-    "_solvers": "_support/tiles.py",
-    "_manifolds": "_support/tiles.py",
+    "_tracing": ("_programs/opcodes.py", "_programs/operations.py"),
+    "_solvers": ("_support/tiles.py",),
+    "_manifolds": ("_support/tiles.py",),
 }
 
 
@@ -23,33 +29,43 @@ def _options(fastmath: set[str]) -> dict[str, Any]:
     # Kernels never allocate, so reference counting is off: it would cost more than the
     # arithmetic of a reduced step. They release the GIL instead of using Numba's thread
     # pools, which are either not fork-safe or abort on concurrent calls.
-    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **LEAN}
+    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **internals.LEAN}
 
 
 def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
-    if numba.config.DISABLE_JIT:
+    if not IS_COMPILED:
         return function
-    try:
-        compiled = numba.njit(cache=True, **_options(fastmath))(function)
-        stamp_cache(compiled, _source_digest(function.__module__.split(".")[1]))
-    except (RuntimeError, AttributeError):  # No folder is writable, or no stamp can be set.
-        compiled = numba.njit(**_options(fastmath))(function)
-    around_compiling(compiled, compiling())
-    return once_for_all_constants(compiled)
+    compiled = _cached(function, _options(fastmath))
+    internals.around_compiling(compiled, compiling())
+    return internals.once_for_all_constants(compiled)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """It has no cache if no folder is writable, or if the cache could go stale unseen."""
+    with internals.optional("a cache of kernels on disk"):
+        compiled = numba.njit(cache=True, **options)(function)
+        internals.stamp_cache(compiled, _source_digest(function.__module__.split(".")[1]))
+        return compiled
+    return numba.njit(**options)(function)
 
 
 def _helper(function: Callable[..., Any], fastmath: set[str]) -> Any:
-    if numba.config.DISABLE_JIT:
+    if not IS_COMPILED:
         return function
-    return for_kernels_only(function, {"forceinline": True, **_options(fastmath)})
+    return internals.for_kernels_only(function, _options(fastmath) | internals.HELPER)
+
+
+def _sources(package: str) -> list[Path]:
+    """The files of all that a kernel of this package may use."""
+    root = Path(__file__).parents[1]
+    others = [root / name for name in (*ALWAYS_USED, *ALSO_USED.get(package, ()))]
+    return sorted({*(root / package).rglob("*.py"), *others})
 
 
 @cache
 def _source_digest(package: str) -> str:
-    """Of all that a kernel may use: its package, this file, and a few others."""
-    digest, root = hashlib.sha256(Path(__file__).read_bytes()), Path(__file__).parents[1]
-    others = root.glob(ALSO_USED.get(package, "_support/jit.py"))
-    for path in sorted({*(root / package).rglob("*.py"), *others}):
+    digest = hashlib.sha256()
+    for path in _sources(package):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
@@ -79,6 +95,29 @@ def reduction(function: Callable[..., Any]) -> Any:
     return _helper(function, {"contract", "reassoc"})
 
 
+def with_fallback(feature: str, fast: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """A helper of kernels that is `fast` if Numba can compile that, and else `plain`.
+
+    `fast` may call intrinsics, which are written against Numba's private parts. Neither is
+    compiled with fused operations. Python calls `plain`.
+    """
+    if not IS_COMPILED:
+        return plain
+    options = _options(set()) | internals.HELPER
+
+    def either(*arguments: Any) -> Any:
+        return plain(*arguments)
+
+    @numba.extending.overload(either, jit_options=options, strict=False)
+    def choose(*types: Any) -> Callable[..., Any]:
+        with internals.optional(feature):
+            numba.njit([types], **options)(fast)
+            return fast
+        return plain
+
+    return either
+
+
 _entry_points: dict[Any, Callable[..., Any]] = {}
 
 
@@ -100,11 +139,11 @@ def bind(function: Any, *arguments: Any) -> Call:
 
 def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
     """A kernel's code for arguments of these types. It does not check that later ones match."""
-    if not hasattr(function, "compile"):  # NUMBA_DISABLE_JIT is set
+    if not IS_COMPILED:
         return function
     key = function, _kind(arguments)
     if key not in _entry_points:
-        _entry_points[key] = function.compile(tuple(map(numba.typeof, arguments)))
+        _entry_points[key] = internals.unchecked_entry(function, arguments)
     return _entry_points[key]
 
 

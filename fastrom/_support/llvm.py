@@ -1,4 +1,8 @@
-"""Machine code from LLVM's text. Its pointers are typed, which every llvmlite reads."""
+"""Machine code from LLVM's text. Its pointers are typed.
+
+Another release of llvmlite may refuse the text or lack a function. Callers therefore work inside
+`internals.optional`, and can do without machine code.
+"""
 
 import ctypes
 import sys
@@ -9,8 +13,12 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
-IS_ENABLED = not numba.config.DISABLE_JIT
+from .forks import wait_at_fork
+from .internals import compiler_locks
+
 _lock = threading.Lock()
+# Ours comes first, since its holder goes on to take llvmlite's.
+wait_at_fork(_lock, *compiler_locks())
 
 
 class MachineCode:
@@ -26,6 +34,8 @@ class MachineCode:
             self._engine, self._arrays = llvm.create_mcjit_compiler(module, machine), arrays
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("main")
+        if not self.address:
+            raise RuntimeError("LLVM made no code for the function main")
 
 
 @cache

@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
 from numba.extending import intrinsic
 
-from .jit import kernel
-from .llvm import IS_ENABLED
+from .jit import kernel, with_fallback
 
 LANES, SUMS, MEMBERS = 4, 8, 4  # Eight sums hide the latency of one.
 
@@ -18,6 +16,9 @@ def _tile(members: int) -> Callable[..., None]:
     """For `members` rows from `first`, the columns from `column`. The last ones may overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+        from numba.core import cgutils
+
         weights, matrix, start, out = (
             context.make_array(kind)(context, builder, value)
             for kind, value in zip(signature.args[:4], arguments, strict=False)
@@ -70,6 +71,22 @@ def _tile(members: int) -> Callable[..., None]:
 _one, _several = _tile(1), _tile(MEMBERS)
 
 
+def _in_tiles(weights: np.ndarray, matrix: np.ndarray, start: np.ndarray, out: np.ndarray) -> bool:
+    count, width = out.shape
+    together = count - count % MEMBERS
+    for column in range(0, width, LANES * SUMS // MEMBERS):
+        for b in range(0, together, MEMBERS):
+            _several(weights, matrix, start, out, b, column)
+    for column in range(0, width, LANES * SUMS):
+        for b in range(together, count):
+            _one(weights, matrix, start, out, b, column)
+    return True
+
+
+# It returns whether it has done the product.
+_try_tiles = with_fallback("tiled products", _in_tiles, lambda weights, matrix, start, out: False)
+
+
 @kernel
 def multiply_rows(
     weights: np.ndarray, matrix: np.ndarray, start: np.ndarray, out: np.ndarray
@@ -79,18 +96,11 @@ def multiply_rows(
     Each sum runs in the same order whatever its place, so a member's result is its own.
     """
     count, width = out.shape
-    if width < LANES or not IS_ENABLED:
-        for b in range(count):
-            for i in range(width):
-                total = start[b, i] if start.size else 0.0
-                for k in range(len(matrix)):
-                    total += weights[b, k] * matrix[k, i]
-                out[b, i] = total
+    if width >= LANES and _try_tiles(weights, matrix, start, out):
         return
-    together = count - count % MEMBERS
-    for column in range(0, width, LANES * SUMS // MEMBERS):
-        for b in range(0, together, MEMBERS):
-            _several(weights, matrix, start, out, b, column)
-    for column in range(0, width, LANES * SUMS):
-        for b in range(together, count):
-            _one(weights, matrix, start, out, b, column)
+    for b in range(count):
+        for i in range(width):
+            total = start[b, i] if start.size else 0.0
+            for k in range(len(matrix)):
+                total += weights[b, k] * matrix[k, i]
+            out[b, i] = total

@@ -4,7 +4,7 @@ import functools
 import sys
 from typing import Any
 
-import numba
+import numba.extending
 import numpy as np
 
 from .functions import as_array
@@ -63,7 +63,7 @@ def error_state(setting: Any, **options: Any) -> Any:
 
 def python_inside(value: Any) -> Any:
     """The Python function behind a compiled, cached or vectorised one."""
-    if isinstance(value, numba.core.dispatcher.Dispatcher):
+    if numba.extending.is_jitted(value):
         return value.py_func
     if type(value).__name__ == "DUFunc" or type(value).__name__ == "_lru_cache_wrapper":
         return value.__wrapped__
