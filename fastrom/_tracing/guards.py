@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable
 from functools import reduce
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,10 @@ import scipy.sparse as sp
 from . import curves, library, matrices, surfaces
 from .dispatch import apply
 from .functions import as_array
-from .handlers import LIBRARIES, RefusalError
+from .handlers import RefusalError
 from .matrices import Matrix
+from .origins import library_name
+from .reports import SILENCE, only_reports
 from .scalars import Scalar, as_python
 from .standins import Array, holds_trace, plain, wrap
 
@@ -39,24 +40,11 @@ HARMLESS = {
     "abc",
     "enum",
 }
-SILENT = {"logging", "warnings", "matplotlib"}
-# What only writes diagnostics, as functions and as the methods of files and CSV writers.
-WRITERS = {"savetxt", "save", "savez", "savez_compressed", "savemat", "dump"}
-WRITING = {"write", "writelines", "writerow", "writerows", "flush", "write_text", "write_bytes"}
 
 
 def library_of(value: Any) -> str | None:
-    name = (
-        getattr(value, "__name__", "")
-        if isinstance(value, type(sys))
-        else getattr(value, "__module__", None)
-    )
-    if name is None and isinstance(value, FunctionType):  # From `exec`, or generated code.
-        return None
-    top = (
-        name if isinstance(name, str) else type(getattr(value, "__self__", value)).__module__
-    ).partition(".")[0]
-    return top if top in LIBRARIES and top not in MIRRORED else None
+    name = library_name(value)
+    return None if name in MIRRORED else name
 
 
 def unguarded(value: Any) -> Any:
@@ -146,8 +134,8 @@ class Guard:
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         function, owner = self.target, getattr(self.target, "__self__", None)
         name = getattr(function, "__name__", None)
-        if library_of(function) in SILENT or name in (WRITERS if owner is None else WRITING):
-            return self
+        if only_reports(function):
+            return SILENCE
         if name == "open" and isinstance(owner, os.PathLike):
             return _open(owner, *arguments, **options)
         self._refuse_chance()
@@ -258,7 +246,7 @@ def _whole(builtin: Any, ufunc: np.ufunc) -> Any:
 def _open(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
     """What a traced run writes is no diagnostic of any real one."""
     if set(mode) & set("wax"):
-        return open(os.devnull, mode.replace("x", "w"))
+        return open(os.devnull, mode.replace("x", "w"), encoding=None if "b" in mode else "utf-8")
     return open(unguarded(file), mode, *arguments, **options)
 
 
@@ -276,6 +264,6 @@ def traced_builtins(mirror: Callable[[Any], Any]) -> dict[str, Any]:
         "all": _whole(all, np.logical_and),
         "open": _open,
         "isinstance": is_instance,
-        "print": lambda *_, **__: None,
+        "print": SILENCE,
         "__import__": lambda *arguments: mirror(builtins.__import__(*arguments)),
     }

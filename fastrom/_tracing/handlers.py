@@ -5,18 +5,13 @@ import sys
 import threading
 from collections.abc import Iterator
 from functools import lru_cache
-from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
 from fastrom._support.errors import TraceError
 
-LIBRARIES = sys.stdlib_module_names | {
-    "numpy", "scipy", "numba", "torch", "jax", "jaxlib", "tensorflow", "cupy", "pandas", "xarray",
-    "sklearn", "sympy", "casadi", "cantera", "pymor", "skfem", "h5py", "matplotlib", "tqdm",
-    "onnxruntime",
-}  # fmt: skip
-PACKAGE = Path(__file__).parents[1]
+from .origins import is_users
+
 ANYTHING = frozenset({"Exception", "BaseException"})
 DOMAIN_ERRORS = ANYTHING | {"ValueError", "OverflowError", "ArithmeticError"}
 DIVISION_ERRORS = ANYTHING | {"ZeroDivisionError", "ArithmeticError"}
@@ -32,11 +27,6 @@ class RefusalError(TraceError):
         if (record := getattr(active, "tape", None)) and (frame := catching(sys._getframe())):
             self.place = frame.f_code.co_filename, frame.f_lineno
             record.swallowed = record.swallowed or self
-
-
-def is_users(frame: FrameType) -> bool:
-    module = str(frame.f_globals.get("__name__", "")).partition(".")[0]
-    return module not in LIBRARIES and not frame.f_code.co_filename.startswith(f"{PACKAGE}/")
 
 
 def is_deliberate(error: BaseException) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .handlers import RefusalError, active
+from .tape import boxed
 
 ABSENT = object()
 
@@ -24,6 +25,22 @@ def note(spot: Spot) -> None:
 
 
 def note_entries(data: np.ndarray, index: Any = ...) -> None:
+    """Call it before any write to an array."""
+    if (record := getattr(active, "tape", None)) is not None:
+        record.aliases.before_write(data, index, _fill)
+    note_own_entries(data, index)
+
+
+def _fill(data: np.ndarray, node: int) -> None:
+    note_own_entries(data)
+    data.real[...] = boxed(node)
+    if np.iscomplexobj(data):
+        data.imag[...] = boxed(node)
+
+
+def note_own_entries(data: np.ndarray, index: Any = ...) -> None:
+    """The same for a write that does not concern the arrays which this one may stand for."""
+
     def write(values: np.ndarray) -> None:
         if values.dtype != data.dtype:
             raise RefusalError(

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from . import journal
 from .functions import where_
 from .merging import thawed
 from .regions import Way
 from .scalars import Scalar
-from .standins import Array, holds_trace, kind_of
+from .standins import Array, holds_trace, kind_of, plain
 from .tape import tape
 
 MOST_ROUNDS = 60
@@ -98,6 +99,8 @@ class Loop:
 
     def _spoil(self, name: str, value: Any, condition: Any) -> None:
         if isinstance(value, Array) and value.flags.writeable:
-            value[...] = where_(condition, np.nan, value)
+            spoilt = plain(where_(condition, np.nan, value))
+            journal.note_own_entries(plain(value))
+            plain(value)[...] = spoilt
         else:
             self.values[name] = where_(condition, np.nan, value)

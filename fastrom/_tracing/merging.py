@@ -1,6 +1,6 @@
 """One value from what the two sides of a branch leave."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,7 +10,7 @@ from .handlers import RefusalError
 from .journal import ABSENT
 from .scalars import Scalar, as_python
 from .standins import kind_of, plain, wrap
-from .tape import boxed
+from .tape import boxed, tape
 
 NUMBERS = (Scalar, int, float, complex, np.number, np.bool_, np.ndarray)
 
@@ -33,18 +33,19 @@ class Conflict:
     __eq__ = __ne__ = __hash__ = __array__ = __float__ = __index__ = refuse
 
 
-def frozen(value: Any, is_kept: Callable[[np.ndarray], bool]) -> Any:
+def frozen(value: Any) -> Any:
     """A value with its arrays as they are now, before the writes to them are undone."""
     if isinstance(value, np.ndarray):
-        return Held(value, np.array(plain(value)), is_kept(value))
+        return Held(value, np.array(plain(value)))
     if type(value) in (list, tuple) and len(value) <= LONGEST_SEQUENCE:
-        return Held(value, [frozen(each, is_kept) for each in value], False)
+        return Held(value, [frozen(each) for each in value])
     return value
 
 
 class Held:
-    def __init__(self, value: Any, contents: Any, is_shared: bool) -> None:
-        self.value, self.contents, self.is_shared = value, contents, is_shared
+    def __init__(self, value: Any, contents: Any) -> None:
+        self.value = value
+        self.contents = contents
 
 
 LONGEST_SEQUENCE = 64
@@ -54,8 +55,11 @@ def thawed(value: Any) -> Any:
     return value.value if isinstance(value, Held) else value
 
 
-def merged(condition: int, a: Any, b: Any) -> Any:
-    """`a` where the node `condition` holds, and `b` elsewhere. Both are `frozen`."""
+def merged(condition: int, a: Any, b: Any, site: Hashable) -> Any:
+    """`a` where the node `condition` holds, and `b` elsewhere. Both are `frozen`.
+
+    `site` names the region whose branch this is.
+    """
     first, second = thawed(a), thawed(b)
     if second is ABSENT or first is second:
         return a
@@ -64,16 +68,16 @@ def merged(condition: int, a: Any, b: Any) -> Any:
     if type(first) is Scalar and type(second) is Scalar and first.node == second.node:
         return a
     if isinstance(first, NUMBERS) and isinstance(second, NUMBERS):
-        return _numbers(condition, a, b)
+        return _numbers(condition, a, b, site)
     if (
         type(first) is type(second)
         and isinstance(first, list | tuple)
         and len(first) == len(second)
     ):
         parts = zip(*(getattr(each, "contents", each) for each in (a, b)), strict=True)
-        contents = [merged(condition, *pair) for pair in parts]
+        contents = [merged(condition, yes, no, site) for yes, no in parts]
         make = getattr(type(first), "_make", type(first))
-        return Held(make(map(thawed, contents)), contents, False)
+        return Held(make(map(thawed, contents)), contents)
     if isinstance(first, str) and isinstance(second, str) and first == second:
         return a
     if first is None or second is None:  # A test with `is` could not be seen.
@@ -81,7 +85,7 @@ def merged(condition: int, a: Any, b: Any) -> Any:
     return Conflict(first, second)
 
 
-def _numbers(condition: int, a: Any, b: Any) -> Any:
+def _numbers(condition: int, a: Any, b: Any, site: Hashable) -> Any:
     sides = thawed(a), thawed(b)
     yes, no = (np.asarray(plain(getattr(each, "contents", each))) for each in (a, b))
     is_array = [isinstance(side, np.ndarray) and side.ndim > 0 for side in sides]
@@ -89,14 +93,12 @@ def _numbers(condition: int, a: Any, b: Any) -> Any:
         return Conflict(*sides)
     if not any(is_array) and yes.dtype == no.dtype and yes.tobytes() == no.tobytes():
         return a
-    data = entries(condition, yes, no)
+    data = np.array(entries(condition, yes, no))
     result = as_python(wrap(data, kind_of(sides)), *sides)
     if not isinstance(result, np.ndarray):
         return result
-    # A write to one of two arrays that are known by other names too would be lost.
-    is_shared = any(getattr(each, "is_shared", False) for each in (a, b))
-    result.flags.writeable = not is_shared
-    return Held(result, data.copy(), is_shared)
+    tape().aliases.add(site, data, [side for side in sides if isinstance(side, np.ndarray)])
+    return Held(result, data.copy())
 
 
 def entries(condition: int, yes: np.ndarray, no: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ import scipy.sparse as sp
 from .guards import HARMLESS, Float, Guard, NumpyFloat, library_of, traced_builtins
 from .matrices import Matrix
 from .noted import HELPERS
+from .reports import SILENCE
 from .rewriting import HELPER, rewritten
 from .standins import Array, wrap
 from .wrappers import as_numba, error_state, python_inside, vectorized
@@ -49,7 +50,9 @@ class _Globals(dict[str, Any]):
 
     def __init__(self, mirror: "Mirror", original: dict[str, Any]) -> None:
         special: dict[str, Any] = {
-            k: original[k] for k in ("__name__", "__package__", "__spec__") if k in original
+            k: original[k]
+            for k in ("__name__", "__package__", "__spec__", "__file__")
+            if k in original
         }
         super().__init__(special, __builtins__=mirror.builtins)
         self.mirror, self.original = mirror, original
@@ -199,6 +202,8 @@ class Mirror:
             return lambda function, *_, excluded=None, **__: vectorized(
                 function, excluded or (), self.rewrites
             )
+        if value is print:
+            return SILENCE
         if value is numba.prange:
             return range
         if any(value is each for each in (float, np.float64, np.float32)):
@@ -259,7 +264,7 @@ class Mirror:
             else self._seen[id(cell)][1]
             for cell in originals
         )
-        runs = rewritten(code) if self.rewrites else code
+        runs = rewritten(code, function.__globals__) if self.rewrites else code
         closure = tuple(cells[code.co_freevars.index(name)] for name in runs.co_freevars)
         names = self._globals(function.__globals__)
         new = self._keep(

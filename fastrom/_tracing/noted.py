@@ -1,12 +1,16 @@
 """What rewritten code calls, so that its writes to objects can be undone and merged."""
 
 from collections import deque
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 from . import journal
+from .guards import Guard
+from .handlers import RefusalError
 from .loops import Loop
 from .regions import Region, over_all_ways
+from .reports import SILENCE, only_reports
 from .standins import Array
 
 
@@ -82,11 +86,24 @@ def _changing(target: Any) -> Any:
     return _Changing(target) if isinstance(target, list | dict | deque) else target
 
 
+def _is_report(function: Any) -> bool:
+    return function is SILENCE or (isinstance(function, Guard) and only_reports(function.target))
+
+
+def _message(compute: Callable[[], str]) -> str:
+    try:
+        return compute()
+    except RefusalError:
+        return "<traced>"
+
+
 HELPERS = SimpleNamespace(
     ABSENT=journal.ABSENT,
     Loop=Loop,
     Region=Region,
     changing=_changing,
+    is_report=_is_report,
+    message=_message,
     noted=_Noted,
     over_all_ways=over_all_ways,
 )

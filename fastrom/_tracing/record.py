@@ -1,9 +1,8 @@
 """Running a function on stand-ins, once for each way through its branches on t and mu."""
 
-import linecache
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,11 +14,13 @@ from fastrom._programs.program import Program
 from fastrom._support.errors import InputError, TraceError
 
 from .functions import as_array
-from .handlers import active, is_deliberate, is_users
+from .handlers import active, is_deliberate
 from .lowering import lower
 from .mirror import Mirror
+from .origins import is_users
 from .regions import over_all_ways
 from .scalars import as_python
+from .source import line_of
 from .standins import kind_of, plain, wrap
 from .tape import ESCAPED, Tape, boxed
 
@@ -39,19 +40,31 @@ def record(
 ) -> Program:
     """`sizes` counts the parameters, the inputs and the unknowns. `check` says what is wrong."""
     rewrites, frees_loops = False, True
+    deferred: frozenset[Hashable] = frozenset()
+    earlier: TraceError | None = None
     while True:
         tape = Tape(*sizes)
         tape.frees_loops = frees_loops
+        tape.aliases.deferred = deferred
         try:
             program = _record_once(tape, _Explorer(tape, function, arguments, rewrites), name)
             if reason := check(program):
                 raise refusal(name, function, reason)
             return program
-        except TraceError:
+        except TraceError as error:
+            aliases = tape.aliases
             if tape.met_branch and not rewrites:
                 rewrites = True
+            elif not aliases.at_fault <= deferred:
+                deferred |= aliases.at_fault
             elif tape.freed_loop:
                 frees_loops = False
+            elif not deferred.issuperset(aliases.written):
+                # A stale value may have caused the error. If not, this is the one to report.
+                deferred = deferred.union(aliases.written)
+                earlier = earlier or error
+            elif earlier is not None:
+                raise earlier from earlier.__cause__
             else:
                 raise
 
@@ -80,7 +93,7 @@ def refusal(
     name: str, function: Any, reason: str, place: tuple[str, int] | None = None
 ) -> TraceError:
     file, line = place or _start_of(function)
-    text = linecache.getline(file, line).strip()
+    text = line_of(file, line)
     return TraceError(
         f"cannot trace {name} at {file}:{line}{f' ({text:.80})' if text else ''}: {reason}"
     )
@@ -140,7 +153,13 @@ class _Explorer:
         self.tape.journal.clear()
         if kind_of(result) == "c":
             raise TraceError("it returns complex values; return their real part, or both parts")
-        return self.tape.numbers(np.asarray(plain(as_array(result)), dtype=float)).ravel()
+        outputs = self.tape.numbers(np.asarray(plain(as_array(result)), dtype=float)).ravel()
+        if self.tape.aliases.is_stale(outputs):
+            raise TraceError(
+                "it writes to an array that a branch on the state picked; write to it inside the "
+                "branch, or pick a copy"
+            )
+        return outputs
 
     def _refuse_memory(
         self, mirror: Mirror, function: Any, forced: list[bool], outputs: np.ndarray

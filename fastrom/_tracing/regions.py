@@ -5,8 +5,7 @@ branches' conditions. A way that ends in the user's own `raise` is dropped.
 """
 
 import sys
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ import numpy as np
 from . import journal, merging
 from .handlers import ANYTHING, RefusalError, catching, is_deliberate
 from .journal import ABSENT, Spot
-from .standins import plain
 from .tape import tape
 
 MOST_WAYS = 256
@@ -30,8 +28,13 @@ class Way(NamedTuple):
 class Region:
     """Used as `while region.again(): with region: ...`, and `values` restored where it is set."""
 
-    def __init__(self, names: tuple[str, ...], loop: Any = None) -> None:
+    def __init__(self, names: tuple[str, ...], loop: Any = None, depth: int = 1) -> None:
+        """The region stands in the code that is `depth` calls above."""
         self.names, self.loop, self.record = names, loop, tape()
+        frame = sys._getframe(depth)
+        self.site: Hashable = frame.f_code.co_filename, frame.f_code.co_firstlineno, frame.f_lasti
+        # A deferred region runs once, and leaves its branches to the one around it.
+        self._is_deferred = self.site in self.record.aliases.deferred and bool(self.record.regions)
         self.values: dict[str, Any] = {}
         self._start: dict[str, Any] | None = None
         self._ways: list[Way] = []
@@ -40,10 +43,12 @@ class Region:
         self._error: BaseException | None = None
 
     def __enter__(self) -> None:
-        self.record.regions.append(self)
+        if not self._is_deferred:
+            self.record.regions.append(self)
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> bool:
-        self.record.regions.pop()
+        if not self._is_deferred:
+            self.record.regions.pop()
         if error is None or not self.taken or not is_deliberate(error):
             return False
         if catching(sys._getframe(), ANYTHING | {kind.__name__ for kind in type(error).__mro__}):
@@ -62,11 +67,21 @@ class Region:
         if depth + len(self._ways) > MOST_WAYS:
             raise RefusalError(
                 f"its branches on the state make more than the limit of {MOST_WAYS} ways through "
-                "one piece of code; use np.where, or put the function in a file, where its "
-                "source can be read"
+                f"one piece of code{self._remedy()}"
             )
         self.taken[condition] = depth >= len(self._forced) or self._forced[depth]
         return self.taken[condition]
+
+    def _remedy(self) -> str:
+        if self.record.aliases.deferred:
+            return (
+                ", since an array that a branch picked is written to later; write to it inside "
+                "the branch, or pick a copy"
+            )
+        return (
+            "; use np.where, or put the function in a file, where its source can be read. If "
+            "that file has changed since it was imported, reload it"
+        )
 
     def again(self, variables: dict[str, Any] | None = None) -> bool:
         if self._start is None:
@@ -96,23 +111,11 @@ class Region:
     def _close(self, variables: dict[str, Any]) -> None:
         noted = self.record.journal[self._mark :]
         del self.record.journal[self._mark :]
-        values = {
-            name: merging.frozen(variables.get(name, ABSENT), partial(self._is_known, name))
-            for name in self.names
-        }
+        values = {name: merging.frozen(variables.get(name, ABSENT)) for name in self.names}
         writes = [(spot, spot.read()) for spot, _ in noted]
         for spot, before in reversed(noted):
             spot.write(before)
         self._ways.append(Way(list(self.taken.items()), values, writes, self._error))
-
-    def _is_known(self, own: str, array: np.ndarray) -> bool:
-        assert self._start is not None
-        return any(
-            name != own
-            and isinstance(other, np.ndarray)
-            and np.may_share_memory(plain(other, True), plain(array))
-            for name, other in self._start.items()
-        )
 
     def _joined(self, ways: list[Way], depth: int) -> Way:
         if len(ways) == 1:
@@ -130,8 +133,11 @@ class Region:
         sides = zip(spots, _seen(spots, yes), _seen(spots, no), strict=True)
         return Way(
             [],
-            {k: merging.merged(condition, yes.values[k], no.values[k]) for k in self.names},
-            [(spot, _written(condition, a, b)) for spot, a, b in sides],
+            {
+                k: merging.merged(condition, yes.values[k], no.values[k], self.site)
+                for k in self.names
+            },
+            [(spot, _written(condition, a, b, self.site)) for spot, a, b in sides],
             None,
         )
 
@@ -142,26 +148,23 @@ def _seen(spots: list[Spot], way: Way) -> list[Any]:
     for spot, value in way.writes:
         undone.append((spot, spot.read()))
         spot.write(value)
-    found = [
-        merging.frozen(v, lambda _: False) if type(v := spot.read()) is not np.ndarray else v
-        for spot in spots
-    ]
+    found = [merging.frozen(v) if type(v := spot.read()) is not np.ndarray else v for spot in spots]
     for spot, before in reversed(undone):
         spot.write(before)
     return found
 
 
-def _written(condition: int, a: Any, b: Any) -> Any:
+def _written(condition: int, a: Any, b: Any, site: Hashable) -> Any:
     if type(a) is np.ndarray and type(b) is np.ndarray:
         return merging.entries(condition, a, b)
-    result = merging.thawed(merging.merged(condition, a, b))
+    result = merging.thawed(merging.merged(condition, a, b, site))
     if isinstance(result, merging.Conflict) and isinstance(merging.thawed(a), list):
         result.refuse()
     return result
 
 
 def over_all_ways(compute: Callable[[], Any]) -> Any:
-    region = Region(("result",))
+    region = Region(("result",), depth=2)
     variables: dict[str, Any] = {}
     while region.again(variables):
         with region:

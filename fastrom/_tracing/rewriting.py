@@ -7,11 +7,12 @@ merged like any other variable.
 import ast
 import copy
 import itertools
-import linecache
 from collections.abc import Iterator
-from functools import lru_cache
 from types import CodeType
 from typing import Any
+
+from .messages import is_message, may_be_report
+from .source import FUTURE_FLAGS, definition
 
 HELPER, RESULT, RETURNED = "_fastrom_", "_result_", "_returned_"
 SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
@@ -20,36 +21,34 @@ CHOICES = (ast.IfExp, ast.BoolOp, ast.Assert)
 CHANGING = {"append", "extend", "insert", "pop", "remove", "clear", "update", "setdefault"}
 
 
-def rewritten(code: CodeType) -> CodeType:
-    """The code as it is, if its source is not at hand."""
+def rewritten(code: CodeType, names: dict[str, Any]) -> CodeType:
+    """The code as it is, if its source is not at hand. `names` are its globals."""
+    if (found := definition(code, names)) is None:
+        return code
     try:
-        tree = _parsed("".join(linecache.getlines(code.co_filename)))
-        found = next(
-            node
-            for node in ast.walk(tree)
-            if isinstance(node, ast.FunctionDef)
-            and node.name == code.co_name
-            and min([node.lineno, *(each.lineno for each in node.decorator_list)])
-            == code.co_firstlineno
-        )
-        function = _Rewriter().function(copy.deepcopy(found))
+        function = _Rewriter().function(found)
         function.decorator_list = []
         # The class gives private names their prefix, and the outer function the free variables.
-        owners = [part for part in code.co_qualname.split(".")[:-1] if part != "<locals>"]
+        # The prefix drops leading underscores, which keep the class from hiding the real one.
         free = ", ".join(name for name in code.co_freevars if name != "__class__")
-        outer: Any = ast.parse(f"def outer({free}):\n class {(owners or ['_'])[-1]}: pass")
+        outer: Any = ast.parse(f"def outer({free}):\n class ___{_class_around(code)}: pass")
         outer.body[0].body[0].body = [function]
-        new = compile(ast.fix_missing_locations(outer), code.co_filename, "exec")
-    except (StopIteration, SyntaxError):
+        flags = code.co_flags & FUTURE_FLAGS
+        new = compile(
+            ast.fix_missing_locations(outer), code.co_filename, "exec", flags, dont_inherit=True
+        )
+    except SyntaxError:
         return code
     for _ in range(3):
         new = [each for each in new.co_consts if isinstance(each, CodeType)][-1]
     return new if set(new.co_freevars) <= set(code.co_freevars) else code
 
 
-@lru_cache(16)
-def _parsed(source: str) -> ast.Module:
-    return ast.parse(source)
+def _class_around(code: CodeType) -> str:
+    """The name of the innermost class in which the code stands, or nothing."""
+    pairs = itertools.pairwise(code.co_qualname.split("."))
+    classes = [name for name, inner in pairs if "<locals>" not in (name, inner)]
+    return classes[-1] if classes else ""
 
 
 def _walk(nodes: list[Any], stop: tuple[type, ...] = SCOPES) -> Iterator[Any]:
@@ -113,6 +112,26 @@ class _Expressions(ast.NodeTransformer):
             if (part := getattr(node, field, None)) and _holds([part], *CHOICES):
                 setattr(node, field, self._call("over_all_ways", part, "lambda: PART"))
         return node
+
+    def visit_Expr(self, node: ast.Expr) -> Any:
+        if not may_be_report(node):
+            return self.generic_visit(node)
+        # The name alone does not show that it is a report, so the run decides.
+        function = copy.deepcopy(node.value.func)  # type: ignore[attr-defined]
+        text = f"{HELPER}.is_report(FUNCTION) or CALL"
+        return _code(text, node, FUNCTION=function, CALL=self.visit(node.value))[0]
+
+    def visit_Raise(self, node: ast.Raise) -> Any:
+        if isinstance(node.exc, ast.Call):
+            node.exc.args = [self._excused(each) for each in node.exc.args]
+        return self.generic_visit(node)
+
+    def visit_Assert(self, node: ast.Assert) -> Any:
+        node.msg = self._excused(node.msg)
+        return self.generic_visit(node)
+
+    def _excused(self, part: Any) -> Any:
+        return self._call("message", part, "lambda: PART") if is_message(part) else part
 
     @staticmethod
     def _call(name: str, part: ast.expr, argument: str = "PART") -> ast.expr:

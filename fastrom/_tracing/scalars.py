@@ -112,7 +112,7 @@ class Scalar(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __bool__(self) -> bool:
         record = tape()
-        if record.nodes.kinds[self.node] != op.STATE:
+        if record.nodes.kinds[self.node] < op.STATE:
             return record.decide(self.node)
         if record.regions:
             return record.regions[-1].decide(self.node)

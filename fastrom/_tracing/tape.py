@@ -25,6 +25,7 @@ from fastrom._programs.opcodes import (
 from fastrom._support.jit import exact, inlined, kernel
 from fastrom._support.memory import require_memory
 
+from .aliases import Aliases
 from .handlers import RefusalError, active
 
 BOX, QUIET = 0x7FF5A5A5, 0x00080000  # the upper half of a traced entry's bits
@@ -69,6 +70,7 @@ class Tape:
         # For branches on the state: the regions that are open, and what they have written.
         self.regions: list[Any] = []
         self.journal: list[Any] = []
+        self.aliases = Aliases(self)
         self.met_branch = self.frees_loops = self.freed_loop = False
         self._recent_constants = np.zeros(CONSTANT_CACHE, np.int32)
         self._known: dict[Any, Any] = {}
