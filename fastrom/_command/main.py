@@ -1,6 +1,7 @@
 """Argument parsing, and turning errors into messages."""
 
 import argparse
+import io
 import re
 import sys
 import warnings
@@ -22,6 +23,9 @@ MODEL_HELP = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # Redirected output on Windows has a code page that may lack a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(_with_negatives(sys.argv[1:] if argv is None else argv))
     with warnings.catch_warnings():
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)

@@ -2,6 +2,8 @@
 
 import glob
 import os
+import stat
+import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from .errors import FastromError, FileAccessError, FileFormatError, InputError, 
 PathLike = str | os.PathLike[str]
 DEFAULT_MAX_BYTES = 4 * 2**30
 ABANDONED_SECONDS = 86400  # without a write, after which no process is still at work on a file
+RETRY_SECONDS = (0.01, 0.05, 0.2, 0.5, 1.0)  # the waits for a file that is open on Windows
 
 
 def as_path(path: PathLike) -> Path:
@@ -47,7 +50,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         if target.is_file():
             temporary.chmod(target.stat().st_mode)
-        os.replace(temporary, target)
+        _replace(temporary, target)
     except FastromError:
         raise
     except OSError as error:
@@ -57,8 +60,32 @@ def replacing(path: PathLike) -> Iterator[Path]:
             "has the file open"
         ) from error
     finally:
-        if temporary.parent.is_dir() and temporary.exists():
-            temporary.unlink()
+        with suppress(OSError):  # It is gone after a success, and must not hide a failure.
+            _remove(temporary)
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    """Windows cannot replace an open file, and its virus scanners open each new one briefly."""
+    if sys.platform != "win32":
+        os.replace(temporary, target)
+        return
+    for seconds in (0, *RETRY_SECONDS):
+        time.sleep(seconds)
+        with suppress(PermissionError):
+            os.replace(temporary, target)
+            return
+    raise FileAccessError(
+        f"cannot replace {target}, which is read-only or open in another program. It is intact; "
+        "close it there, or choose another path"
+    )
+
+
+def _remove(file: Path) -> None:
+    try:
+        file.unlink()
+    except PermissionError:  # Windows does not delete a read-only file.
+        file.chmod(stat.S_IWRITE)
+        file.unlink()
 
 
 def _sweep(folder: Path, prefix: str) -> None:
@@ -66,7 +93,7 @@ def _sweep(folder: Path, prefix: str) -> None:
     for left in folder.glob(f"{glob.escape(prefix)}{'[0-9a-f]' * 8}.tmp"):
         with suppress(OSError):
             if time.time() - left.stat().st_mtime > ABANDONED_SECONDS:
-                left.unlink()
+                _remove(left)
 
 
 @contextmanager
