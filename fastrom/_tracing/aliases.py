@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from fastrom._programs.opcodes import ADD, STATE
 
@@ -24,6 +25,7 @@ class _Pick:
         self.site = site
         self.result = weakref.ref(result)
         self.sources = sources
+        self.spans = [byte_bounds(each) for each in sources]
 
 
 class Aliases:
@@ -56,14 +58,18 @@ class Aliases:
         # With a new axis, even a single entry is a view. Any other index gives a copy.
         part = data[(*np.index_exp[index], None)]
         changed = [part if _owner(part) is owner else data]
-        fresh = set()
-        for array in changed:  # The list grows by the arrays that it may be.
-            if (pick := self._pick_of(array)) is not None and pick not in fresh:
-                fresh.add(pick)
-                changed += [each for each in pick.sources if self._mark(pick, each, True, fill)]
-        for array in changed:  # Then it grows by those that may be it.
+        waiting = changed.copy()
+        seen = set()
+        while waiting:  # First come the arrays that it may be.
+            if (pick := self._pick_of(waiting.pop())) is not None and pick not in seen:
+                seen.add(pick)
+                changed += pick.sources
+                waiting += [each for each in pick.sources if self._mark(pick, each, True, fill)]
+        for array in changed:  # Then the list grows by those that may be one of these.
             for pick, result in self._picks_from(array):
-                if pick not in fresh and self._mark(pick, result, False, fill):
+                if pick not in seen:
+                    seen.add(pick)
+                    self._mark(pick, result, False, fill)
                     changed.append(result)
 
     def is_stale(self, nodes: np.ndarray) -> bool:
@@ -81,12 +87,14 @@ class Aliases:
     def _picks_from(self, array: np.ndarray) -> list[tuple[_Pick, np.ndarray]]:
         """Those that are still in use, with their results."""
         picks = self._by_source.get(id(_owner(array)), [])
-        alive = [(pick, result) for pick in picks if (result := pick.result()) is not None]
-        picks[:] = [pick for pick, _ in alive]
+        picks[:] = [pick for pick in picks if pick.result() is not None]
+        low, high = byte_bounds(array)
+        near = [pick for pick in picks for begin, end in pick.spans if begin < high and low < end]
         return [
             (pick, result)
-            for pick, result in alive
-            if any(np.shares_memory(array, each) for each in pick.sources)
+            for pick in near
+            if (result := pick.result()) is not None
+            and any(np.shares_memory(array, each) for each in pick.sources)
         ]
 
     def _mark(self, pick: _Pick, array: np.ndarray, is_source: bool, fill: Writer) -> bool:

@@ -61,8 +61,10 @@ def merged(condition: int, a: Any, b: Any, site: Hashable) -> Any:
     `site` names the region whose branch this is.
     """
     first, second = thawed(a), thawed(b)
-    if second is ABSENT or first is second:
+    if second is ABSENT:
         return a
+    if first is second:
+        return _same_object(condition, a, b, site)
     if first is ABSENT:
         return b
     if type(first) is Scalar and type(second) is Scalar and first.node == second.node:
@@ -83,6 +85,18 @@ def merged(condition: int, a: Any, b: Any, site: Hashable) -> Any:
     if first is None or second is None:  # A test with `is` could not be seen.
         Conflict(first, second).refuse()
     return Conflict(first, second)
+
+
+def _same_object(condition: int, a: Any, b: Any, site: Hashable) -> Any:
+    """Each side may have written to it, and a later merge with another object needs both."""
+    if not (isinstance(a, Held) and isinstance(b, Held)):
+        return a
+    if isinstance(a.value, np.ndarray):
+        return Held(a.value, entries(condition, a.contents, b.contents))
+    if len(a.contents) != len(b.contents):
+        return a
+    pairs = zip(a.contents, b.contents, strict=True)
+    return Held(a.value, [merged(condition, yes, no, site) for yes, no in pairs])
 
 
 def _numbers(condition: int, a: Any, b: Any, site: Hashable) -> Any:

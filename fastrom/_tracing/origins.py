@@ -24,6 +24,7 @@ LIBRARIES = sys.stdlib_module_names | {
 }  # fmt: skip
 OWN_NAME = __name__.partition(".")[0]
 STANDARD_FOLDER = Path(dis.__file__).parent
+HEAP_TYPE = 1 << 9  # A class without this flag is written in C.
 INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 # These are known by their place, which may be a checkout of their source.
 DEPENDENCIES = {each.__name__: Path(each.__path__[0]) for each in (numpy, scipy, numba)}
@@ -58,7 +59,8 @@ def _homes(value: Any) -> Iterator[Mapping[str, Any]]:
     if isinstance(value, FunctionType):
         functions = [value, getattr(value, "__wrapped__", None)]
     else:
-        functions = list(vars(value if isinstance(value, type) else type(value)).values())
+        kind = value if isinstance(value, type) else type(value)
+        functions = list(vars(kind).values()) if kind.__flags__ & HEAP_TYPE else []
     return (each.__globals__ for each in functions if isinstance(each, FunctionType))
 
 

@@ -89,7 +89,7 @@ class Region:
             self._mark = len(self.record.journal)
             return True
         if not self.taken:
-            return False
+            return self._finish()
         self._close(sys._getframe(1).f_locals if variables is None else variables)
         self._forced = list(self.taken.values())
         self.taken, self._error = {}, None
@@ -106,6 +106,12 @@ class Region:
             journal.note(spot)
             spot.write(value)
         self.values = {k: merging.thawed(v) for k, v in whole.values.items() if v is not ABSENT}
+        return self._finish()
+
+    def _finish(self) -> bool:
+        """The variables at its start include the region before it, which would never be freed."""
+        self._start = {}
+        self._ways.clear()
         return False
 
     def _close(self, variables: dict[str, Any]) -> None:

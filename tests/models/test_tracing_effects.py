@@ -167,6 +167,27 @@ def writes_to_complex_numbers(x):
     return picked.imag
 
 
+def writes_on_some_ways_and_rebinds_on_others(x):
+    result = x.copy()
+    if x[0] > HOT:
+        result = 2 * x
+    elif x[1] <= HOT:
+        pass
+    else:
+        result += 5
+    return result
+
+
+def writes_through_two_picks(x):
+    first, second, shared = x.copy(), 2 * x, np.ones(N)
+    if x[1] > HOT:
+        first = first if x[0] > HOT else shared
+        second = shared
+    first[1:3] *= 2
+    second[1:3] *= 2
+    return first
+
+
 def forgets_the_sides(x):
     for i in range(N):  # These branches have too many ways to be deferred.
         if x[i] > HOT:
@@ -185,6 +206,8 @@ def forgets_the_sides(x):
         picks_rows_in_a_loop,
         may_copy,
         writes_to_complex_numbers,
+        writes_on_some_ways_and_rebinds_on_others,
+        writes_through_two_picks,
         forgets_the_sides,
     ],
 )

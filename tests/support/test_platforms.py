@@ -118,19 +118,10 @@ def test_replacing_a_file_that_is_open_on_windows(refusals, tmp_path, monkeypatc
     assert (tmp_path / "file").read_bytes() == (b"new" if refusals == 2 else b"old")
 
 
+@pytest.mark.filterwarnings("ignore::fastrom.ExtrapolationWarning")
 def test_the_command_prints_any_name_in_a_windows_code_page(tmp_path, monkeypatch):
     output = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", output)
-    arguments = [
-        "solve",
-        "flame-factored",
-        "--mu",
-        "3e12,7000",
-        "--dt",
-        "1e-4",
-        "--n-steps",
-        "2",
-        "--output",
-    ]
-    assert main([*arguments, str(tmp_path / "Δp.npz")]) == 0
+    arguments = ["solve", "flame-factored", "--mu=3e12,7000", "--dt=1e-4", "--n-steps=2"]
+    assert main([*arguments, "--output", str(tmp_path / "Δp.npz")]) == 0
     assert rb"\u0394p.npz" in output.buffer.getvalue()
