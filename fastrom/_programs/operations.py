@@ -35,7 +35,11 @@ OPERATIONS = {
     "ATAN2": _define(12, "arctan2", "atan2(a, b)", "b / (a * a + b * b)", "-a / (a * a + b * b)"),
     "HYPOT": _define(13, "hypot", "hypot(a, b)", "a / v", "b / v"),
     "MOD": _define(
-        14, "remainder", "fmod(a, b) + (b if fmod(a, b) * b < 0 else 0)", "1", "-floor(a / b)"
+        14,
+        "remainder",
+        "fmod(a, b) + (b if fmod(a, b) * copysign(1, b) < 0 else 0)",
+        "1",
+        "-floor(a / b)",
     ),
     "INTERP": _define(15, "", "table_value(a, b)", "table_slope(a, b)", "0"),
     "ABS": _define(16, "absolute", "fabs(a)", "1 if a > 0 else -1 if a < 0 else a"),
@@ -66,5 +70,8 @@ OPERATIONS = {
     "XLOGY": _define(
         41, "xlogy", "0 if a == 0 and b == b else a * log(b)", "log(b)", "0 if a == 0 else a / b"
     ),
+    # As multiples of log(a) these two would miss the whole numbers at powers of their bases.
+    "LOG2": _define(42, "log2", "log2(a)", "1.4426950408889634 / a"),
+    "LOG10": _define(43, "log10", "log10(a)", "0.4342944819032518 / a"),
 }
 BY_NUMBER = {each.number: each for each in OPERATIONS.values()}

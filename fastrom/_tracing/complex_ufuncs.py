@@ -32,7 +32,8 @@ def _over(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if not is_traced(b):
         with np.errstate(all="ignore"):
             return _times(a, 1 / b)
-    return _over(_times(a, _conjugate(b)), add(multiply(b.real, b.real), multiply(b.imag, b.imag)))
+    size = RULES["hypot"](b.real, b.imag)  # Its square might overflow or underflow.
+    return _over(_times(a, _over(_conjugate(b), size)), size)
 
 
 def _conjugate(a: np.ndarray) -> np.ndarray:
@@ -75,8 +76,8 @@ COMPLEX_RULES: dict[str, Any] = {
     "exp": _exp,
     "matmul": _matmul,
     "absolute": lambda a: RULES["hypot"](a.real, a.imag),
-    "isnan": lambda a: RULES["isnan"](add(a.real, a.imag)),
-    "isfinite": lambda a: RULES["isfinite"](add(a.real, a.imag)),
+    "isnan": lambda a: RULES["maximum"](RULES["isnan"](a.real), RULES["isnan"](a.imag)),
+    "isfinite": lambda a: multiply(RULES["isfinite"](a.real), RULES["isfinite"](a.imag)),
 }
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.special
 
 from . import complex_ufuncs, journal, ufuncs
+from .arguments import refuse_argument
 from .handlers import RefusalError, active
 from .places import UNKNOWN_SIZE
-from .scalars import AS_INDEX, HOOKS, Scalar
+from .scalars import AS_INDEX, HOOKS
 from .standins import (
     DTYPES,
     Array,
@@ -23,6 +24,9 @@ from .standins import (
     wrap,
 )
 
+# What a ufunc may be given. Of these, `casting` only decides what raises.
+OPTIONS = ("out", "where", "dtype", "axis", "keepdims", "initial", "order", "subok", "casting")
+
 
 def apply(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
     """What `ufunc.method(*inputs, **options)` gives on stand-ins."""
@@ -31,44 +35,88 @@ def apply(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) ->
         return _at(ufunc, *inputs)
     if outs and method == "__call__" and _runs_in_order(outs[0], inputs):
         return _one_by_one(ufunc, inputs, outs[0])
+    keeps_entries = options.get("where", True) is not True
     if not holds_trace(
-        [*inputs, *options.values()] if options.get("where", True) is not True else inputs
+        [*inputs, *(options.values() if keeps_entries else [options.get("initial")])]
     ):
         return _untraced(ufunc, method, inputs, options)
+    for key in options.keys() - OPTIONS:
+        refuse_argument(ufunc.__name__, key, options[key])
     name, kind = _meaning(ufunc, method, inputs, options.get("dtype"))
     selection = _common_selection(inputs, method)
-    arrays = [np.asarray(plain(each, selected=True)) for each in inputs]
-    if any(array.dtype.kind not in "fiubc" for array in arrays):
-        raise RefusalError("only numbers can be traced; give the array the dtype float")
-    is_complex, chosen = any(map(np.iscomplexobj, arrays)), concrete(options.get("where", True))
+    arrays = [_operand(each, ufunc, options.get("dtype")) for each in inputs]
     if method in ("__call__", "outer"):
         if method == "outer":
             arrays[0] = arrays[0].reshape(*arrays[0].shape, *[1] * arrays[1].ndim)
-        result = _rule(ufunc, name, is_complex)(*arrays)
-        result = cast(result, "i", "b") if name == "matmul" and kind == "b" else result
-        if chosen is not True:
-            result = ufuncs.where(chosen, result, plain(outs[0]) if outs else 0.0)
-    elif method in ("accumulate", "reduce") and (name == "add" or not is_complex):
-        under, is_selection, selection = (
-            chosen if selection is None else selection,
-            selection is not None,
-            None,
-        )
-
-        def along(array: np.ndarray) -> np.ndarray:
-            if method == "accumulate":
-                return ufuncs.accumulate(name, array, options.get("axis", 0))
-            return _reduced(name, array, under, options, is_selection)
-
-        result = (complex_ufuncs.by_parts(along) if is_complex else along)(arrays[0])
+        result = _elementwise(ufunc, name, kind, arrays, options)
     else:
-        raise RefusalError(f"{name}.{method} cannot be traced; use np.bincount or np.add.at")
+        result = _along_axes(name, method, arrays[0], selection, options)
+        selection = None
     if outs:
         return _store(outs[0], result, "c" if np.iscomplexobj(result) else kind)
-    result = wrap(np.asarray(result), kind)
+    result = wrap(np.asarray(result, order=options.get("order")), kind)
     if selection is not None:
         result.selection = selection
-    return _in_subclass(result, inputs)
+    return _in_subclass(result, inputs) if options.get("subok", True) else result
+
+
+def _operand(value: Any, ufunc: np.ufunc, dtype: Any) -> np.ndarray:
+    """Plain data, converted to the dtype that the ufunc is told to compute in."""
+    array = np.asarray(plain(value, selected=True))
+    if array.dtype.kind not in "fiubc":
+        raise RefusalError("only numbers can be traced; give the array the dtype float")
+    if dtype is None or ufunc.__name__ in ufuncs.TESTS:  # A test's dtype is that of its result.
+        return array
+    kind = kind_of(np.zeros(0, dtype))
+    if kind == "c":
+        return array.astype(complex)
+    if ufunc.__name__.startswith("logical_") and kind_of(value) != "c":
+        return array
+    return np.asarray(cast(array, kind_of(value), kind))
+
+
+def _elementwise(
+    ufunc: np.ufunc, name: str, kind: str, arrays: list[np.ndarray], options: dict[str, Any]
+) -> np.ndarray:
+    result = _rule(ufunc, name, any(map(np.iscomplexobj, arrays)))(*arrays)
+    if name == "matmul" and kind == "b":
+        result = cast(result, "i", "b")
+    if name == "reciprocal" and kind == "i":
+        result = cast(result, "f", "i")
+    chosen = concrete(options.get("where", True))
+    if chosen is True:
+        return result
+    return ufuncs.where(chosen, result, plain(options["out"][0]) if "out" in options else 0.0)
+
+
+def _along_axes(
+    name: str, method: str, array: np.ndarray, selection: Any, options: dict[str, Any]
+) -> np.ndarray:
+    is_complex = np.iscomplexobj(array)
+    if method not in ("accumulate", "reduce"):
+        raise RefusalError(f"{name}.{method} cannot be traced; use np.bincount or np.add.at")
+    if is_complex and name != "add":
+        raise RefusalError(f"{name}.{method} cannot be traced on complex values; write a loop")
+    axis = options.get("axis", 0)
+    if selection is not None and axis is not None and array.ndim > 1:
+        raise RefusalError(UNKNOWN_SIZE)
+    chosen = concrete(options.get("where", True))
+    if selection is not None and chosen is not True:
+        refuse_argument(f"{name}.reduce under a mask", "where", chosen, "combine the two masks")
+    chosen = chosen if selection is None else selection
+
+    def along(part: np.ndarray) -> np.ndarray:
+        if method == "accumulate":
+            return ufuncs.accumulate(name, part, axis)
+        if chosen is not True:
+            part = ufuncs.where(chosen, part, ufuncs.NEUTRAL.get(name, 0.0))
+        return ufuncs.reduce(name, part, axis, bool(options.get("keepdims")))
+
+    result = (complex_ufuncs.by_parts(along) if is_complex else along)(array)
+    if (initial := options.get("initial")) is None:
+        return result
+    rule = complex_ufuncs.rule_of(name) if is_complex else ufuncs.rule_of(name)
+    return rule(result, np.asarray(plain(initial)))
 
 
 def _rule(ufunc: np.ufunc, name: str, is_complex: bool) -> ufuncs.Rule:
@@ -124,6 +172,8 @@ def _at(ufunc: np.ufunc, target: Any, index: Any, *values: Any) -> None:
     journal.note_entries(plain(target))
     if not holds_trace([target, *values]):
         ufunc.at(plain(target), concrete(index), *concrete(values))
+    elif ufunc.__name__ not in ("add", "subtract"):
+        raise RefusalError(f"{ufunc.__name__}.at cannot be traced; use np.add.at")
     elif target.dtype != np.float64 or (kind_of(target) == "i" and kind_of(values) == "f"):
         raise RefusalError(f"{ufunc.__name__}.at can be traced on real arrays only; use floats")
     else:
@@ -149,26 +199,6 @@ def _one_by_one(ufunc: np.ufunc, inputs: Any, out: Any) -> Any:
     for place in np.ndindex(out.shape):
         out[place] = ufunc(*(each[place] for each in spread))
     return out
-
-
-def _reduced(
-    name: str, array: np.ndarray, chosen: Any, options: dict[str, Any], is_selection: bool
-) -> np.ndarray:
-    axis = options.get("axis", 0)
-    if is_selection and axis is not None and array.ndim > 1:
-        raise RefusalError(UNKNOWN_SIZE)
-    if chosen is not True:
-        neutral = {"multiply": 1, "logical_and": 1, "maximum": -np.inf, "minimum": np.inf}.get(
-            name, 0
-        )
-        array = ufuncs.where(chosen, array, float(neutral))
-    result = ufuncs.reduce(name, array, axis, options.get("keepdims") is True)
-    initial = options.get("initial")
-    return (
-        ufuncs.rule_of(name)(result, plain(initial))
-        if isinstance(initial, int | float | Scalar)
-        else result
-    )
 
 
 def _store(target: Any, values: np.ndarray, kind: str) -> Any:

@@ -1,6 +1,5 @@
 """Convolutions and linear filters on stand-ins."""
 
-import inspect
 import itertools
 from functools import partial
 from typing import Any
@@ -9,9 +8,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import ufuncs
-from .functions import Function, as_array, pad
+from .arguments import Function, refuse_argument, require_floats
+from .functions import as_array, in_kind, pad
 from .handlers import RefusalError
-from .standins import Scalar, holds_trace, plain, wrap
+from .standins import DTYPES, concrete, holds_trace, kind_of, plain, wrap
+
+NDIMAGE = (
+    "convolve", "correlate", "convolve1d", "correlate1d", "laplace", "gaussian_filter",
+    "gaussian_filter1d", "gaussian_laplace", "uniform_filter", "uniform_filter1d", "sobel",
+    "prewitt",
+)  # fmt: skip
+MODES = ("valid", "same", "full")  # in the order of NumPy's numbers for them
+PADS = {
+    "fill": "constant", "pad": "constant", "symm": "symmetric", "symmetric": "symmetric",
+    "wrap": "wrap", "circular": "wrap",
+}  # fmt: skip
+# A running sum leaves this share of its largest value where the answer is zero.
+RESIDUE = 1e-14
 
 
 def _correlated(padded: Any, kernel: Any) -> Any:
@@ -19,77 +32,114 @@ def _correlated(padded: Any, kernel: Any) -> Any:
     shape = [n - k + 1 for n, k in zip(padded.shape, kernel.shape, strict=True)]
     total = wrap(np.zeros(shape))
     for corner in np.ndindex(kernel.shape):
-        if isinstance(weight := kernel[corner], Scalar) or weight != 0:
-            total = (
-                total
-                + weight
-                * padded[tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))]
-            )
+        if holds_trace(weight := kernel[corner]) or weight != 0:
+            window = tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))
+            total = total + weight * padded[window]
     return total
 
 
-def convolve(
-    a: Any, v: Any, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0, method: str = ""
+def convolve2d(
+    in1: Any, in2: Any, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
 ) -> Any:
-    a, v = as_array(a, float), as_array(v, float)
+    """It serves for any number of axes."""
+    a = as_array(in1)
+    v = as_array(in2)
+    if mode not in MODES:
+        refuse_argument("a convolution", "mode", mode, "use 'full', 'same' or 'valid'")
+    if boundary not in PADS:
+        refuse_argument("convolve2d", "boundary", boundary, "use 'fill', 'wrap' or 'symm'")
     if mode == "valid":
-        return _correlated(a, np.flip(v)) if a.size >= v.size else _correlated(v, np.flip(a))
-    widths = [(k - 1, k - 1) if mode == "full" else (k // 2, (k - 1) // 2) for k in v.shape]
-    edge = {"fill": "constant", "symm": "symmetric", "wrap": "wrap"}[boundary]
-    return _correlated(
-        pad(a, widths, edge, **({"constant_values": fillvalue} if edge == "constant" else {})),
-        np.flip(v),
-    )
+        result = _correlated(a, np.flip(v)) if a.size >= v.size else _correlated(v, np.flip(a))
+    else:
+        widths = [(k - 1, k - 1) if mode == "full" else (k // 2, (k - 1) // 2) for k in v.shape]
+        ends = {"constant_values": fillvalue} if PADS[boundary] == "constant" else {}
+        result = _correlated(pad(1.0 * a, widths, PADS[boundary], **ends), np.flip(v))
+    return in_kind(result, kind_of([a, v]))
 
 
-def numpy_convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    return convolve(a, v, mode) if np.size(a) >= np.size(v) else convolve(v, a, mode)
+def convolve(in1: Any, in2: Any, mode: str = "full", method: str = "auto") -> Any:
+    """`scipy.signal.convolve`, whose methods differ by round-off alone."""
+    return convolve2d(in1, in2, mode)
 
 
-def linear_filter(function: Function, input: Any, *arguments: Any, **options: Any) -> Any:
+def numpy_convolve(a: Any, v: Any, mode: Any = "full") -> Any:
+    a = as_array(a, ndmin=1)
+    v = as_array(v, ndmin=1)
+    mode = mode if isinstance(mode, str) else MODES[mode]
+    return convolve(a, v, mode) if a.size >= v.size else convolve(v, a, mode)
+
+
+def numpy_correlate(a: Any, v: Any, mode: Any = "valid") -> Any:
+    a = as_array(a)
+    v = as_array(v)
+    v = np.conjugate(v) if kind_of(v) == "c" else v
+    if a.size < v.size:  # NumPy exchanges the two, which centres the mode "same" differently.
+        return numpy_convolve(v, a[::-1], mode)[::-1]
+    return numpy_convolve(a, v[::-1], mode)
+
+
+def linear_filter(
+    function: Function, input: Any, /, *arguments: Any, output: Any = None, **options: Any
+) -> Any:
     """A filter of scipy.ndimage, as the matrix that SciPy itself shows on combs of impulses."""
+    name = function.__name__
+    if kind_of(input) != "f":
+        raise RefusalError(f"{name} can be traced on real floats only; convert its input")
+    is_stored = isinstance(output, np.ndarray)
+    require_floats(name, DTYPES[kind_of(output)] if is_stored else output, "output")
+    for key, value in [*(("weights or sigma", each) for each in arguments), *options.items()]:
+        if holds_trace(value):
+            refuse_argument(name, key, value, "keep it constant, and multiply the result instead")
+    options = {key: concrete(value) for key, value in options.items()}
+
+    def apply(values: np.ndarray, **changes: Any) -> np.ndarray:
+        return function(values, *concrete(arguments), **(options | changes))
+
     data = np.asarray(plain(input), dtype=float)
-    bound = inspect.signature(function).bind(data, *arguments, **options).arguments
-    settings = {k: plain(v) for k, v in bound.items() if k not in ("input", "output")}
-    settings |= settings.pop("kwargs", {})
-    if holds_trace(list(settings.values())):
-        raise RefusalError(
-            f"the settings of {function.__name__} depend on x, t or mu; multiply its result instead"
-        )
-    apply = partial(function, **settings)
-    offset = apply(np.zeros(data.shape))
-    linear = partial(apply, cval=0.0) if "cval" in settings else apply
-    centre, impulse = np.array(data.shape) // 2, np.zeros(data.shape)
+    matrix = _matrix(partial(apply, cval=0.0), data.shape, RESIDUE if "uniform" in name else 0.0)
+    product = ufuncs.sparse_product(matrix, data.ravel()).reshape(data.shape)
+    result = wrap(product) + apply(np.zeros(data.shape))
+    if not is_stored:
+        return result
+    wrap(output)[...] = result
+    return output
+
+
+def _matrix(linear: Function, shape: tuple[int, ...], residue: float) -> sp.csr_matrix:
+    centre = np.array(shape) // 2
+    impulse = np.zeros(shape)
     impulse[tuple(centre)] = 1
-    reach = np.abs(np.argwhere(np.abs(linear(impulse)) > 1e-14) - centre).max(axis=0, initial=0)
+    response = np.abs(linear(impulse))
+    reach = np.abs(np.argwhere(response > residue * response.max()) - centre).max(axis=0, initial=0)
+    # A kernel about as wide as the array may reach further than one impulse shows.
+    probe = np.random.default_rng(0).uniform(1, 2, shape)
+    wanted = linear(probe).ravel()
+    while True:
+        matrix = _from_combs(linear, shape, reach, residue)
+        allowed = 1e-12 * abs(matrix).sum(axis=1).max()
+        if (reach >= centre).all() or np.abs(matrix @ probe.ravel() - wanted).max() <= allowed:
+            return matrix
+        reach = 2 * reach + 1
+
+
+def _from_combs(
+    linear: Function, shape: tuple[int, ...], reach: np.ndarray, residue: float
+) -> sp.csr_matrix:
     # Impulses of one comb are too far apart to meet, also across a periodic edge.
-    combs = [_combs(n, 2 * r + 1) for n, r in zip(data.shape, reach.tolist(), strict=True)]
+    combs = [_combs(n, 2 * r + 1) for n, r in zip(shape, reach.tolist(), strict=True)]
     rows, columns, weights = [], [], []
     for choice in itertools.product(*combs):
-        impulses = np.zeros(data.shape)
+        impulses = np.zeros(shape)
         impulses[np.ix_(*[teeth for teeth, _ in choice])] = 1
         response = linear(impulses).ravel()
-        found = np.flatnonzero(np.abs(response) > 1e-14 * np.abs(response).max())
-        places = np.unravel_index(found, data.shape)
-        columns.append(
-            np.ravel_multi_index(
-                [nearest[at] for (_, nearest), at in zip(choice, places, strict=True)], data.shape
-            )
-        )
+        found = np.flatnonzero(np.abs(response) > residue * np.abs(response).max())
+        places = np.unravel_index(found, shape)
+        sources = [nearest[at] for (_, nearest), at in zip(choice, places, strict=True)]
+        columns.append(np.ravel_multi_index(sources, shape))
         rows.append(found)
         weights.append(response[found])
     entries = np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))
-    result = (
-        wrap(
-            ufuncs.sparse_product(sp.csr_matrix(entries, (data.size,) * 2), data.ravel()).reshape(
-                data.shape
-            )
-        )
-        + offset
-    )
-    if isinstance(bound.get("output"), np.ndarray):
-        wrap(bound["output"])[...] = result
-    return result
+    return sp.csr_matrix(entries, (impulses.size,) * 2)
 
 
 def _combs(n: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:

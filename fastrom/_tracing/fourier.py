@@ -1,6 +1,5 @@
 """Fourier, cosine and sine transforms as sparse butterflies, never as dense matrices."""
 
-import inspect
 from functools import lru_cache, partial
 from typing import Any
 
@@ -8,52 +7,81 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import ufuncs
-from .functions import Function, as_array
+from .arguments import Function
+from .functions import as_array
 from .handlers import RefusalError
 from .standins import concrete, holds_trace, plain, wrap
 
 ROUND_OFF = 1e-15  # of the parts of a root of unity that are exactly zero
+TRANSFORMS = ("fft", "ifft", "rfft", "irfft", "dct", "idct", "dst", "idst")
 
 
 def rule_of(function: Function, name: str, module: str) -> Function | None:
     if module.endswith("_pseudo_diffs"):
         return partial(_periodic, function)
     base = name.rstrip("2n")
-    is_packed = "fftpack" in module and "rfft" in base  # It has a storage of its own.
-    if is_packed or base not in ("fft", "ifft", "rfft", "irfft", "dct", "idct", "dst", "idst"):
+    is_fftpack = "fftpack" in module
+    if base not in TRANSFORMS or (is_fftpack and "rfft" in base):  # That has a storage of its own.
         return None
-    return partial(_transform, function, base, name != base, "fftpack" in module)
+    if name == base:
+        return partial(_along_one_axis, base, is_fftpack)
+    return partial(_along_axes, base, is_fftpack, axes=(-2, -1) if name.endswith("2") else None)
 
 
-def _transform(
-    function: Function, base: str, many: bool, is_fftpack: bool, *arguments: Any, **options: Any
+def _along_one_axis(
+    base: str,
+    is_fftpack: bool,
+    x: Any,
+    /,
+    n: int | None = None,
+    axis: int = -1,
+    norm: str | None = None,
+    type: int = 2,
+    orthogonalize: bool | None = None,
 ) -> Any:
-    bound = inspect.signature(function).bind(*arguments, **options)
-    bound.apply_defaults()
-    data, given = as_array(bound.args[0]), {k: concrete(v) for k, v in bound.arguments.items()}
-    sizes = given.get("s", given.get("shape")) if many else [given["n"]]
-    axes = given["axes"] if many else [given["axis"]]
-    axes = (
-        range(-(data.ndim if sizes is None else len(sizes)), 0)
-        if axes is None
-        else np.atleast_1d(axes).tolist()
-    )
-    steps = list(zip(axes, [None] * len(axes) if sizes is None else sizes, strict=True))
-    for place, (axis, size) in list(enumerate(steps))[:: 1 if base == "irfft" else -1]:
-        kind = base if place == len(steps) - 1 else base.replace("rfft", "fft")
-        lines = np.moveaxis(data, axis, 0)
-        if kind.endswith("fft"):
-            lines = _fourier(lines, kind, size, given.get("norm") or "backward")
-        else:
-            lines = _real(_resized(lines, size or len(lines)), kind, given, is_fftpack)
-        data = np.moveaxis(lines, 0, axis)
+    lines = np.moveaxis(as_array(x), axis, 0)
+    if base.endswith("fft"):
+        return np.moveaxis(_fourier(lines, base, n, norm or "backward"), 0, axis)
+    settings = {"type": type, "norm": norm}
+    if orthogonalize is not None:
+        settings["orthogonalize"] = orthogonalize
+    return np.moveaxis(_real(_resized(lines, n or len(lines)), base, settings, is_fftpack), 0, axis)
+
+
+def _along_axes(
+    base: str,
+    is_fftpack: bool,
+    x: Any,
+    /,
+    s: Any = None,
+    shape: Any = None,
+    axes: Any = None,
+    norm: str | None = None,
+    type: int = 2,
+    orthogonalize: bool | None = None,
+) -> Any:
+    """`shape` is fftpack's name for `s`."""
+    data = as_array(x)
+    sizes = concrete(shape if s is None else s)
+    if axes is None:
+        axes = range(-(data.ndim if sizes is None else np.size(sizes)), 0)
+    axes = np.atleast_1d(concrete(axes)).tolist()
+    sizes = [None] * len(axes) if sizes is None else np.atleast_1d(sizes).tolist()
+    sizes = [data.shape[axis] if n == -1 else n for axis, n in zip(axes, sizes, strict=True)]
+    last = len(axes) - 1  # Only this axis has a real side.
+    for place in range(last + 1) if base == "irfft" else range(last, -1, -1):
+        kind = base if place == last else base.replace("rfft", "fft")
+        data = _along_one_axis(
+            kind, is_fftpack, data, sizes[place], axes[place], norm, type, orthogonalize
+        )
     return data
 
 
-def _periodic(function: Function, x: Any, *arguments: Any, **options: Any) -> Any:
+def _periodic(function: Function, x: Any, /, *arguments: Any, **options: Any) -> Any:
     """A periodic convolution, such as a spectral derivative, from its answer to an impulse."""
     if holds_trace([*arguments, *options.values()]):
         raise RefusalError(f"the settings of {function.__name__} depend on mu; scale its result")
+    x = as_array(x)
     answer = function(1.0 * (np.arange(len(x)) == 0), *arguments, **options)
     result = _butterflies(_butterflies(x, -1) * (np.fft.fft(answer) / len(x)), 1)
     return result if np.iscomplexobj(x) else result.real
@@ -106,18 +134,17 @@ def _stages(n: int, sign: int) -> list[sp.csr_matrix]:
     return stages
 
 
-def _real(lines: Any, kind: str, given: dict[str, Any], is_fftpack: bool) -> Any:
+def _real(lines: Any, kind: str, settings: dict[str, Any], is_fftpack: bool) -> Any:
     """Each is the sum over j of x[j] cos or sin(pi (k + a)(j + b) / m), scaled on both sides."""
     import scipy.fft  # It is loaded already, since one of its functions was called.
     import scipy.fftpack
 
     if np.iscomplexobj(lines):
         raise RefusalError(f"{kind} can be traced on real values only; transform each part")
-    n, is_sine, number = len(lines), kind.endswith("st"), given["type"]
+    n, is_sine, number = len(lines), kind.endswith("st"), settings["type"]
     number = {2: 3, 3: 2}.get(number, number) if kind[0] == "i" else number
     a, b = {1: (is_sine, is_sine), 2: (is_sine, 0.5), 3: (0.5, is_sine), 4: (0.5, 0.5)}[number]
     m, place = n + (2 * is_sine - 1) * (number == 1), np.arange(n)
-    settings = {k: given[k] for k in ("type", "norm", "orthogonalize") if k in given}
     real = partial(getattr(scipy.fftpack if is_fftpack else scipy.fft, kind), **settings)
     # Only the first and last entries have scales of their own, so three columns show them all.
     picked = np.array([0, n // 2, n - 1])

@@ -1,19 +1,26 @@
-"""NumPy's functions on stand-ins, written with the stand-ins' operators."""
+"""NumPy's functions that build, choose and difference arrays, written for stand-ins."""
 
-import math
-from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import ufuncs
+from .arguments import Function, refuse_argument, require_floats
 from .handlers import RefusalError
-from .places import nonzero
-from .standins import AS_INDEX, Array, cast, holds_trace, kind_of, plain, stored, wrap
-
-Function = Callable[..., Any]
+from .places import UNKNOWN_SIZE, nonzero
+from .standins import (
+    AS_INDEX,
+    Array,
+    cast,
+    concrete,
+    holds_trace,
+    kind_of,
+    plain,
+    stored,
+    wrap,
+)
+from .tape import tape
 
 
 def as_array(
@@ -22,30 +29,48 @@ def as_array(
     copy: bool | None = False,
     ndmin: int = 0,
     order: Any = "K",
-    **_: Any,
+    subok: bool = False,
 ) -> Any:
-    if type(value) is not Array or copy or ndmin > value.ndim or order not in ("K", None):
-        kind = stored(kind_of(value))
+    is_array = isinstance(value, Array) if subok else type(value) is Array
+    if not is_array or copy or ndmin > value.ndim or order not in ("K", None):
         if getattr(value, "selection", None) is not None:
-            return value.copy()
-        value = np.array(plain(value), copy=copy or None, ndmin=ndmin, order=order).view(Array)
-        value.stands_for = kind if value.dtype == np.float64 else "f"
+            value = value.copy()
+        elif subok and is_array:
+            value = np.array(value, copy=copy or None, ndmin=ndmin, order=order, subok=True)
+        else:
+            kind = stored(kind_of(value))
+            value = np.array(plain(value), copy=copy or None, ndmin=ndmin, order=order).view(Array)
+            value.stands_for = kind if value.dtype == np.float64 else "f"
     return value if dtype is None else value.astype(dtype, copy=False)
+
+
+def in_kind(value: Any, kind: str) -> Any:
+    """The values as an array of another kind would hold them."""
+    data = np.asarray(cast(plain(value, True), kind_of(value), kind))
+    if kind in "fc":
+        data = data.astype(complex if kind == "c" else float, copy=False)
+    return _selected(wrap(data, kind), value)
+
+
+def joined(real: Any, imaginary: Any) -> Any:
+    """Complex values from their two parts."""
+    return _selected(wrap(ufuncs.joined(plain(real, True), plain(imaginary, True))), real)
+
+
+def _selected(result: Any, *sources: Any) -> Any:
+    """The result, under the traced mask that its sources were selected by."""
+    for source in sources:
+        if getattr(source, "selection", None) is not None:
+            result.selection = source.selection
+            break
+    return result
 
 
 def where_(condition: Any, *sides: Any) -> Any:
     if not sides:
         return nonzero(as_array(condition))
-    selected = [
-        each for each in (condition, *sides) if getattr(each, "selection", None) is not None
-    ]
-    result = wrap(
-        ufuncs.where(*(plain(each, True) for each in (condition, *sides))),
-        kind_of(sides),
-    )
-    if selected:
-        result.selection = selected[0].selection
-    return result
+    result = ufuncs.where(*(plain(each, True) for each in (condition, *sides)))
+    return _selected(wrap(result, kind_of(sides)), condition, *sides)
 
 
 def select(conditions: Any, choices: Any, default: Any = 0) -> Any:
@@ -54,264 +79,236 @@ def select(conditions: Any, choices: Any, default: Any = 0) -> Any:
     return default
 
 
-def piecewise(x: Any, condlist: Any, funclist: Any, *arguments: Any, **options: Any) -> Any:
+def piecewise(x: Any, condlist: Any, funclist: Any, /, *arguments: Any, **options: Any) -> Any:
     x = as_array(x)
-    conditions = condlist if isinstance(condlist, list | tuple) else [condlist]
-    values = [f(x, *arguments, **options) if callable(f) else f for f in funclist]
-    default = values.pop() if len(values) > len(conditions) else 0.0
-    result = select(conditions[::-1], values[::-1], default)  # The last that holds wins.
-    return wrap(cast(plain(result), kind_of(result), kind_of(x)), kind_of(x))
+    if isinstance(condlist, list | tuple):
+        is_single = x.ndim > 0 and as_array(condlist[0]).ndim == 0
+    else:
+        is_single = as_array(condlist).ndim <= x.ndim
+    conditions = [as_array(each, bool) for each in ([condlist] if is_single else condlist)]
+    if len(funclist) > len(conditions):
+        conditions.append(np.logical_not(select(conditions, [True] * len(conditions), False)))
+    result: Any = 0.0
+    for condition, piece in zip(conditions, funclist, strict=True):  # The last that holds wins.
+        if callable(piece):
+            piece = _under(condition, x, lambda v, f=piece: f(v, *arguments, **options))
+        result = where_(condition, piece, result)
+    return in_kind(result, kind_of(x))
 
 
-def apply_along_axis(function: Function, axis: int, a: Any, *arguments: Any, **options: Any) -> Any:
+def _under(condition: Any, x: Any, function: Function) -> Any:
+    """An array that holds function(x[condition]) under the condition."""
+    if x.ndim == 0 or x.selection is not None:
+        return function(x)
+    values = wrap(np.zeros(x.shape, complex if kind_of(x) == "c" else float))
+    if not holds_trace(condition) and not np.any(condition):
+        return values
+    swallowed = tape().swallowed
+    try:
+        values[condition] = function(x[condition])
+    except RefusalError as error:
+        if str(error) != UNKNOWN_SIZE:
+            raise
+        # It asks how many entries it has, as np.ones_like does, so it is given all of them.
+        tape().swallowed = swallowed
+        return function(x)
+    return values
+
+
+def apply_along_axis(
+    function: Function, axis: int, a: Any, /, *arguments: Any, **options: Any
+) -> Any:
     lines = np.moveaxis(as_array(a), axis, -1)
-    found = as_array(
-        [function(line, *arguments, **options) for line in lines.reshape(-1, lines.shape[-1])]
-    )
+    results = [function(line, *arguments, **options) for line in lines.reshape(-1, lines.shape[-1])]
+    found = as_array(in_kind(as_array(results), kind_of(results[0])))
     added = np.arange(found.ndim - 1)
     found = found.reshape(lines.shape[:-1] + found.shape[1:])
     return np.moveaxis(found, lines.ndim - 1 + added, axis % lines.ndim + added)
 
 
-def kron(a: Any, b: Any) -> Any:
-    n = max(np.ndim(a), np.ndim(b))
-    a, b = as_array(a, ndmin=n), as_array(b, ndmin=n)
-    paired = np.multiply.outer(a, b).transpose(np.arange(2 * n).reshape(2, n).T.ravel())
-    return paired.reshape(np.multiply(a.shape, b.shape))
-
-
-def copy_to(target: Any, source: Any, casting: str = "", where: Any = True) -> None:
+def copy_to(target: Any, source: Any, where: Any = True) -> None:
     wrap(target)[...] = source if where is True else where_(where, source, target)
 
 
+def put_under_mask(target: Any, mask: Any, values: Any) -> None:
+    """`np.putmask`, which repeats its values over the flattened target."""
+    shape = np.shape(target)
+    copy_to(target, np.resize(as_array(values), shape), np.reshape(as_array(mask), shape))
+
+
 def full(shape: Any, fill_value: Any, dtype: Any = None, order: str = "C") -> Any:
-    return np.broadcast_to(as_array(fill_value, dtype), shape).copy(order)  # type: ignore[arg-type]
+    value = as_array(fill_value)
+    if dtype is not None:
+        value = as_array(in_kind(value, kind_of(np.zeros(0, dtype))))
+    return as_array(np.broadcast_to(value, shape), copy=True, order=order)
 
 
-def full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
+def full_like(
+    a: Any, fill_value: Any, dtype: Any = None, order: Any = "K", shape: Any = None
+) -> Any:
     kind = kind_of(a if dtype is None else np.zeros(0, dtype))
-    result = wrap(np.zeros(np.shape(a), complex if kind == "c" else float), kind)
+    zeros = np.zeros_like(plain(a), complex if kind == "c" else float, order, shape=shape)
+    result = wrap(zeros, kind)
     result[...] = fill_value
     return result
 
 
 def pad(array: Any, pad_width: Any, mode: Any = "constant", **options: Any) -> Any:
-    data, kind = np.asarray(plain(array)), kind_of(array)
+    """The options go to NumPy, which knows those of each mode."""
+    if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
+        refuse_argument("np.pad", "mode", mode, "assign the ghost cells yourself")
+    kind = kind_of(array)
+    data = np.asarray(plain(array))
     data = data.astype(np.result_type(data, float), copy=False)
+    if options.get("reflect_type") == "odd":
+        result = wrap(data, kind)
+        for axis, widths in enumerate(np.broadcast_to(concrete(pad_width), (data.ndim, 2))):
+            result = _odd_reflection(result, axis, widths, mode)
+        return result
     if (ends := options.get("constant_values")) is not None:
         options["constant_values"] = cast(plain(ends), kind_of(ends), kind)
-    if (
-        mode in ("constant", "edge", "wrap", "reflect", "symmetric")
-        and options.get("reflect_type") != "odd"
-    ):
-        return wrap(
-            np.pad(data, plain(pad_width), mode, **{k: plain(v) for k, v in options.items()}), kind
-        )
-    if mode not in ("reflect", "symmetric"):
-        raise RefusalError(
-            f"np.pad with mode={mode!r} cannot be traced; assign the ghost cells yourself"
-        )
-    result = wrap(data)
-    for axis, widths in enumerate(np.broadcast_to(plain(pad_width), (data.ndim, 2))):
-        one = [tuple(widths) if i == axis else (0, 0) for i in range(data.ndim)]
-        result = 2 * pad(result, one, "edge") - pad(result, one, mode)
-    return result
+    options = {key: plain(value) for key, value in options.items()}
+    return wrap(np.pad(data, concrete(pad_width), mode, **options), kind)
+
+
+def _odd_reflection(array: Any, axis: int, widths: np.ndarray, mode: str) -> Any:
+    """A pad that is wider than the array is reflected again, about its new edge."""
+    most = array.shape[axis] - 1 if mode == "reflect" else array.shape[axis]
+    while widths.any():
+        step = np.zeros((array.ndim, 2), int)
+        step[axis] = np.minimum(widths, max(most, 1))
+        array = 2 * pad(array, step, "edge") - pad(array, step, mode)
+        widths = widths - step[axis]
+    return array
 
 
 def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
+    if n == 0:
+        return a
     a = np.moveaxis(as_array(a), axis, 0)
 
-    def end(value: Any) -> Any:
+    def end(value: Any) -> list[Any]:
+        if value is None:
+            return []
         value = as_array(value)
-        return np.moveaxis(value, axis, 0) if value.ndim else full((1, *a.shape[1:]), value)
+        return [np.moveaxis(value, axis, 0) if value.ndim else full((1, *a.shape[1:]), value)]
 
-    a = np.concatenate(
-        [a if each is a else end(each) for each in (prepend, a, append) if each is not None]
-    )
+    a = np.concatenate([*end(prepend), a, *end(append)])
     for _ in range(n):
         a = a[1:] != a[:-1] if kind_of(a) == "b" else a[1:] - a[:-1]
     return np.moveaxis(a, 0, axis)
 
 
+def flat_diff(ary: Any, to_end: Any = None, to_begin: Any = None) -> Any:
+    """`np.ediff1d`."""
+    parts = (to_begin, diff(np.ravel(as_array(ary))), to_end)
+    return np.concatenate([np.ravel(as_array(part)) for part in parts if part is not None])
+
+
 def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> Any:
     f = as_array(f)
     axes = range(f.ndim) if axis is None else np.atleast_1d(axis).tolist()
-    results = []
-    for along, spacing in zip(
-        axes,
-        spacings * len(axes) if len(spacings) == 1 else spacings or [1.0] * len(axes),
-        strict=True,
-    ):
-        n, divisor = f.shape[along], 1.0
-        if holds_trace(spacing) and np.ndim(spacing) == 0:
-            spacing, divisor = 1.0, spacing
-        elif holds_trace(spacing):
-            raise RefusalError(
-                "np.gradient on coordinates that depend on mu cannot be traced; use np.diff"
-            )
-        # A row reaches three neighbouring entries, so three combs show the whole matrix.
-        combs = np.gradient(
-            1.0 * (np.arange(n) % 3 == np.arange(3)[:, None]),
-            plain(spacing),
-            axis=1,
-            edge_order=edge_order,
-        )
-        columns = np.clip(np.arange(n) - 1, 0, max(n - 3, 0))[:, None] + np.arange(min(n, 3))
-        rows = np.broadcast_to(np.arange(n)[:, None], columns.shape)
-        matrix = sp.csr_matrix((combs[columns % 3, rows].ravel(), (rows.ravel(), columns.ravel())))
-        result = ufuncs.sparse_product(matrix, np.moveaxis(plain(f), along, 0))
-        results.append(wrap(np.moveaxis(result, 0, along)) / divisor)
+    if len(spacings) <= 1:
+        spacings = (spacings or (1.0,)) * len(axes)
+    results = [
+        _slopes(f, along, spacing, edge_order)
+        for along, spacing in zip(axes, spacings, strict=True)
+    ]
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def mean(
-    a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False, where: Any = True
-) -> Any:
-    a = as_array(a)
-    total = a.sum(axis, keepdims=keepdims, where=where)
-    if a.selection is None and where is True:
-        return total / (a.size // np.size(total))
-    ones = np.ones(a.shape).view(Array)
-    ones.selection = a.selection
-    return total / ones.sum(axis, keepdims=keepdims, where=where)
-
-
-def var(a: Any, axis: Any = None, dtype: Any = None, ddof: int = 0, keepdims: bool = False) -> Any:
-    squares = ((as_array(a) - mean(a, axis, keepdims=True)) ** 2).sum(axis, keepdims=keepdims)
-    return squares / (np.size(a) // np.size(squares) - ddof)
-
-
-def average(a: Any, axis: Any = None, weights: Any = None) -> Any:
-    if weights is None:
-        return mean(a, axis)
-    a, weights = as_array(a), as_array(weights)
-    if weights.shape != a.shape:
-        a, axis = np.moveaxis(a, axis, -1), -1
-    return (a * weights).sum(axis) / weights.sum(axis)
-
-
-def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
-    return _trapezia(y, x, dx, axis).sum(-1)
-
-
-def cumulative_trapezoid(
-    y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
-) -> Any:
-    sums = np.cumsum(_trapezia(y, x, dx, axis), -1)
-    sums = sums if initial is None else pad(sums, [(0, 0)] * (sums.ndim - 1) + [(1, 0)])
-    return np.moveaxis(sums, -1, axis)
-
-
-def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
-    y = np.moveaxis(as_array(y), axis, -1)
-    widths = dx if x is None else diff(x if np.ndim(x) == 1 else np.moveaxis(x, axis, -1))
-    return widths * (y[..., 1:] + y[..., :-1]) / 2
-
-
-def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x = abs(as_array(x)) if kind_of(x) == "c" else 1.0 * as_array(x)
-    if ord in (None, "fro") or (ord == 2 and (x.ndim == 1 or isinstance(axis, int))):
-        return np.sqrt((x * x).sum(axis, keepdims=keepdims))
-    if x.ndim > 1 and not isinstance(axis, int):
-        raise RefusalError(f"a matrix norm with ord={ord} cannot be traced; write it with sums")
-    return (
-        abs(x).max(axis, keepdims=keepdims)
-        if ord == np.inf
-        else (abs(x) ** ord).sum(axis, keepdims=keepdims) ** (1 / ord)
-    )
-
-
-def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
-    a, b = as_array(a), as_array(b)
-    pair = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
-    left, right = (
-        np.atleast_1d(list(each) if np.iterable(each) else each).astype(int).tolist()
-        for each in pair
-    )
-    count = len(left)
-    a, b = np.moveaxis(a, left, range(-count, 0)), np.moveaxis(b, right, range(count))
-    inner = math.prod(b.shape[:count])
-    return (a.reshape(-1, inner) @ b.reshape(inner, -1)).reshape(
-        a.shape[: a.ndim - count] + b.shape[count:]
-    )[()]
-
-
-def dot(a: Any, b: Any) -> Any:
-    if np.ndim(a) == 0 or np.ndim(b) == 0:
-        return np.multiply(a, b)
-    return tensordot(a, b, (-1, -2 if np.ndim(b) > 1 else -1))
-
-
-def einsum(subscripts: str, *operands: Any, **_: Any) -> Any:
-    if not isinstance(subscripts, str):
-        raise RefusalError(
-            "np.einsum with lists of axes cannot be traced; use a string of subscripts"
-        )
-    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
-    terms, arrays = inputs.split(","), [as_array(each) for each in operands]
-    spare = [a.ndim - len(term.replace("...", "")) for term, a in zip(terms, arrays, strict=True)]
-    dots = "0123456789"[: max(spare)]
-    terms = [
-        term.replace("...", dots[len(dots) - n :]) for term, n in zip(terms, spare, strict=True)
-    ]
-    counts = Counter(inputs.replace("...", "").replace(",", ""))
-    output = (
-        output.replace("...", dots)
-        if arrow
-        else dots + "".join(sorted(k for k in counts if counts[k] == 1))
-    )
-    labels, product = list(dict.fromkeys("".join(terms))), None
-    for i, (term, array) in enumerate(zip(terms, arrays, strict=True)):
-        own = [label for label in labels if label in term]
-        moved = np.einsum(
-            plain(array), [labels.index(k) for k in term], [labels.index(k) for k in own]
-        )
-        factor = as_array(
-            moved.reshape([moved.shape[own.index(k)] if k in own else 1 for k in labels])
-        )
-        product = factor if product is None else as_array(product * factor)
-        needed = output + "".join(terms[i + 1 :])
-        if done := tuple(
-            j for j, k in enumerate(labels) if k not in needed and product.shape[j] > 1
-        ):
-            product = product.sum(done, keepdims=True)
-    assert product is not None
-    order = [labels.index(k) for k in output]
-    return np.moveaxis(product, order, range(len(order))).reshape(
-        [product.shape[j] for j in order]
-    )[()]
+def _slopes(f: Any, axis: int, spacing: Any, edge_order: Any) -> Any:
+    if holds_trace(spacing):
+        if as_array(spacing).ndim > 0:
+            raise RefusalError(
+                "np.gradient on coordinates that depend on mu cannot be traced; use np.diff"
+            )
+        return _slopes(f, axis, 1.0, edge_order) / spacing
+    n = f.shape[axis]
+    # A row reaches three neighbouring entries, so three combs show the whole matrix.
+    impulses = 1.0 * (np.arange(n) % 3 == np.arange(3)[:, None])
+    combs = np.gradient(impulses, plain(spacing), axis=1, edge_order=edge_order)
+    columns = np.clip(np.arange(n) - 1, 0, max(n - 3, 0))[:, None] + np.arange(min(n, 3))
+    rows = np.broadcast_to(np.arange(n)[:, None], columns.shape)
+    matrix = sp.csr_matrix((combs[columns % 3, rows].ravel(), (rows.ravel(), columns.ravel())))
+    result = ufuncs.sparse_product(matrix, np.moveaxis(plain(f), axis, 0))
+    return wrap(np.moveaxis(result, 0, axis))
 
 
 def bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
-    if holds_trace(x):
+    if holds_trace([x, minlength]):
         raise RefusalError(AS_INDEX)
-    places = np.asarray(plain(x))
-    return wrap(
-        ufuncs.scatter_sum(places, plain(as_array(weights)), max(minlength, places.max() + 1))
-    )
+    places = np.asarray(concrete(x))
+    return wrap(ufuncs.scatter_sum(places, plain(as_array(weights)), minlength))
 
 
 def linspace(
-    start: Any, stop: Any, num: int = 50, endpoint: bool = True, retstep: bool = False
+    start: Any,
+    stop: Any,
+    num: int = 50,
+    endpoint: bool = True,
+    retstep: bool = False,
+    dtype: Any = None,
+    axis: int = 0,
 ) -> Any:
-    step = (stop - start) / (num - endpoint)
-    points = start + np.multiply.outer(np.arange(num), step)
-    return (points, step) if retstep else points
-
-
-def cross(a: Any, b: Any, axis: int = -1) -> Any:
-    a, b = (np.moveaxis(as_array(each), axis, -1) for each in (a, b))
-    return np.moveaxis(
-        a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]], -1, axis
-    )
+    require_floats("np.linspace", dtype)
+    start = 1.0 * as_array(start)
+    stop = 1.0 * as_array(stop)
+    intervals = num - 1 if endpoint else num
+    step = (stop - start) / max(intervals, 1)
+    points = as_array(start + np.multiply.outer(np.arange(num), step), dtype)
+    if endpoint and num > 1:
+        points[-1] = stop
+    points = np.moveaxis(points, 0, axis)
+    return (points, step if intervals > 0 else np.nan) if retstep else points
 
 
 def nan_to_num(
-    x: Any, copy: bool = True, nan: float = 0.0, posinf: Any = None, neginf: Any = None
+    x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
-    largest = np.finfo(float).max
-    ends = [largest if posinf is None else posinf, -largest if neginf is None else neginf]
-    result = select([np.isnan(x), x == np.inf, x == -np.inf], [nan, *ends], x)
-    if not copy:
-        x[...] = result
-    return result
+    x = as_array(x)
+    if kind_of(x) in "bi":
+        return as_array(x, copy=copy)
+    if kind_of(x) == "c":
+        result = joined(*(nan_to_num(part, True, nan, posinf, neginf) for part in (x.real, x.imag)))
+    else:
+        largest = np.finfo(float).max
+        ends = [largest if posinf is None else posinf, -largest if neginf is None else neginf]
+        result = select([np.isnan(x), x == np.inf, x == -np.inf], [nan, *ends], x)
+    if copy or x.selection is not None:
+        return result
+    x[...] = result
+    return x
+
+
+def is_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+    a = 1.0 * as_array(a)
+    b = 1.0 * as_array(b)
+    result = (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b)
+    if kind_of([a, b]) != "c":
+        result = result | (a == b)  # as two infinities are
+    return result | (np.isnan(a) & np.isnan(b)) if equal_nan else result
+
+
+def rounded(a: Any, decimals: int = 0) -> Any:
+    a = as_array(a)
+    if kind_of(a) == "c":
+        return joined(rounded(a.real, decimals), rounded(a.imag, decimals))
+    if kind_of(a) == "i" and decimals >= 0:
+        return a.copy()
+    scale = 10.0 ** abs(decimals)
+    if decimals >= 0:
+        return np.rint(a * scale) / scale
+    return in_kind(np.rint(a / scale) * scale, kind_of(a))
+
+
+def sinc(x: Any) -> Any:
+    y = np.pi * as_array(x)
+    # Near zero the quotient's slope is the difference of two large terms.
+    return where_(abs(y) < 4e-3, 1 - y**2 / 6 * (1 - y**2 / 20), np.sin(y) / y)
+
+
+def angle(z: Any, deg: bool = False) -> Any:
+    z = as_array(z)
+    radians = np.arctan2(z.imag, z.real) if kind_of(z) == "c" else np.arctan2(0.0, z)
+    return np.degrees(radians) if deg else radians

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import curves, library, matrices, surfaces
+from . import library, matrices
 from .dispatch import apply
 from .functions import as_array
 from .handlers import RefusalError
@@ -19,7 +19,7 @@ from .matrices import Matrix
 from .origins import library_name
 from .reports import SILENCE, only_reports
 from .scalars import Scalar, as_python
-from .standins import Array, holds_trace, plain, wrap
+from .standins import Array, holds_trace, kind_of, plain, wrap
 
 # Written in plain NumPy, so traced like the user's own code.
 MIRRORED = {"skfem"}
@@ -86,7 +86,9 @@ class Guard:
 
     def __getitem__(self, index: Any) -> Any:
         if self.target is np.r_ or self.target is np.c_:
-            return wrap(self.target[plain(index)])
+            parts = index if isinstance(index, tuple) else (index,)
+            kind = kind_of([part for part in parts if not isinstance(part, str)])
+            return wrap(self.target[plain(index)], kind)
         return self._result(library.call(self.target.__getitem__, (index,), {}))
 
     def __iter__(self) -> Any:
@@ -152,13 +154,12 @@ class Guard:
                     *(as_array(a) if i == 0 else a for i, a in enumerate(arguments)), **options
                 )
             )
+        if function is sp.issparse and arguments and isinstance(arguments[0], Matrix):
+            return True
         is_sparse = (getattr(function, "__module__", None) or "").startswith("scipy.sparse")
-        traced = holds_trace(list(arguments)) or any(isinstance(a, Matrix) for a in arguments)
-        if traced and is_sparse and "linalg" not in function.__module__:
-            return matrices.construct(function, *arguments, **options)
-        for module in (curves, surfaces) if traced else ():
-            if (known := module.evaluated(function, *arguments, **options)) is not None:
-                return known
+        given = [*arguments, *options.values()]
+        if is_sparse and "linalg" not in function.__module__ and _varies(given):
+            return matrices.construct(function, arguments, options)
         return self._result(
             library.call(np.zeros if function is np.empty else function, arguments, options)
         )
@@ -187,6 +188,10 @@ class Guard:
                 "it draws random numbers, which a trace would freeze; draw them once outside the "
                 "function, or pass them as inputs"
             )
+
+
+def _varies(arguments: list[Any]) -> bool:
+    return holds_trace(arguments) or any(isinstance(each, Matrix) for each in arguments)
 
 
 class _FloatType(type):

@@ -1,85 +1,87 @@
 """Which functions of NumPy, SciPy and `math` can be traced, and by what."""
 
 import math
+import operator
 from collections.abc import Hashable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from . import curves, filters, fourier, functions, journal, short_axes, solves, surfaces
-from .functions import Function
+from . import (
+    curves,
+    filters,
+    fourier,
+    functions,
+    journal,
+    moving,
+    products,
+    reductions,
+    short_axes,
+    solves,
+    special,
+    surfaces,
+    tables,
+)
+from .arguments import Function, bound, honoured
+from .functions import as_array
 from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
-from .scalars import AS_INDEX, HOOKS, as_python
-from .standins import KINDS, cast, concrete, holds_trace, kind_of, plain, wrap
+from .scalars import HOOKS, as_integer, as_python
+from .standins import concrete, holds_trace, plain, wrap
 from .tape import tape
 
-# These only move the entries of their first argument, or look at its shape.
-MOVING = (
-    "append", "array_split", "atleast_1d", "atleast_2d", "atleast_3d", "block", "broadcast_arrays",
-    "broadcast_to", "column_stack", "concatenate", "copy", "delete", "diag", "diagflat", "diagonal",
-    "dsplit", "dstack", "empty_like", "expand_dims", "flip", "fliplr", "flipud", "hsplit", "hstack",
-    "insert", "iscomplexobj", "isrealobj", "matrix_transpose", "meshgrid", "moveaxis", "ndim",
-    "ones_like", "ravel", "real", "repeat", "reshape", "resize", "roll", "rollaxis", "rot90",
-    "shape", "size", "sliding_window_view", "split", "squeeze", "stack", "swapaxes", "take",
-    "take_along_axis", "tile", "transpose", "tril", "triu", "unstack", "vsplit", "vstack",
-    "zeros_like", "as_strided", "fill_diagonal", "result_type", "shares_memory", "may_share_memory",
-    "compress", "imag", "fftshift", "ifftshift",
-)  # fmt: skip
-# Every argument of these holds values. In the others, the later ones are indices or sizes.
-ALL_VALUES = (
-    "append", "atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid",
-    "fill_diagonal", "insert", "result_type", "shares_memory", "may_share_memory",
-)  # fmt: skip
 # NumPy's own code for these is made of ufuncs and methods, which are traced.
-COMPOSED = [
-    "sum",
-    "prod",
-    "max",
-    "min",
-    "amax",
-    "amin",
-    "any",
-    "all",
-    "ptp",
-    "cumsum",
-    "cumprod",
-    "clip",
-]
-
-EACH_ITS_OWN = ("atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid")
+COMPOSED = (
+    "sum", "prod", "max", "min", "amax", "amin", "any", "all", "ptp", "cumsum", "cumprod", "clip",
+)  # fmt: skip
 WRITING = ("copyto", "put", "putmask", "place")
-# These keep the kind of their operands: on truth values they give truth values.
-SUMS_OF_PRODUCTS = ("convolve", "correlate", "einsum")
 # Functions of `math` that raise for some values.
 PARTIAL = ("sqrt", "log", "log1p", "log2", "log10", "exp", "expm1", "pow", "asin", "acos", "acosh",
     "atanh", "sinh", "cosh", "fmod", "gamma", "lgamma")  # fmt: skip
-NDIMAGE = (
-    "convolve", "correlate", "convolve1d", "correlate1d", "laplace", "gaussian_filter",
-    "gaussian_filter1d", "gaussian_laplace", "uniform_filter", "uniform_filter1d", "sobel",
-    "prewitt",
-)  # fmt: skip
+# These are known by their package and name, since importing them takes long.
+SCIPY_RULES: dict[tuple[str, str], Function] = {
+    ("signal", "convolve"): filters.convolve,
+    ("signal", "convolve2d"): filters.convolve2d,
+    ("integrate", "cumulative_trapezoid"): reductions.cumulative_trapezoid,
+    ("interpolate", "interpn"): surfaces.interpn,
+    ("interpolate", "splev"): curves.splev,
+}
 
 
 def call(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
-    """What a library's function gives on stand-ins."""
+    """What a library's function, method or callable object gives on stand-ins."""
     name = getattr(function, "__name__", type(function).__name__)
     module = getattr(function, "__module__", None) or ""
-    traced, is_numpy = holds_trace([*arguments, *options.values()]), module.startswith("numpy")
-    if traced and (rule := _rule_for(function, name)):
-        return _by_rule(rule, name, module, arguments, options)
-    if traced and is_numpy and name in COMPOSED:
-        return function.__wrapped__(functions.as_array(arguments[0]), *arguments[1:], **options)  # type: ignore[attr-defined]
-    if is_numpy and name in MOVING and arguments:
-        return _moved(function, name, arguments, options)
-    if traced:
-        owner = module or type(getattr(function, "__self__", function)).__module__
-        raise RefusalError(
-            f"{owner}.{name} cannot be traced, since fastrom cannot see inside it; write it with "
-            "NumPy operations. A constant linear map can be a matrix, and a curve np.interp"
-        )
-    for target in (options.get("out"), arguments[0] if is_numpy and name in WRITING else None):
+    is_numpy = module.startswith("numpy")
+    if is_numpy and name in moving.NAMES:
+        return _by_rule(function, partial(moving.moved, function), arguments, options)
+    if not holds_trace([*arguments, *options.values()]):
+        return _untraced(function, arguments, options, is_numpy and name in WRITING)
+    if is_numpy and name in COMPOSED:
+        (first, *others), options = bound(function, arguments, options)
+        return function.__wrapped__(as_array(first), *others, **options)  # type: ignore[attr-defined]
+    if module == "math" and function in _math_rules():
+        return _of_math(function, arguments, options)
+    if rule := _rule_of_function(function, name, module):
+        return _by_rule(function, rule, arguments, options)
+    owner = getattr(function, "__self__", function)
+    method = "__call__" if owner is function else name
+    if rule := _rule_of_method(owner, method):
+        return _by_rule(getattr(owner, method), rule, arguments, options)
+    raise RefusalError(
+        f"{module or type(owner).__module__}.{name} cannot be traced, since fastrom cannot see "
+        "inside it; write it with NumPy operations. A constant linear map can be a matrix, and a "
+        "curve np.interp"
+    )
+
+
+HOOKS["call"] = call
+HOOKS["special"] = special.of_ufunc
+
+
+def _untraced(function: Function, arguments: Any, options: dict[str, Any], writes: bool) -> Any:
+    for target in (options.get("out"), arguments[0] if writes and arguments else None):
         if isinstance(target, np.ndarray):
             journal.note_entries(plain(target))
     with np.errstate(all="ignore"):
@@ -88,168 +90,136 @@ def call(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
         )
 
 
-def _by_rule(
-    rule: Function, name: str, module: str, arguments: Any, options: dict[str, Any]
-) -> Any:
-    if module == "math":
-        takes_many = name in ("fsum", "prod") or tape().vectorize_depth
-        if not takes_many and any(np.size(each) != 1 for each in arguments):
-            raise TypeError("only length-1 arrays can be converted to Python scalars")
-        if name in PARTIAL:
-            refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")
-        return as_python(rule(*arguments, **options))
-    if module.startswith("scipy.ndimage") and kind_of(arguments[0]) != "f":
-        raise RefusalError(f"{name} rounds its result to its input's dtype; give it floats")
-    out = options.pop("out", options.pop("output", None))
-    result = rule(*arguments, **options)
-    if name in SUMS_OF_PRODUCTS:
-        kind = kind_of(
-            [a for a in arguments[: None if name == "einsum" else 2] if not isinstance(a, str)]
-        )
-        kind = kind_of(np.zeros(0, options["dtype"])) if options.get("dtype") else kind
-        result = wrap(cast(plain(result), kind_of(result), kind), kind)
-    if not isinstance(out, np.ndarray):
+def _by_rule(function: Function, rule: Function, arguments: Any, options: dict[str, Any]) -> Any:
+    arguments, options = bound(function, arguments, options)
+    name = function.__name__
+    if name == "__call__":
+        name = type(function.__self__).__name__  # type: ignore[attr-defined]
+    # The keywords of these two are for the user's own function.
+    out = None if name in ("piecewise", "apply_along_axis") else options.pop("out", None)
+    result = rule(*arguments, **honoured(rule, name, options))
+    if out is None:
         return result
     wrap(out)[...] = result
     return out
 
 
-def _moved(function: Function, name: str, arguments: Any, options: dict[str, Any]) -> Any:
-    values = arguments if name in ALL_VALUES else arguments[:1]
-    if holds_trace(list(arguments[len(values) :])):
-        raise RefusalError(AS_INDEX)
-    kind = kind_of(values[:2] if name == "append" else values[0])
-    if name == "insert":
-        values = (
-            values[0],
-            concrete(values[1]),
-            cast(plain(values[2]), kind_of(values[2]), kind),
-            *values[3:],
-        )
-    dtype = arguments[1] if name.endswith("_like") and len(arguments) > 1 else options.get("dtype")
-    kind = kind if dtype is None else kind_of(np.zeros(0, dtype))
-    if holds_trace(list(values)) and dtype is not None and len(arguments) == 1:
-        if not name.endswith("_like") and KINDS.index(kind) < KINDS.index(kind_of(values[0])):
-            raise RefusalError(f"{name} cannot be traced with dtype={np.dtype(dtype)}; use floats")
-        options["dtype"] = (
-            complex
-            if kind == "c"
-            else float
-            if kind == "f" or not name.endswith("_like")
-            else dtype
-        )
-    if name == "empty_like":  # Old memory may hold what looks like a traced value.
-        function = np.zeros_like
-    if name == "fill_diagonal":
-        journal.note_entries(plain(values[0]))
-    with np.errstate(all="ignore"):
-        result = function(
-            *plain(tuple(values)),
-            *concrete(tuple(arguments[len(values) :])),
-            **{k: concrete(v) for k, v in options.items()},
-        )
-    if name in EACH_ITS_OWN and len(values) > 1:
-        return tuple(wrap(each, kind_of(value)) for each, value in zip(result, values, strict=True))
-    return wrap(result, kind)
+def _of_math(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
+    name = function.__name__
+    takes_many = name in ("fsum", "prod") or tape().vectorize_depth
+    if not takes_many and any(np.size(each) != 1 for each in arguments):
+        raise TypeError("only length-1 arrays can be converted to Python scalars")
+    if name in PARTIAL:
+        refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")
+    result = _math_rules()[function](*arguments, **options)
+    return as_integer(result) if name in ("floor", "ceil", "trunc") else as_python(result)
 
 
-HOOKS["call"] = call
-
-
-def _rule_for(function: Function, name: str) -> Function | None:
-    """SciPy's filters are known by name, since importing them takes long."""
-    module = getattr(function, "__module__", None) or ""
-    if module.startswith("scipy.ndimage") and name in NDIMAGE:
+def _rule_of_function(function: Function, name: str, module: str) -> Function | None:
+    package = module.split(".")[1] if module.startswith("scipy.") else None
+    if package == "ndimage" and name in filters.NDIMAGE:
         return partial(filters.linear_filter, function)
-    if module.startswith("scipy.signal") and name in ("convolve", "convolve2d"):
-        return filters.convolve
-    if module.startswith("scipy.integrate") and name == "cumulative_trapezoid":
-        return functions.cumulative_trapezoid
-    if ".fft" in module and (rule := fourier.rule_of(function, name, module)):
-        return rule
-    if module.startswith("scipy.interpolate") and name == "interpn":
-        return surfaces.interpn
-    if rule := solves.rule_of(function, name, module):
-        return rule
+    if package and (package, name) in SCIPY_RULES:
+        return SCIPY_RULES[package, name]
+    if package and ".linalg" in module:
+        return solves.RULES.get(name)
+    if ".fft" in module:
+        return fourier.rule_of(function, name, module)
     return _rules().get(function) if isinstance(function, Hashable) else None
 
 
-def _real_lambert(a: np.ndarray) -> np.ndarray:
-    w = scipy.special.lambertw(a, tol=1e-15)
-    return np.where(w.imag == 0, w.real, np.nan)
+def _rule_of_method(owner: Any, name: str) -> Function | None:
+    if type(owner).__name__ == "SuperLU" and name == "solve":
+        return partial(solves.factored, owner)
+    if name == "__call__" and (rule := curves.rule_of(owner)):
+        return rule
+    return surfaces.rule_of(owner, name)
+
+
+@cache
+def _math_rules() -> dict[Function, Function]:
+    same = (
+        "sqrt", "cbrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "sinh",
+        "cosh", "tanh", "fabs", "floor", "ceil", "trunc", "copysign", "fmod", "isnan", "isfinite",
+        "isinf", "radians", "degrees", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh",
+        "pow",
+    )  # fmt: skip
+    return {
+        **{getattr(math, name): getattr(np, name) for name in same},
+        math.erf: scipy.special.erf,
+        math.erfc: scipy.special.erfc,
+        math.fsum: lambda values: sum(values, 0.0),
+        math.gamma: scipy.special.gamma,
+        math.hypot: lambda first, *others: reduce(
+            np.hypot, others, first if others else abs(first)
+        ),
+        math.lgamma: scipy.special.gammaln,
+        math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(base),
+        math.prod: lambda values, start=1: reduce(operator.mul, values, start),
+    }
+
+
+def _standard_deviation(a: Any, **options: Any) -> Any:
+    return np.sqrt(reductions.variance(a, **honoured(reductions.variance, "std", options)))
 
 
 @cache
 def _rules() -> dict[Function, Function]:
-    same = (
-        "sqrt", "cbrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "sinh",
-        "cosh", "tanh", "fabs", "floor", "ceil", "trunc", "hypot", "copysign", "fmod", "isnan",
-        "isfinite", "isinf", "radians", "degrees", "asin", "acos", "atan", "atan2", "asinh",
-        "acosh", "atanh", "pow",
-    )  # fmt: skip
+    """A rule names the optional arguments that it honours as the library does."""
     return {
-        **{getattr(math, name): getattr(np, name) for name in same},
-        math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(base),
-        math.erf: scipy.special.erf,
-        math.erfc: scipy.special.erfc,
-        math.gamma: scipy.special.gamma,
-        math.lgamma: scipy.special.gammaln,
-        math.fsum: lambda values: sum(values, 0.0),
-        scipy.special.lambertw: lambda a: wrap(
-            surfaces.special(_real_lambert, np.asarray(plain(a)))
-        ),
-        np.angle: lambda z: np.arctan2(z.imag, z.real),
-        math.prod: lambda values: np.prod(functions.as_array(list(values))),
+        scipy.special.lambertw: special.lambertw,
+        np.angle: functions.angle,
         np.apply_along_axis: functions.apply_along_axis,
-        np.array: partial(functions.as_array, copy=True),
-        np.asarray: functions.as_array,
-        np.asanyarray: functions.as_array,
-        np.ascontiguousarray: partial(functions.as_array, order="C", ndmin=1),
-        np.asfortranarray: partial(functions.as_array, order="F", ndmin=1),
-        np.average: functions.average,
+        np.around: functions.rounded,
+        np.array: partial(as_array, copy=True),
+        np.asarray: as_array,
+        np.asanyarray: partial(as_array, subok=True),
+        np.ascontiguousarray: partial(as_array, order="C", ndmin=1),
+        np.asfortranarray: partial(as_array, order="F", ndmin=1),
+        np.average: reductions.average,
         np.bincount: functions.bincount,
         np.convolve: filters.numpy_convolve,
         np.copyto: functions.copy_to,
-        np.correlate: lambda a, v, mode="valid": filters.convolve(a, np.flip(v), mode),
-        np.count_nonzero: lambda a, axis=None: (functions.as_array(a) != 0).sum(axis),
-        np.cross: functions.cross,
+        np.correlate: filters.numpy_correlate,
+        np.count_nonzero: reductions.count_nonzero,
+        np.cross: products.cross,
         np.diff: functions.diff,
-        np.dot: functions.dot,
-        np.ediff1d: lambda a: functions.diff(np.ravel(a)),
-        np.einsum: functions.einsum,
+        np.dot: products.dot,
+        np.ediff1d: functions.flat_diff,
+        np.einsum: products.einsum,
         np.flatnonzero: lambda a: functions.where_(np.ravel(a))[0],
         np.full: functions.full,
         np.full_like: functions.full_like,
         np.gradient: functions.gradient,
-        np.inner: lambda a, b: functions.tensordot(a, b, (-1, -1)),
-        np.interp: curves.interp,
-        np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
+        np.inner: products.inner,
+        np.interp: tables.interp,
+        np.isclose: functions.is_close,
         np.isscalar: lambda value: not isinstance(value, np.ndarray | list | tuple),
-        np.kron: functions.kron,
+        np.kron: products.kron,
         np.linalg.det: short_axes.det,
         np.linalg.inv: short_axes.inv,
-        np.linalg.norm: functions.norm,
+        np.linalg.norm: reductions.norm,
         np.linalg.solve: solves.dense,
         np.linspace: functions.linspace,
-        np.mean: functions.mean,
+        np.mean: reductions.mean,
         np.median: short_axes.median,
         np.nan_to_num: functions.nan_to_num,
         np.nonzero: functions.where_,
-        np.outer: lambda a, b: np.multiply.outer(np.ravel(a), np.ravel(b)),
+        np.outer: products.outer,
         np.pad: functions.pad,
         np.piecewise: functions.piecewise,
         np.polyval: curves.polyval,
-        np.polynomial.polynomial.polyval: lambda x, c: curves.polyval(c[::-1], x),
-        np.putmask: lambda a, mask, values: functions.copy_to(a, values, where=mask),
-        np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
+        np.polynomial.polynomial.polyval: curves.power_series,
+        np.putmask: functions.put_under_mask,
+        np.round: functions.rounded,
         np.select: functions.select,
-        np.sinc: lambda x: functions.where_(x == 0, 1.0, np.sin(np.pi * x) / (np.pi * x)),
+        np.sinc: functions.sinc,
         np.sort: short_axes.sort,
-        np.std: lambda *arguments, **options: np.sqrt(functions.var(*arguments, **options)),
-        np.tensordot: functions.tensordot,
-        np.trace: lambda a, *arguments, **options: np.diagonal(a, *arguments, **options).sum(-1),
-        np.trapezoid: functions.trapezoid,
-        np.var: functions.var,
-        np.vdot: lambda a, b: functions.dot(np.conjugate(np.ravel(a)), np.ravel(b)),
+        np.std: _standard_deviation,
+        np.tensordot: products.tensordot,
+        np.trace: reductions.trace,
+        np.trapezoid: reductions.trapezoid,
+        np.var: reductions.variance,
+        np.vdot: products.vdot,
         np.where: functions.where_,
     }

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import ufuncs
+from .arguments import bound, require_floats
 from .functions import as_array
 from .handlers import RefusalError
-from .standins import holds_trace, plain, wrap
+from .standins import concrete, holds_trace, plain, wrap
 
 Action = Callable[[Any], Any]
+DIAGONAL = ("diags", "diags_array", "spdiags")
 
 
 class Matrix:
@@ -145,7 +147,7 @@ class Matrix:
         if name.startswith("__array"):
             raise AttributeError(name)
         if name in ("tocsr", "tocsc", "tocoo", "copy") and self.constant is None:
-            return lambda *_, **__: self
+            return lambda copy=False: self
         if name in ("toarray", "todense") and self.constant is None and self.shape[1] == 1:
             return lambda: self.act(np.ones((1, 1)))  # as in assembling a vector
         if self.constant is None:
@@ -158,7 +160,7 @@ class Matrix:
             return np.array(found) if isinstance(found, np.ndarray) else found
 
         def method(*arguments: Any, **options: Any) -> Any:
-            if holds_trace(list(arguments)):
+            if holds_trace([*arguments, *options.values()]):
                 raise RefusalError(
                     f"a sparse matrix's {name} cannot take traced values; build the matrix with "
                     "scipy.sparse.diags, or scale the vector"
@@ -171,40 +173,55 @@ class Matrix:
         return method
 
 
-def construct(function: Any, first: Any, *arguments: Any, **options: Any) -> Matrix:
+def construct(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
     """A call of scipy.sparse with traced entries. SciPy itself places their numbers."""
-    if isinstance(first, Matrix):
-        return first
-    if (
-        isinstance(first, tuple)
-        and isinstance(function, type)
-        and len(first) == 2
-        and isinstance(first[1], tuple)
-    ):
-        rows, columns = (np.asarray(plain(each)) for each in first[1])
-        shape = function((np.ones(rows.size), (rows, columns)), *plain(arguments), **options).shape
-        return Matrix.of_entries(
-            as_array(first[0]), rows, columns, shape, issubclass(function, sp.spmatrix)
-        )
-    if getattr(function, "__name__", "") not in ("diags", "diags_array", "spdiags"):
-        raise RefusalError(
-            f"{function.__name__} cannot take traced values; use scipy.sparse.diags, or (values, "
-            "(rows, columns))"
-        )
-    parts = (
-        [as_array(each, float) for each in first]
-        if isinstance(first, list | tuple)
-        else [as_array(first)]
+    name = function.__name__
+    (first, *others), options = bound(function, arguments, options)
+    is_class = isinstance(function, type)
+    require_floats(name, options.pop("dtype", None))
+    if not holds_trace([*others, *options.values()]):
+        if is_class and isinstance(first, Matrix):
+            star_is_product = issubclass(function, sp.spmatrix)
+            return Matrix(first.shape, first.act, first.transposed, star_is_product)
+        options = {key: concrete(value) for key, value in options.items()}
+
+        def build(entries: Any) -> Any:
+            return function(entries, *concrete(others), **options)
+
+        if is_class and name.startswith(("coo", "csr", "csc", "bsr")) and _is_coordinates(first):
+            return _from_coordinates(build, first[0], *first[1])
+        if name in DIAGONAL:
+            return _from_diagonals(build, first)
+    raise RefusalError(
+        f"{name} cannot take traced values; use scipy.sparse.diags, or (values, (rows, columns))"
     )
+
+
+def _is_coordinates(given: Any) -> bool:
+    is_pair = isinstance(given, tuple) and len(given) == 2
+    return is_pair and isinstance(given[1], tuple | list) and not holds_trace(given[1])
+
+
+def _from_coordinates(build: Action, values: Any, rows: Any, columns: Any) -> Matrix:
+    rows = np.asarray(concrete(rows))
+    columns = np.asarray(concrete(columns))
+    pattern = build((np.ones(rows.size), (rows, columns)))
+    return Matrix.of_entries(
+        as_array(values), rows, columns, pattern.shape, isinstance(pattern, sp.spmatrix)
+    )
+
+
+def _from_diagonals(build: Action, diagonals: Any) -> Matrix:
+    is_list = isinstance(diagonals, list | tuple)
+    parts = [as_array(each) for each in (diagonals if is_list else [diagonals])]
     ends = np.cumsum([part.size for part in parts])
     numbers = [
-        np.arange(end - p.size + 1.0, end + 1).reshape(p.shape)
-        for p, end in zip(parts, ends, strict=True)
+        np.arange(end - part.size + 1.0, end + 1).reshape(part.shape)
+        for part, end in zip(parts, ends, strict=True)
     ]
-    placed = function(
-        numbers if isinstance(first, list | tuple) else numbers[0], *plain(arguments), **options
-    ).tocoo()
+    placed = build(numbers if is_list else numbers[0]).tocoo()
+    placed.eliminate_zeros()  # A format of blocks fills them up.
     values = np.concatenate([part.ravel() for part in parts])[placed.data.astype(int) - 1]
     return Matrix.of_entries(
-        values, placed.row, placed.col, placed.shape, isinstance(placed, sp.spmatrix)
+        1.0 * values, placed.row, placed.col, placed.shape, isinstance(placed, sp.spmatrix)
     )

@@ -25,6 +25,7 @@ from .noted import HELPERS
 from .reports import SILENCE
 from .rewriting import HELPER, rewritten
 from .standins import Array, wrap
+from .vectorizing import like_vectorize
 from .wrappers import as_numba, error_state, python_inside, vectorized
 
 IMMUTABLE = (
@@ -193,14 +194,16 @@ class Mirror:
             return cached
         if (inner := python_inside(value)) is not None:
             mirrored = self(inner)
-            if isinstance(value, np.vectorize) or kind.__name__ == "DUFunc":
-                mirrored = vectorized(mirrored, getattr(value, "excluded", ()), self.rewrites)
+            if isinstance(value, np.vectorize):
+                mirrored = like_vectorize(value, mirrored, self.rewrites)
+            elif kind.__name__ == "DUFunc":
+                mirrored = vectorized(mirrored, (), self.rewrites)
             return as_numba(mirrored) if kind.__module__.startswith("numba") else mirrored
         if value is np.errstate or value is np.seterr:
             return functools.partial(error_state, value)
         if value is np.vectorize:
-            return lambda function, *_, excluded=None, **__: vectorized(
-                function, excluded or (), self.rewrites
+            return lambda pyfunc, *arguments, **options: like_vectorize(
+                np.vectorize(pyfunc, *arguments, **options), pyfunc, self.rewrites
             )
         if value is print:
             return SILENCE

@@ -10,6 +10,7 @@ from fastrom._programs import opcodes as op
 
 from .handlers import DIVISION_ERRORS, RefusalError, refuse_if_caught
 from .tape import BOX, boxed, tape
+from .ufuncs import round_in_decimal
 
 # Set by `library`, `dispatch` and `standins`, which are written in terms of this class.
 HOOKS: dict[str, Callable[..., Any]] = {}
@@ -128,7 +129,13 @@ class Scalar(np.lib.mixins.NDArrayOperatorsMixin):
         )
 
     def __round__(self, digits: int | None = None) -> Any:
-        return as_python(np.round(self, digits or 0), *([] if digits is None else [self]))
+        if digits is None:
+            return as_integer(np.rint(self))
+        if self.is_python and self.stands_for == "f" and digits > 0 and not tape().numba_depth:
+            return Scalar(
+                int(tape().numbers(round_in_decimal(boxed(self.node), digits))), "f", True
+            )
+        return as_python(np.round(self, digits), self)
 
     def __format__(self, _: str) -> str:
         return "<traced>"
@@ -147,6 +154,11 @@ def as_python(result: Any, *operands: Any) -> Any:
     if type(result) is Scalar and all(map(_is_python, operands)):
         return Scalar(result.node, result.stands_for, True)
     return result
+
+
+def as_integer(whole: Any) -> Any:
+    """A whole number as the Python `int` that `round` and `math.floor` give."""
+    return Scalar(whole.node, "i", True) if type(whole) is Scalar else whole
 
 
 def _keeping_python(inherited: Any) -> Any:

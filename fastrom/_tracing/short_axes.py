@@ -3,37 +3,50 @@
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from .functions import as_array, where_
-from .handlers import RefusalError
-from .standins import holds_trace, plain
+from .handlers import RefusalError, refuse_if_caught
+from .standins import holds_trace, kind_of, plain
 
 LONGEST = 8
 
 
-def sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
-    a, axis = (as_array(a).ravel(), 0) if axis is None else (as_array(a), axis)
-    if a.shape[axis] > LONGEST:
+def sort(a: Any, axis: int | None = -1, kind: Any = None, stable: Any = None) -> Any:
+    """Neither `kind` nor `stable` changes the sorted values. NaN goes last."""
+    if axis is None:
+        return sort(as_array(a).ravel())
+    return np.moveaxis(as_array(_sorted(np.moveaxis(as_array(a), axis, 0), np.fmin)), 0, axis)
+
+
+def median(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    a = as_array(a)
+    axes = range(a.ndim) if axis is None else normalize_axis_tuple(axis, a.ndim)
+    lines = np.moveaxis(a, axes, range(len(axes)))
+    rows = _sorted(lines.reshape(-1, *lines.shape[len(axes) :]), np.minimum)  # NaN spreads to all.
+    middle = (1.0 * rows[(len(rows) - 1) // 2] + rows[len(rows) // 2]) / 2
+    return np.expand_dims(middle, tuple(axes)) if keepdims else middle
+
+
+def _sorted(lines: Any, lesser: np.ufunc) -> list[Any]:
+    """The rows, after as many turns of exchanges between neighbours as there are rows."""
+    if len(lines) > LONGEST or kind_of(lines) == "c":
         raise RefusalError(
-            f"np.sort cannot be traced along more than {LONGEST} entries, and nor can np.median; "
-            "use np.minimum and np.maximum"
+            f"np.sort cannot be traced along more than {LONGEST} entries or on complex ones, and "
+            "nor can np.median; use np.minimum and np.maximum"
         )
-    rows = list(np.moveaxis(a, axis, 0))
+    rows = list(lines)
     for turn in range(len(rows)):
         for i in range(turn % 2, len(rows) - 1, 2):
-            rows[i : i + 2] = np.minimum(*rows[i : i + 2]), np.maximum(*rows[i : i + 2])
-    return np.moveaxis(as_array(rows), 0, axis)
-
-
-def median(a: Any, axis: int | None = None) -> Any:
-    rows = np.moveaxis(sort(a, axis), axis or 0, 0)
-    return (rows[(len(rows) - 1) // 2] + rows[len(rows) // 2]) / 2
+            rows[i : i + 2] = lesser(*rows[i : i + 2]), np.maximum(*rows[i : i + 2])
+    return rows
 
 
 def solve(a: Any, b: Any) -> Any:
     b = as_array(b)
     if not holds_trace(a):
         return np.linalg.inv(plain(a)) @ b
+    refuse_if_caught(frozenset({"LinAlgError"}), "a solve with a matrix that may be singular")
     if b.ndim == 1:
         return solve(a, b[:, None])[..., 0]
     rows = _triangular(as_array(a), b)
@@ -46,12 +59,13 @@ def solve(a: Any, b: Any) -> Any:
 
 
 def inv(a: Any) -> Any:
-    return solve(a, np.eye(np.shape(a)[-1]))
+    a = as_array(a)
+    return solve(a, np.eye(a.shape[-1]))
 
 
 def det(a: Any) -> Any:
     """By minors, which unlike elimination also serve a singular matrix."""
-    a = as_array(a)
+    a = 1.0 * as_array(a)
     _require_small(a, 4)
     if a.shape[-1] == 1:
         return a[..., 0, 0]

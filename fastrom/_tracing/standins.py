@@ -100,28 +100,35 @@ class Array(np.ndarray):
         self[...] = value
 
     def conj(self) -> Any:
-        return np.conjugate(self)
+        return np.conjugate(self) if kind_of(self) == "c" else self
 
     conjugate = conj
 
     def tolist(self) -> Any:
         return [each.tolist() for each in self] if self.ndim else self.item()
 
-    def astype(self, dtype: Any, *_: Any, copy: bool = True, **__: Any) -> Any:  # type: ignore[override]
+    def astype(
+        self,
+        dtype: Any,
+        order: Any = "K",
+        casting: Any = "unsafe",
+        subok: bool = True,
+        copy: Any = True,
+    ) -> Any:
         kind = np.dtype(dtype).kind
         if not holds_trace(self):
-            return wrap(concrete(self).astype(dtype, copy=copy))
+            return wrap(concrete(self).astype(dtype, order, casting, copy=copy))
         own = kind_of(self)
         if kind not in KINDS or (kind == "i" and own not in "bi"):
             raise RefusalError(
-                AS_INDEX
+                f"with dtype={np.dtype(dtype)}, {AS_INDEX}"
                 if kind in "iu" and own not in "bi"
-                else f"{np.dtype(dtype)} values cannot be traced; use int or float"
+                else f"values of dtype={np.dtype(dtype)} cannot be traced; use int or float"
             )
         if kind == own:
-            return self.copy() if copy else self
+            return self.copy(order) if copy or order != "K" else self
         result = np.array(
-            cast(plain(self, True), own, kind), complex if kind == "c" else float
+            cast(plain(self, True), own, kind), complex if kind == "c" else float, order=order
         ).view(Array)
         result.stands_for, result.selection = stored(kind), self.selection
         return result
@@ -218,6 +225,8 @@ def cast(values: Any, kind: str, wanted: str) -> Any:
     """Plain data, as storing it in an array of another kind leaves it."""
     if KINDS.index(kind) <= KINDS.index(wanted):
         return values
+    if kind == "c" and wanted == "b":
+        return ufuncs.RULES["logical_or"](np.real(values), np.imag(values))
     values = np.asarray(values).real
     if not is_traced(values):
         return values.astype(DTYPES[wanted])

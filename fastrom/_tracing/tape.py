@@ -88,6 +88,11 @@ class Tape:
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
         """The node of each entry. A plain number becomes a constant."""
+        if np.iscomplexobj(values):
+            raise RefusalError(
+                "this operation cannot be traced on complex values; apply it to their real and "
+                "imaginary parts"
+            )
         flat = np.ascontiguousarray(values, dtype=np.float64).reshape(-1)
         self._reserve(flat.size)
         found = np.empty(flat.size, np.int32)

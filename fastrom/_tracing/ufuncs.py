@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._programs.opcodes import CODES, CONSTANT
+from fastrom._programs.opcodes import CODES, CONSTANT, DIV
 from fastrom._programs.operations import OPERATIONS
 
 from .handlers import RefusalError
@@ -54,8 +54,8 @@ add, subtract, multiply, divide, maximum, minimum, less, equal = (
         CODES["EQUAL"],
     )
 )
-absolute, floor, exp, log = (
-    partial(_apply, code) for code in (CODES["ABS"], CODES["FLOOR"], CODES["EXP"], CODES["LOG"])
+absolute, exp, log, log1p = (
+    partial(_apply, CODES[name]) for name in ("ABS", "EXP", "LOG", "LOG1P")
 )
 
 
@@ -95,8 +95,58 @@ def _is_true(a: Any) -> np.ndarray:
     return subtract(1.0, equal(a, 0.0))
 
 
+def _kept(a: Any) -> np.ndarray:
+    """The same values, which lowering cannot merge into the sums and products that use them."""
+    return maximum(a, a)
+
+
+def _as_divided(a: Any) -> np.ndarray:
+    """Lowering turns x / c into x * (1 / c), whose last bit may lie across a whole number."""
+    numbers = tape().numbers(a)
+    nodes = tape().nodes
+    is_quotient = np.asarray(nodes.ops[numbers] == DIV)
+    is_quotient[is_quotient] = nodes.ops[nodes.second[numbers[is_quotient]]] == CONSTANT
+    result = boxed(numbers)
+    if is_quotient.any():
+        quotients = numbers[is_quotient]
+        divisors = _kept(boxed(nodes.second[quotients]))
+        result[is_quotient] = divide(boxed(nodes.first[quotients]), divisors)
+    return result
+
+
+def _floor(a: Any) -> np.ndarray:
+    return _apply(CODES["FLOOR"], _as_divided(a))
+
+
 def _truncated(a: Any) -> np.ndarray:
-    return multiply(_apply(CODES["SIGN"], a), floor(absolute(a)))
+    return multiply(_apply(CODES["SIGN"], a), _floor(absolute(_as_divided(a))))
+
+
+def round_in_decimal(a: np.ndarray, digits: int) -> np.ndarray:
+    """Python's `round`. Where a * 10**digits rounds to a half, its exact value decides."""
+    a = _as_divided(a)
+    scale = 10.0**digits
+    product = _kept(multiply(a, scale))
+    # Veltkamp's splitting gives two halves of `a`, whose products with the scale are exact.
+    spread = _kept(multiply(a, 2.0**27 + 1))
+    upper = _kept(subtract(spread, _kept(subtract(spread, a))))
+    lower = _kept(subtract(a, upper))
+    error = add(_kept(subtract(multiply(upper, scale), product)), multiply(lower, scale))
+    is_half = equal(subtract(product, _floor(product)), 0.5)
+    nudged = add(product, where(is_half, multiply(_apply(CODES["SIGN"], error), 0.5), 0.0))
+    return divide(_apply(CODES["RINT"], nudged), _kept(scale))
+
+
+def _fmod(a: Any, b: Any) -> np.ndarray:
+    sign = where(less(a, 0.0), -1.0, 1.0)
+    return multiply(sign, _apply(CODES["MOD"], multiply(sign, a), absolute(b)))
+
+
+def _floor_divide(a: Any, b: Any) -> np.ndarray:
+    rest = _fmod(a, b)
+    towards_zero = _apply(CODES["RINT"], divide(subtract(a, rest), b))
+    is_negative = less(multiply(rest, _apply(CODES["SIGN"], b)), 0.0)
+    return where(equal(b, 0.0), divide(a, b), subtract(towards_zero, is_negative))
 
 
 def _sign_bit(a: Any, depth: int = 4) -> np.ndarray:
@@ -119,7 +169,24 @@ def _skipping_nan(choose: Rule, a: Any, b: Any) -> np.ndarray:
 
 def _exprel(a: Any) -> np.ndarray:
     series = add(1.0, multiply(a, add(0.5, divide(a, 6.0))))
-    return where(less(absolute(a), 1e-5), series, divide(_apply(CODES["EXPM1"], a), a))
+    quotient = divide(_apply(CODES["EXPM1"], a), minimum(a, 1e300))  # It is inf at inf.
+    return where(less(absolute(a), 1e-5), series, quotient)
+
+
+def _logaddexp(a: Any, b: Any) -> np.ndarray:
+    gap = where(equal(a, b), 0.0, absolute(subtract(a, b)))  # Two infinities have no difference.
+    return add(maximum(a, b), log1p(exp(_negative(gap))))
+
+
+def _xlog1py(a: Any, b: Any) -> np.ndarray:
+    is_infinite = add(_apply(CODES["AT_MOST"], b, -1.0), equal(b, math.inf))
+    return where(multiply(equal(a, 0.0), is_infinite), 0.0, multiply(a, log1p(b)))
+
+
+def _logit(a: Any) -> np.ndarray:
+    rest = subtract(1.0, a)
+    around_half = log1p(divide(subtract(multiply(a, 2.0), 1.0), rest))
+    return where(less(a, 0.3), log(divide(a, rest)), around_half)
 
 
 RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.items()} | {
@@ -129,18 +196,15 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "conjugate": np.array,
     "power": _power,
     "float_power": _power,
+    "_ones_like": lambda a: np.ones(np.shape(a)),  # x**0, in older releases of NumPy
     "square": lambda a: multiply(a, a),
     "reciprocal": lambda a: divide(1.0, a),
     "exp2": lambda a: _apply(CODES["POW"], 2.0, a),
-    "log2": lambda a: divide(log(a), math.log(2)),
-    "log10": lambda a: divide(log(a), math.log(10)),
-    "logaddexp": lambda a, b: add(
-        maximum(a, b), _apply(CODES["LOG1P"], exp(_negative(absolute(subtract(a, b)))))
-    ),
+    "logaddexp": _logaddexp,
     "expit": lambda a: divide(1.0, add(1.0, exp(_negative(a)))),
     "exprel": _exprel,
-    "xlog1py": lambda a, b: where(equal(a, 0.0), 0.0, multiply(a, _apply(CODES["LOG1P"], b))),
-    "logit": lambda a: log(divide(a, subtract(1.0, a))),
+    "xlog1py": _xlog1py,
+    "logit": _logit,
     "ndtr": lambda a: multiply(0.5, _apply(CODES["ERFC"], multiply(a, -math.sqrt(0.5)))),
     "signbit": lambda a: less(_sign_bit(a), 0.0),
     "copysign": lambda a, b: _apply(CODES["COPYSIGN"], a, _sign_bit(b)),
@@ -148,15 +212,13 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "radians": lambda a: multiply(a, math.pi / 180),
     "rad2deg": lambda a: multiply(a, 180 / math.pi),
     "degrees": lambda a: multiply(a, 180 / math.pi),
-    "ceil": lambda a: _negative(floor(_negative(a))),
+    "floor": _floor,
+    "ceil": lambda a: _negative(_floor(_negative(_as_divided(a)))),
+    "rint": lambda a: _apply(CODES["RINT"], _as_divided(a)),
     "trunc": _truncated,
-    "floor_divide": lambda a, b: _apply(
-        CODES["RINT"], divide(subtract(a, _apply(CODES["MOD"], a, b)), b)
-    ),
-    "fmod": lambda a, b: multiply(
-        _apply(CODES["SIGN"], a), _apply(CODES["MOD"], absolute(a), absolute(b))
-    ),
-    "heaviside": lambda a, b: where(equal(a, 0.0), b, less(0.0, a)),
+    "floor_divide": _floor_divide,
+    "fmod": _fmod,
+    "heaviside": lambda a, b: where(equal(a, 0.0), b, maximum(_apply(CODES["SIGN"], a), 0.0)),
     "fmax": partial(_skipping_nan, maximum),
     "fmin": partial(_skipping_nan, minimum),
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
@@ -170,6 +232,19 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "logical_and": lambda a, b: minimum(_is_true(a), _is_true(b)),
     "logical_or": lambda a, b: maximum(_is_true(a), _is_true(b)),
     "logical_xor": lambda a, b: subtract(1.0, equal(equal(a, 0.0), equal(b, 0.0))),
+}
+
+
+# For each ufunc that can reduce, the value that changes no result.
+NEUTRAL = {
+    "add": 0.0,
+    "multiply": 1.0,
+    "maximum": -math.inf,
+    "minimum": math.inf,
+    "fmax": math.nan,
+    "fmin": math.nan,
+    "logical_and": 1.0,
+    "logical_or": 0.0,
 }
 
 
@@ -196,16 +271,10 @@ def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> n
         rows = tape().linear(indptr, np.arange(rows.size), np.ones(rows.size), rows.ravel())[
             :, None
         ]
-    elif name not in (
-        "multiply",
-        "maximum",
-        "minimum",
-        "fmax",
-        "fmin",
-        "logical_and",
-        "logical_or",
-    ):
+    elif name not in NEUTRAL:
         raise RefusalError(f"{name}.reduce cannot be traced; write it as a loop")
+    elif name.startswith("logical_") and rows.shape[1] == 1:
+        rows = _is_true(rows)
     while rows.shape[1] > 1:
         half = rows.shape[1] // 2
         rows = np.hstack(
@@ -228,13 +297,12 @@ def accumulate(name: str, a: np.ndarray, axis: int = 0) -> np.ndarray:
 
 
 def scatter_sum(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """The sum of the values at each place. There are at least `size` places."""
     indptr = np.r_[0, np.cumsum(np.bincount(places, minlength=size))]
     return tape().linear(indptr, np.argsort(places, kind="stable"), np.ones(places.size), values)
 
 
 def at(name: str, target: np.ndarray, index: Any, values: Any) -> None:
-    if name not in ("add", "subtract"):
-        raise RefusalError(f"{name}.at cannot be traced; use np.add.at")
     places = np.arange(target.size).reshape(target.shape)[index]
     touched, owners = np.unique(np.ravel(places), return_inverse=True)
     sums = scatter_sum(owners, np.broadcast_to(values, np.shape(places)).ravel(), touched.size)

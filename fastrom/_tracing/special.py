@@ -1,0 +1,81 @@
+"""The functions of `scipy.special` in one traced argument, as their approximations."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from . import ufuncs
+from .approximation import Approximation, approximation
+from .arguments import refuse_argument
+from .functions import as_array, where_
+from .handlers import RefusalError
+from .standins import holds_trace, kind_of, plain, wrap
+from .tables import entry, horner, piece_of
+
+
+def of_ufunc(function: np.ufunc, *operands: np.ndarray) -> np.ndarray:
+    """A function of one traced operand. The others are numbers, such as an order."""
+    traced = [place for place, each in enumerate(operands) if holds_trace(each)]
+    others = tuple(each.item() for each in operands if not holds_trace(each) and each.size == 1)
+    if len(traced) != 1 or len(others) != len(operands) - 1 or function.nout != 1:
+        raise RefusalError(
+            f"{function.__name__} can be traced in one argument, with single numbers as the "
+            "others; write it with elementary functions, or as a table"
+        )
+    x = wrap(np.broadcast_arrays(*operands)[traced[0]])
+    parts = [plain(_evaluated(each, x)) for each in _approximations(function, traced[0], others)]
+    return np.asarray(parts[0]) if len(parts) == 1 else ufuncs.joined(*parts)
+
+
+def lambertw(z: Any, k: Any = 0, tol: float = 1e-8) -> Any:
+    """On its two real branches, and NaN where it is not real."""
+    if kind_of(z) == "c":
+        refuse_argument("lambertw", "z", z, "give it real values")
+    if holds_trace(k) or np.ndim(k) != 0 or k not in (0, -1):
+        refuse_argument("lambertw", "k", k, "use a real branch, 0 or -1")
+    if tol > 1e-5:  # The last of Halley's steps triples the digits, so less makes no difference.
+        refuse_argument("lambertw", "tol", tol)
+    (fit,) = _approximations(_real_lambertw, 0, (int(k),))
+    return _evaluated(fit, as_array(z))
+
+
+def _real_lambertw(x: np.ndarray, k: int) -> np.ndarray:
+    w = scipy.special.lambertw(x, k)
+    return np.where(w.imag == 0, w.real, np.nan)
+
+
+@lru_cache(32)
+def _approximations(function: Any, place: int, others: tuple[float, ...]) -> list[Approximation]:
+    """Of the real part, and if the function has one, of the imaginary part."""
+
+    def whole(x: np.ndarray) -> np.ndarray:
+        return function(*others[:place], x, *others[place:])
+
+    found = [approximation(lambda x: whole(x).real)]
+    if np.iscomplexobj(whole(np.zeros(0))):
+        found.append(approximation(lambda x: whole(x).imag))
+    return found
+
+
+def _evaluated(fit: Approximation, x: Any) -> Any:
+    starts, factors, powers, logarithms = np.transpose(fit.tails)
+    is_near_zero = (x >= starts[1]) & (x < starts[2])
+    in_tail = is_near_zero | (x < starts[0]) | (x >= starts[3])
+
+    # The side that is not chosen gets a harmless argument, lest its slope overflow.
+    inside = where_(in_tail, 1.0, x)
+    piece = piece_of(inside, fit.edges)
+    offset = (inside - entry(fit.middles, piece)) / entry(fit.half_widths, piece)
+    on_pieces = horner(fit.coefficients, piece, [offset])
+
+    tail = piece_of(x, np.array([starts[0], 0.0, starts[3]]))
+    ratio = where_(in_tail, x / entry(starts, tail), 1.0)
+    on_tails = entry(factors, tail) * ratio ** entry(powers, tail)
+    if logarithms.any():
+        on_tails = on_tails + scipy.special.xlogy(entry(logarithms, tail), ratio)
+
+    values = where_(in_tail, on_tails, on_pieces)
+    is_right_at_zero = starts[2] == 0 or (powers[2] > 0 and fit.at_zero == 0)
+    return values if is_right_at_zero else where_(x == 0, fit.at_zero, values)
