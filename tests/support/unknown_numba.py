@@ -3,10 +3,10 @@
 Numba needs its own names, so they cannot be deleted. The copy asks for another name instead, which
 is what a release that renames one looks like from outside.
 
-    python -m tests.support.unknown_numba
+    python -m tests.support.unknown_numba [NAME ...]
 
 compiles and runs the whole library once for each substitute, and once with all of them. It takes a
-minute or two for each.
+minute or two for each. Given names, such as LEAN-_nrt, it hides those in turn.
 """
 
 import ast
@@ -263,7 +263,7 @@ from fastrom._support import cycle, internals
 native.SHARE = cycle.ALL_LAPS = 0
 
 def velocity(x, t, mu):
-    source = np.interp(x, [0, 1, 3], [0, 2, 1]) + np.where(x > 1, np.sqrt(abs(x)), np.tanh(x))
+    source = np.interp(x, [0, 1, 3], [0, 2, 1]) + np.where(x > 1, np.sqrt(abs(x)), np.exp(x - 1))
     return 20 * (np.roll(x, 1) - x) - mu[0] * source
 
 plain = fastrom.FunctionModel(velocity, lambda mu: 1 + np.sin(np.linspace(0, 6, 40)))
@@ -290,15 +290,22 @@ def _work(package_folder, result):
     return np.load(result), shown.strip()
 
 
+def _one_for_each_substitute(folder):
+    by_effect = {}
+    for name in private_names():
+        with small_copy(folder, [name]) as copy:
+            run_trial(copy, name)
+            by_effect.setdefault(frozenset(copy.unavailable), name)
+    return by_effect.values()
+
+
 def main():
     with tempfile.TemporaryDirectory() as temporary:
-        folder, by_effect = Path(temporary), {}
-        for name in private_names():
-            with small_copy(folder, [name]) as copy:
-                run_trial(copy, name)
-                by_effect.setdefault(frozenset(copy.unavailable), [name])
+        folder = Path(temporary)
+        known = {str(name): name for name in private_names()}
+        chosen = [known[each] for each in sys.argv[1:]] or _one_for_each_substitute(folder)
         expected, _ = _work(PACKAGE.parent, folder / "expected.npy")
-        for number, names in enumerate([private_names(), *by_effect.values()]):
+        for number, names in enumerate([private_names(), *([each] for each in chosen)]):
             package = folder / str(number) / "fastrom"
             shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
             hide(package, names)
