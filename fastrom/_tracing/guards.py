@@ -141,7 +141,10 @@ class Guard:
         if name == "open" and isinstance(owner, os.PathLike):
             return _open(owner, *arguments, **options)
         self._refuse_chance()
-        arguments, options = unguarded(arguments), {k: unguarded(v) for k, v in options.items()}
+        # What these two are given is called on traced values, and so must keep its guard.
+        if function is not np.piecewise and function is not np.apply_along_axis:
+            arguments = unguarded(arguments)
+            options = {key: unguarded(value) for key, value in options.items()}
         if isinstance(function, np.ufunc):
             if len(arguments) > function.nin:
                 arguments, options["out"] = arguments[: function.nin], arguments[function.nin :]

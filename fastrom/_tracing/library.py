@@ -1,5 +1,6 @@
 """Which functions of NumPy, SciPy and `math` can be traced, and by what."""
 
+import inspect
 import math
 import operator
 from collections.abc import Hashable
@@ -27,7 +28,7 @@ from . import (
 from .arguments import Function, bound, honoured
 from .functions import as_array
 from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
-from .scalars import HOOKS, as_integer, as_python
+from .scalars import HOOKS, Scalar, as_integer, as_python
 from .standins import concrete, holds_trace, plain, wrap
 from .tape import tape
 
@@ -54,7 +55,7 @@ def call(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
     name = getattr(function, "__name__", type(function).__name__)
     module = getattr(function, "__module__", None) or ""
     is_numpy = module.startswith("numpy")
-    if is_numpy and name in moving.NAMES:
+    if is_numpy and name in moving.NAMES and not inspect.ismethod(function):
         return _by_rule(function, partial(moving.moved, function), arguments, options)
     if not holds_trace([*arguments, *options.values()]):
         return _untraced(function, arguments, options, is_numpy and name in WRITING)
@@ -107,7 +108,7 @@ def _by_rule(function: Function, rule: Function, arguments: Any, options: dict[s
 def _of_math(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
     name = function.__name__
     takes_many = name in ("fsum", "prod") or tape().vectorize_depth
-    if not takes_many and any(np.size(each) != 1 for each in arguments):
+    if not takes_many and any(type(a) is not Scalar and np.size(a) != 1 for a in arguments):
         raise TypeError("only length-1 arrays can be converted to Python scalars")
     if name in PARTIAL:
         refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")
@@ -140,14 +141,14 @@ def _rule_of_method(owner: Any, name: str) -> Function | None:
 def _math_rules() -> dict[Function, Function]:
     same = (
         "sqrt", "cbrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "sinh",
-        "cosh", "tanh", "fabs", "floor", "ceil", "trunc", "copysign", "fmod", "isnan", "isfinite",
-        "isinf", "radians", "degrees", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh",
-        "pow",
+        "cosh", "tanh", "fabs", "floor", "ceil", "trunc", "copysign", "isnan", "isfinite", "isinf",
+        "radians", "degrees", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh",
     )  # fmt: skip
     return {
         **{getattr(math, name): getattr(np, name) for name in same},
         math.erf: scipy.special.erf,
         math.erfc: scipy.special.erfc,
+        math.fmod: partial(np.fmod, dtype=float),
         math.fsum: lambda values: sum(values, 0.0),
         math.gamma: scipy.special.gamma,
         math.hypot: lambda first, *others: reduce(
@@ -155,6 +156,7 @@ def _math_rules() -> dict[Function, Function]:
         ),
         math.lgamma: scipy.special.gammaln,
         math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(base),
+        math.pow: np.float_power,
         math.prod: lambda values, start=1: reduce(operator.mul, values, start),
     }
 

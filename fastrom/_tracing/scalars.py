@@ -95,7 +95,12 @@ class Scalar(np.lib.mixins.NDArrayOperatorsMixin):
     def __pow__(self, other: Any) -> Any:
         if type(other) is int and other == 2:
             return self * self
-        return as_python(np.power(self, other), self, other)
+        return _power(self, other)
+
+    def __rpow__(self, other: Any) -> Any:
+        return _power(other, self)
+
+    __ipow__ = __pow__
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if isinstance(options.get("out", [None])[0], Scalar):  # A number is never changed in place.
@@ -156,6 +161,14 @@ def as_python(result: Any, *operands: Any) -> Any:
     return result
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """Python gives a fraction for an integer to a power that may be negative."""
+    is_natural = type(exponent) is int and exponent >= 0
+    if _is_python(base) and _is_python(exponent) and not is_natural:
+        return as_python(np.float_power(base, exponent))
+    return as_python(np.power(base, exponent), base, exponent)
+
+
 def as_integer(whole: Any) -> Any:
     """A whole number as the Python `int` that `round` and `math.floor` give."""
     return Scalar(whole.node, "i", True) if type(whole) is Scalar else whole
@@ -166,7 +179,7 @@ def _keeping_python(inherited: Any) -> Any:
 
 
 for _name in (
-    "eq", "ne", "pos", "rpow", "ipow", "and", "rand", "iand", "or", "ror", "ior", "xor", "rxor",
-    "ixor", "mod", "rmod", "imod", "floordiv", "rfloordiv", "ifloordiv",
+    "eq", "ne", "pos", "and", "rand", "iand", "or", "ror", "ior", "xor", "rxor", "ixor",
+    "mod", "rmod", "imod", "floordiv", "rfloordiv", "ifloordiv",
 ):  # fmt: skip
     setattr(Scalar, f"__{_name}__", _keeping_python(getattr(Scalar, f"__{_name}__")))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from . import ufuncs
-from .approximation import Approximation, approximation
+from .approximation import Approximation, Tail, approximation
 from .arguments import refuse_argument
 from .functions import as_array, where_
 from .handlers import RefusalError
@@ -60,9 +60,14 @@ def _approximations(function: Any, place: int, others: tuple[float, ...]) -> lis
 
 
 def _evaluated(fit: Approximation, x: Any) -> Any:
-    starts, factors, powers, logarithms = np.transpose(fit.tails)
-    is_near_zero = (x >= starts[1]) & (x < starts[2])
-    in_tail = is_near_zero | (x < starts[0]) | (x >= starts[3])
+    # The pieces cover two of six regions of x. Those get a tail too, which is not used.
+    far_below, below, above, far_above = fit.tails
+    region = piece_of(x, np.array([far_below.start, below.start, 0, above.start, far_above.start]))
+    unused = Tail(1.0, 0.0)
+    in_tail = entry(np.array([1.0, 0.0, 1.0, 1.0, 0.0, 1.0]), region)
+    starts, factors, powers, logarithms = np.transpose(
+        [far_below, unused, below, above, unused, far_above]
+    )
 
     # The side that is not chosen gets a harmless argument, lest its slope overflow.
     inside = where_(in_tail, 1.0, x)
@@ -70,12 +75,11 @@ def _evaluated(fit: Approximation, x: Any) -> Any:
     offset = (inside - entry(fit.middles, piece)) / entry(fit.half_widths, piece)
     on_pieces = horner(fit.coefficients, piece, [offset])
 
-    tail = piece_of(x, np.array([starts[0], 0.0, starts[3]]))
-    ratio = where_(in_tail, x / entry(starts, tail), 1.0)
-    on_tails = entry(factors, tail) * ratio ** entry(powers, tail)
+    ratio = where_(in_tail, x / entry(starts, region), 1.0)
+    on_tails = entry(factors, region) * ratio ** entry(powers, region)
     if logarithms.any():
-        on_tails = on_tails + scipy.special.xlogy(entry(logarithms, tail), ratio)
+        on_tails = on_tails + scipy.special.xlogy(entry(logarithms, region), ratio)
 
     values = where_(in_tail, on_tails, on_pieces)
-    is_right_at_zero = starts[2] == 0 or (powers[2] > 0 and fit.at_zero == 0)
+    is_right_at_zero = above.start == 0 or (above.power > 0 and fit.at_zero == 0)
     return values if is_right_at_zero else where_(x == 0, fit.at_zero, values)

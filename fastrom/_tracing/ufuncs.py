@@ -105,12 +105,13 @@ def _as_divided(a: Any) -> np.ndarray:
     numbers = tape().numbers(a)
     nodes = tape().nodes
     is_quotient = np.asarray(nodes.ops[numbers] == DIV)
+    if not is_quotient.any():
+        return a
     is_quotient[is_quotient] = nodes.ops[nodes.second[numbers[is_quotient]]] == CONSTANT
+    quotients = numbers[is_quotient]
     result = boxed(numbers)
-    if is_quotient.any():
-        quotients = numbers[is_quotient]
-        divisors = _kept(boxed(nodes.second[quotients]))
-        result[is_quotient] = divide(boxed(nodes.first[quotients]), divisors)
+    divisors = _kept(boxed(nodes.second[quotients]))
+    result[is_quotient] = divide(boxed(nodes.first[quotients]), divisors)
     return result
 
 

@@ -136,6 +136,8 @@ ENTRYWISE = [
         [round(float(w) / 10, 1) for w in x]
         math.log(abs(s) + 2, 3)
         math.hypot(s, x[1], x[2])
+        math.pow(round(s), 2), math.fmod(round(s), 2)
+        10 ** math.floor(-math.tanh(s) ** 2 - 0.5), (round(math.tanh(s)) + 3) ** -1
         math.prod([s, x[1]], start=2)
         math.prod([x, y])
         max(s, x[1], 0.5), min(v), any(m), all(m)
@@ -467,6 +469,7 @@ CURVES = [
     *each("BIVARIATE(#)", ["s, x[1]", "np.sort(v), KNOTS", "x, y, dx=1, dy=1, grid=False"]),
     *lines("""
         CUBIC.derivative()(x), CUBIC.antiderivative()(x), CUBIC.__call__(x)
+        np.piecewise(x, [m], [CUBIC, special.j0]), np.apply_along_axis(FITPACK, 0, a)
         CUBIC(x[m]).sum(), FITPACK(x[m]).sum(), grid(fill_value=0)((x[m], y[m])).sum()
         interpolate.CubicSpline(KNOTS, VALUES, bc_type="periodic")(x)
         interpolate.CubicSpline(KNOTS, VALUES, extrapolate=False)(x)
