@@ -28,6 +28,10 @@ def segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
     low, high = first, first + n - 1
     if x < tables[low] or x >= tables[high]:
         return tables[(low if x < tables[low] else high) + n], 0.0
+    # Where the knots are 0, 1, 2, ..., as for a spline's coefficients, no search is needed.
+    if 0 <= x < n - 1 and tables[first + int(x)] <= x < tables[first + int(x) + 1]:
+        low = first + int(x)
+        high = low + 1
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if tables[middle] <= x else (low, middle)

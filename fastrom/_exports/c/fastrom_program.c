@@ -20,6 +20,11 @@ static result look_up(const fastrom_program *p, double x, double offset) {
     if (!(knots[-1] >= 1 && 2 * knots[-1] < p->n_tables - (int)offset)) return of(NAN, 0, 0);
     int n = (int)knots[-1], low = 0, high = n - 1;
     if (x < knots[low] || x >= knots[high]) return of(knots[n + (x < knots[low] ? 0 : high)], 0, 0);
+    /* Where the knots are 0, 1, 2, ..., as for a spline's coefficients, no search is needed. */
+    if (x >= 0 && x < n - 1 && knots[(int)x] <= x && x < knots[(int)x + 1]) {
+        low = (int)x;
+        high = low + 1;
+    }
     while (high - low > 1) {
         int middle = (low + high) / 2;
         *(knots[middle] <= x ? &low : &high) = middle;
