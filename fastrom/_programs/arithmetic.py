@@ -40,9 +40,7 @@ def segment(x: float, offset: float, tables: np.ndarray) -> tuple[float, float]:
 
 
 _NAMES, INTERP = ("a", "b", "v", "table_value", "table_slope"), OPERATIONS["INTERP"].number
-_FUNCTIONS = vars(math) | {
-    name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "log2", "rint")
-}
+_FUNCTIONS = vars(math) | {name: getattr(np, name) for name in ("cbrt", "floor", "fmod", "rint")}
 # Python's `math` raises outside a function's domain, where C and NumPy give NaN or infinity.
 _NUMPY_FUNCTIONS = vars(math) | vars(np)
 INSTRUCTIONS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
