@@ -8,6 +8,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from fastrom._support.forks import after_fork, wait_at_fork
+
 
 class SetUp:
     """A simulator's last set-up, and a lock that keeps other threads from changing it.
@@ -36,6 +38,17 @@ class SetUp:
 
 _SET_UPS: WeakValueDictionary[int, SetUp] = WeakValueDictionary()
 _LOCK = threading.Lock()
+
+
+def _renew_locks() -> None:
+    """Another thread may have been setting a simulator up, so each is set up again."""
+    for set_up in _SET_UPS.values():
+        set_up.lock = threading.RLock()
+        set_up.record(None, None)
+
+
+wait_at_fork(_LOCK)
+after_fork(_renew_locks)
 
 
 def set_up_of(initial_state: Callable[..., Any]) -> SetUp:

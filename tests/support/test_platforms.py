@@ -17,14 +17,17 @@ FORKS = """
 import os, signal, threading, time
 import numba, numpy as np
 import fastrom
+from fastrom._models import set_up
 from fastrom._online import systems
 from fastrom._support import executors, internals, llvm
 
 model = fastrom.FunctionModel(lambda x, t, mu: -x, lambda mu: np.ones(2))
 caller = next(each for each in vars(model).values() if hasattr(each, "renew_lock"))
+simulator = set_up.set_up_of(model.initial_state)
 
 def locks():
-    return [llvm._lock, *internals.compiler_locks(), systems._lock, executors._lock, caller._lock]
+    compiling = [llvm._lock, *internals.compiler_locks(), systems._lock]
+    return [*compiling, executors._lock, caller._lock, set_up._LOCK, simulator.lock]
 
 def hold(lock):
     with lock:
@@ -50,7 +53,7 @@ for lock in locks():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_fork_inherits_no_lock_that_another_thread_holds():
-    assert subprocess.check_output([sys.executable, "-c", FORKS], text=True) == "0 " * 6
+    assert subprocess.check_output([sys.executable, "-c", FORKS], text=True) == "0 " * 8
 
 
 def test_without_posix_and_with_backslashes_in_the_tracers_file_names():
