@@ -101,7 +101,11 @@ def _wrapping(values: np.ndarray) -> list[bool]:
     found = []
     for axis in range(1, values.ndim):
         line = np.moveaxis(values, axis, 0)
-        across, usual = np.abs(line[0] - line[-1]).mean(), np.abs(np.diff(line, axis=0)).mean()
-        beside = np.abs(line[[1, -1]] - line[[0, -2]]).mean() if len(line) > 1 else 0.0
+        if len(line) == 1:
+            found.append(False)
+            continue
+        across = np.abs(line[0] - line[-1]).mean()
+        usual = np.abs(np.diff(line, axis=0)).mean()
+        beside = np.abs(line[[1, -1]] - line[[0, -2]]).mean()
         found.append(bool(0 < across <= 4 * max(beside, usual) and beside > 0.05 * usual))
     return found

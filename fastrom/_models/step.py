@@ -125,7 +125,8 @@ class StepModel(WithoutVelocity):
             try:
                 state = self.start(mu.copy())
                 self.structure = self.structure or Structure.of(state)
-                flat = checks.vector(self.structure.packed(state), "the result of initial_state")
+                flat = self.structure.packed(state)
+                self.structure.require_finite(flat)
             except Exception as error:
                 raise StartError(f"initial_state({mu.tolist()}) failed: {error!r}") from error
             self.n_dofs = flat.size
@@ -144,9 +145,16 @@ class StepModel(WithoutVelocity):
         return table
 
     def advance(self, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """One step from any flat state, in the types that the parts have during a run."""
+        """One step from any flat state, in the types that the parts have during a run.
+
+        What rounding takes from a part of integers is added back, so a counter gains exactly one.
+        """
         with self.set_up.lock:
-            return self.advance_as(self._types_in_a_run(x, t, mu, u), x, t, mu, u)[0]
+            types = self._types_in_a_run(x, t, mu, u)
+            after, later_types = self.advance_as(types, x, t, mu, u)
+            assert self.structure is not None
+            self.structure.add_fractions(after, x, types, later_types)
+            return after
 
     def advance_as(
         self, types: Types, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
@@ -237,6 +245,14 @@ class StepModel(WithoutVelocity):
             raise InputError(
                 f"a state of {n_dofs} unknowns does not fit grid={self.grid}; leave it out"
             )
+        for shape in structure.shapes:
+            if shape != self.grid and sorted(shape) == sorted(self.grid):
+                warnings.warn(
+                    f"the state has shape {shape}, but grid={self.grid}, so its cells would be "
+                    f"misplaced; pass grid={shape}",
+                    FastromWarning,
+                    stacklevel=2,
+                )
         if structure.container is not None:
             return n_dofs // n_cells, True
         return n_dofs // n_cells, structure.shapes[0][1:] in (self.grid, (n_cells,))

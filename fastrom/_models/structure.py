@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._support import checks
 from fastrom._support.errors import InputError
 
 from .part_type import PartType, markers
@@ -119,6 +120,16 @@ class Structure:
             else:
                 flat.append(values.ravel())
         return np.concatenate(flat, dtype=float)
+
+    def add_fractions(self, out: np.ndarray, flat: np.ndarray, before: Types, after: Types) -> None:
+        """Add to `out` what rounding takes from `flat`, in parts of integers that stay integers."""
+        for place, old, new in zip(self.places, before, after, strict=True):
+            if old.dtype.kind in "iu" and new.dtype.kind in "iu":
+                out[place] += flat[place] - np.rint(flat[place])
+
+    def require_finite(self, flat: np.ndarray) -> None:
+        for key, values in zip(self.keys, self._values(flat), strict=True):
+            checks.finite_array(np.abs(values), _named(key))
 
     def require_same_masks(self, before: Types, after: Types) -> None:
         """A flat state has no room for a mask that a step changes."""

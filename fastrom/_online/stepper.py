@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.sample import Case
 from fastrom._models.signals import Signal, as_signal
+from fastrom._models.step import StepModel
 from fastrom._solvers.grid import SAME_TIME, TimeGrid
 from fastrom._solvers.plan import Plan, ring_length, slot_count, step_plan
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
 from fastrom._solvers.state import STEP_LOG
+from fastrom._solvers.stepping import whole_steps
 from fastrom._solvers.time_loop import NOTHING_KEPT, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError
@@ -177,6 +179,8 @@ class Stepper:
         length = self._own_step_length()
         if length is not None:
             dt = snapped(dt, model.dt or length, self.time)
+        if isinstance(self._system, StepModel):
+            whole_steps(self._system, dt, self.time, "pass a multiple of that as dt")
         # A step or a fitted map divides a long step itself, but cannot read a signal in between.
         divides_itself = self._options[0].scheme == "step" and signal.is_constant
         if length is None or dt <= length * (1 + SAME_TIME) or divides_itself:
@@ -310,7 +314,7 @@ class Stepper:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._loop = make_loop(self._system, [self._case], *self._options)
+        self._loop: TimeLoop = make_loop(self._system, [self._case], *self._options)
         self._load(state["_loop"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Stepper":
@@ -407,7 +411,7 @@ class Stepper:
 
     def _begin(self, case: Case) -> None:
         case = settled_in(self._system, case)
-        self._loop: TimeLoop = make_loop(self._system, [case], *self._options)
+        self._loop = make_loop(self._system, [case], *self._options)
         self._case: Case = case
 
     def _unknown(self) -> np.ndarray:

@@ -121,7 +121,8 @@ def _other_steps(checked: CheckedGrid, scheme: Any, course: Course) -> str:
     remedy = "so the error estimate may be low; calibrate on snapshots solved this way"
     if scheme != checked.scheme and resolve(scheme) != resolve(scheme_from_json(checked.scheme)):
         return (
-            f"the scheme is {scheme!r}, but the model was checked with {checked.scheme!r}, {remedy}"
+            f"the scheme is {scheme!r}, but the model was checked with {checked.scheme!r}, so the "
+            "error estimate may be low; pass that scheme, or calibrate on snapshots solved this way"
         )
     if course.in_other_steps > OTHER_STEPS * (course.end - course.start):
         lengths = " to ".join(dict.fromkeys(f"{step:.3g}" for step in checked.steps))

@@ -27,14 +27,19 @@ def stepping_grid(model: StepModel, grid: TimeGrid) -> TimeGrid:
     return grid.own_steps(model.dt)
 
 
-def whole_steps(model: StepModel, length: float, time: float) -> int:
+def whole_steps(
+    model: StepModel,
+    length: float,
+    time: float,
+    remedy: str = "leave out dt, or ask for other times with t_eval",
+) -> int:
     """The number of steps in `length`, which is a difference of times as large as `time`."""
     count = round(length / model.dt)
     allowed = SAME_TIME * count * model.dt + 2 * math.ulp(time)
     if count == 0 or abs(length - count * model.dt) > allowed:
         raise InputError(
             f"{model!r} takes steps of {model.dt:g}, and {length:g} is not a whole number of them; "
-            "leave out dt, or ask for other times with t_eval"
+            + remedy
         )
     return count
 

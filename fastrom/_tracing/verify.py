@@ -18,6 +18,7 @@ FAR_RANGES = ((0, 4), (-3, 3), (0, 12))  # of moves, in each quantity's size
 FEWEST_COMPARED = 2
 # Constants that cancel are merged in the trace, so no probe of it shows their round-off.
 HIDDEN_ROUND_OFF = 1e-8
+SINGLE_ROUND_OFF = 1e-6  # a few operations in float32
 # A probe that leaves the function's domain is drawn back towards the initial state.
 RETREATS = (1.0, 1e-3, 1e-7)
 
@@ -96,10 +97,12 @@ def disagreement(
                 wrong &= ~(gaps <= 30 * precision * max(largest, usual))
         if wrong.any():
             i = int(wrong.argmax())
+            cause = "depend on hidden state or a cache; make it depend on its arguments alone"
+            if (gaps[wrong] <= SINGLE_ROUND_OFF * np.abs(expected[defined]).max()).all():
+                cause = f"round some values to float32; keep them in float64. It may also {cause}"
             return (
                 f"at t = {probe.t:g} and mu = {probe.mu.tolist()}, entry {i} is "
-                f"{expected[i]:.12g} but its trace gives {found[i]:.12g}. The function may depend "
-                "on hidden state or a cache; make it depend on its arguments alone"
+                f"{expected[i]:.12g} but its trace gives {found[i]:.12g}. The function may {cause}"
             )
         compared += bool(defined.mean() > 0.5)
     return (

@@ -258,3 +258,31 @@ def test_the_grid_places_each_unknown_however_the_state_is_shaped(arranged):
     state = model.initial_state([1.0])
     positions = positions_of(model.layout(state.size), state[None])
     np.testing.assert_allclose(state[positions.rows], positions.points, atol=1e-9)
+
+
+def test_a_counter_of_integers_does_not_spoil_a_fit():
+    def step(state, t, mu):
+        return {"T": state["T"] + DT * (X - mu[0] * state["T"]), "k": state["k"] + 1}
+
+    model = StepModel(step, lambda mu: {"T": np.zeros(8), "k": 0}, DT)
+    rom = fastrom.reduce(model, [(0.5, 1.5)], n_steps=20, tolerance=1e-3, progress=False)
+    errors = fastrom.field_errors(solve(rom, [0.8]), solve(model, [0.8], n_steps=20))
+    assert max(errors.values()) < 1e-4
+
+
+def test_a_start_that_is_not_finite_is_refused_by_the_name_of_its_part():
+    model = StepModel(lambda x, t, mu: x, lambda mu: {"a": X, "b": np.array([0, np.nan])}, DT)
+    with pytest.raises(fastrom.InputError, match=r"part 'b' is nan at index \[1\]"):
+        solve(model, [1.0], n_steps=1)
+
+
+def test_a_grid_with_its_axes_swapped_is_pointed_out():
+    model = StepModel(lambda x, t, mu: x, lambda mu: np.ones((4, 3)), DT, grid=(3, 4))
+    with pytest.warns(fastrom.FastromWarning, match=r"pass grid=\(4, 3\)"):
+        solve(model, [1.0], n_steps=1)
+
+
+def test_a_stepper_names_the_dt_that_does_not_fit():
+    stepper = Stepper(StepModel(lambda x, t, mu: x, lambda mu: X, DT), [1.0])
+    with pytest.raises(fastrom.InputError, match=r"0\.25 is not a whole number.*pass a multiple"):
+        stepper.step(0.25)
