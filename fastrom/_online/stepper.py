@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike
 
 from fastrom._models.sample import Case
 from fastrom._models.signals import Signal, as_signal
-from fastrom._models.step import StepModel
 from fastrom._solvers.grid import SAME_TIME, TimeGrid
-from fastrom._solvers.plan import Plan, ring_length, slot_count, step_plan
+from fastrom._solvers.plan import ring_length
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
-from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
+from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._solvers.state import STEP_LOG
-from fastrom._solvers.stepping import whole_steps
 from fastrom._solvers.time_loop import NOTHING_KEPT, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError
@@ -24,8 +22,9 @@ from .linearisation import finest, state_space
 from .outcome import failure_of, unresolved, warn_about
 from .reduced_model import ReducedModel, require_reduced
 from .solve_request import SolveRequest
+from .stepper_arguments import checked_new_mu, checked_step, own_step_length
 from .stepper_state import Arrays, Identity, checked_state, load_loop, loop_state
-from .stepper_time import Time, divided, placed, snapped
+from .stepper_time import Time, divided, next_plan, placed
 from .systems import System, full_model, full_outputs, make_loop, settled_in
 from .trust import Course, assess
 
@@ -90,7 +89,10 @@ class Stepper:
         self._recent: tuple[float, ...] = ()
         self._evaluated = False  # whether the newest velocity belongs to the current mu
         self._warned: frozenset[str] = frozenset()
-        self._course = self._extended(None, now, self._case.inputs[None], np.zeros(0, STEP_LOG))
+        self._course: Course | None = None
+        if isinstance(model, ReducedModel):
+            no_log = np.zeros(0, STEP_LOG)
+            self._course = Course.of(model, now, self._unknown()[None], first_inputs[None], no_log)
         self._identity = Identity(model, self._scheme)
 
     @property
@@ -171,16 +173,11 @@ class Stepper:
         SolveError
             If the step fails. The stepper is then where it was, and can try a shorter one.
         """
-        dt = checks.positive(dt, "dt")
-        model = full_model(self._system)
-        new_mu = self._mu if mu is None else self._checked_new_mu(mu)
+        dt = checked_step(self._system, dt, self.time)
+        new_mu = self._mu if mu is None else checked_new_mu(self._system, mu, self._mu)
         signal = self._signal if inputs is None else None
-        signal = signal or model.signal(inputs)
-        length = self._own_step_length()
-        if length is not None:
-            dt = snapped(dt, model.dt or length, self.time)
-        if isinstance(self._system, StepModel):
-            whole_steps(self._system, dt, self.time, "pass a multiple of that as dt")
+        signal = signal or full_model(self._system).signal(inputs)
+        length = own_step_length(self._system)
         # A step or a fitted map divides a long step itself, but cannot read a signal in between.
         divides_itself = self._options[0].scheme == "step" and signal.is_constant
         if length is None or dt <= length * (1 + SAME_TIME) or divides_itself:
@@ -290,9 +287,7 @@ class Stepper:
         case = Case(
             checked["mus"][0].copy(), float(checked["probed_at"]), checked["first_inputs"].copy()
         )
-        if not np.array_equal(
-            np.r_[case[:3]], np.r_[self._case[:3]]
-        ):  # It fixes the initial state.
+        if not np.array_equal(np.r_[case[:3]], np.r_[self._case[:3]]):  # It fixes the start.
             self._begin(case)
         self._time = Time(float(checked["time"]), float(checked["time_remainder"]))
         self._recent = tuple(checked["recent"].tolist())
@@ -324,24 +319,6 @@ class Stepper:
         ring = ring_length(self._scheme)
         load_loop(self._loop, arrays, self._mu, self._steps % ring, ring)
 
-    def _checked_new_mu(self, mu: ArrayLike) -> np.ndarray:
-        system = self._system
-        new = checks.vector(full_model(system).checked_mu(mu), "mu", self._mu.size)
-        is_fixed = isinstance(system, ReducedModel) and system.manifold.chart is not None
-        # A host may hand the same values back in float32.
-        if is_fixed and not np.allclose(new, self._mu, rtol=np.finfo(np.float32).eps, atol=0):
-            raise InputError(
-                f"mu={new.tolist()} differs from {self._mu.tolist()}, but a coordinate manifold "
-                "holds only runs at a constant mu; start a new Stepper, or make the quantity that "
-                "changes an input of the model"
-            )
-        return self._mu if is_fixed else new
-
-    def _own_step_length(self) -> float | None:
-        if isinstance(self._system, ReducedModel):
-            return self._system.rule.step_length
-        return self._system.dt
-
     def _advance_in_parts(
         self, dt: float, length: float, mu: np.ndarray, signal: Signal
     ) -> dict[str, str]:
@@ -362,15 +339,21 @@ class Stepper:
         """Take one step of the scheme. Returns its own warnings, by kind."""
         start = self.time
         end = self._time.after(dt)
-        if end.value == start:
-            raise InputError(f"dt={dt:g} is lost in the round-off of t = {start:g}; lengthen it")
         first_inputs = signal.at(np.array([start]))[0]
         # The first input may fix a part of the initial state.
         if self._steps == 0 and self._signal is None and not self._is_corrected:
             self._begin(self._case._replace(inputs=first_inputs, state=None))
         earlier_mu = self._mu
         self._use(mu)
-        plan = placed(self._plan(dt, first_inputs), dt, start, end.value)
+        last_inputs = self._loop.history.clocks[0, self._steps % ring_length(self._scheme), 1:]
+        plan = next_plan(
+            self._scheme,
+            (*self._recent, dt),
+            steps_taken=self._steps,
+            has_velocity=self._evaluated and np.array_equal(first_inputs, last_inputs),
+            is_algebraic=self._loop.problem.model.constraints is not None,
+        )
+        plan = placed(plan, dt, start, end.value)
         try:
             forcing = signal.at(plan.stages["time"])
         except InputError:
@@ -381,33 +364,20 @@ class Stepper:
             self._use(earlier_mu)
             raise failure
 
-        earlier_course = self._course if self._steps else None
+        earlier = self._course if self._steps else None
         self._steps += 1
         self._time = end
         self._evaluated = True
         self._recent = (*self._recent, dt)[1 - ring_length(self._scheme) :]
         self._signal = signal
-        self._course = self._extended(earlier_course, np.array([start, end.value]), forcing, log)
+        if isinstance(self._system, ReducedModel):
+            times = np.array([start, end.value])
+            latest = Course.of(self._system, times, self._unknown()[None], forcing, log)
+            self._course = latest if earlier is None else earlier.then(latest)
         found = unresolved(log, self._steps)
         if missed := signal.passed_over(plan.stages["time"], start):
             found["signal"] = missed
         return found
-
-    def _plan(self, dt: float, first_inputs: np.ndarray) -> Plan:
-        """The stages of the next step, with times counted from its start."""
-        scheme = self._scheme
-        ring = ring_length(scheme)
-        last_inputs = self._loop.history.clocks[0, self._steps % ring, 1:]
-        # After a jump of mu or of the inputs, the step starts from a new velocity.
-        has_velocity = self._evaluated and np.array_equal(first_inputs, last_inputs)
-        if self._steps and not has_velocity and self._loop.problem.model.constraints is not None:
-            # The algebraic unknowns jump too, and a formula that reads their past would ring.
-            reads_past = any(getattr(scheme, "beta", ())[1:])
-            if reads_past and slot_count(scheme) == ring:
-                scheme = SCHEMES["backward_euler"]
-        offset = self._steps - len(self._recent)
-        phase = 1 + (offset - 1) % ring if offset else 0
-        return step_plan(scheme, (*self._recent, dt), phase, not has_velocity)
 
     def _begin(self, case: Case) -> None:
         case = settled_in(self._system, case)
@@ -421,14 +391,6 @@ class Stepper:
         if not np.array_equal(mu, self._mu):
             self._mu, self._evaluated = mu, False
             self._loop.set_parameters(mu[None], self._steps % ring_length(self._scheme))
-
-    def _extended(
-        self, course: Course | None, times: np.ndarray, inputs: np.ndarray, log: np.ndarray
-    ) -> Course | None:
-        if not isinstance(self._system, ReducedModel):
-            return None
-        latest = Course.of(self._system, times, self._unknown()[None], inputs, log)
-        return latest if course is None else course.then(latest)
 
     def _assess(self) -> tuple[float | None, dict[str, str]]:
         if self._course is None or not isinstance(self._system, ReducedModel):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrom._solvers.grid import SAME_TIME
-from fastrom._solvers.plan import Plan
+from fastrom._solvers.plan import Plan, ring_length, slot_count, step_plan
+from fastrom._solvers.schemes import SCHEMES, Scheme
 
 ROUND_OFF = 1e-12  # of a step
 FLOAT32_ROUND_OFF = 2.0**-23
@@ -54,6 +55,29 @@ def divided(dt: float, length: float) -> Iterator[float]:
     last = dt - (count - 1) * length
     yield from repeat(length, count - 1)
     yield length if abs(last - length) <= SAME_TIME * length else last
+
+
+def next_plan(
+    scheme: Scheme,
+    lengths: tuple[float, ...],
+    *,
+    steps_taken: int,
+    has_velocity: bool,
+    is_algebraic: bool,
+) -> Plan:
+    """The stages of the last of the steps with these `lengths`, timed from its start.
+
+    After a jump of mu or of the inputs, the step has no velocity to start from.
+    """
+    ring = ring_length(scheme)
+    if steps_taken and is_algebraic and not has_velocity:
+        # The algebraic unknowns jump too, and a formula that reads their past would ring.
+        reads_past = any(getattr(scheme, "beta", ())[1:])
+        if reads_past and slot_count(scheme) == ring:
+            scheme = SCHEMES["backward_euler"]
+    offset = steps_taken - (len(lengths) - 1)
+    phase = 1 + (offset - 1) % ring if offset else 0
+    return step_plan(scheme, lengths, phase, not has_velocity)
 
 
 def placed(plan: Plan, dt: float, start: float, end: float) -> Plan:

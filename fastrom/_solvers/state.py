@@ -6,8 +6,9 @@ merit, a Newton-like step, and the state and velocity that the step leads to.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from fastrom._support.jit import IS_COMPILED
 
 # A problem's verdict on a point, and the cause of a failed step.
 FINE, NON_FINITE, RANK_DEFICIENT, NO_CONVERGENCE, LINE_SEARCH, MODEL_ERROR = range(6)
@@ -41,7 +42,7 @@ def record_type(**fields: str) -> np.dtype:
     would hide a field of the same name.
     """
     plain = np.dtype(list(fields.items()), align=True)
-    return np.dtype((np.record, plain)) if numba.config.DISABLE_JIT else plain
+    return plain if IS_COMPILED else np.dtype((np.record, plain))
 
 
 # What the time loop asks of a problem.

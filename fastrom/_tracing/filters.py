@@ -1,5 +1,6 @@
 """Convolutions and linear filters on stand-ins."""
 
+import inspect
 import itertools
 from functools import partial
 from typing import Any
@@ -87,7 +88,8 @@ def linear_filter(
         raise RefusalError(f"{name} can be traced on real floats only; convert its input")
     is_stored = isinstance(output, np.ndarray)
     require_floats(name, DTYPES[kind_of(output)] if is_stored else output, "output")
-    for key, value in [*(("kernel", each) for each in arguments), *options.items()]:
+    names = list(inspect.signature(function).parameters)[1:]
+    for key, value in [*zip(names, arguments, strict=False), *options.items()]:
         if holds_trace(value):
             refuse_argument(name, key, value, "keep it constant, and multiply the result instead")
     options = {key: concrete(value) for key, value in options.items()}

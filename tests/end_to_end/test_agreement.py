@@ -6,7 +6,7 @@ from .agreement import LIMITS, compared
 from .problems import CHOICES, Problem
 
 # Quick ones, which between them meet every choice.
-SEEDS = [1, 4, 5, 7, 8, 10, 19, 20, 21, 23, 24, 27, 28, 40]
+SEEDS = [1, 4, 5, 7, 8, 10, 12, 19, 20, 21, 23, 24, 27, 28, 40, 98]
 
 
 def test_the_seeds_meet_every_choice():

@@ -227,7 +227,7 @@ int fastrom_step(fastrom_instance *rom, double dt, const double *inputs) {
     while (fastrom_time(rom) < end) {
         double to = next_time(rom, end);
         const char *cause = to <= fastrom_time(rom) ? "the step is lost in the round-off of the time"
-                            : rom->model->is_fitted ? fastrom_follow(rom, to, inputs)
+                            : rom->model->is_fitted ? fastrom_follow(rom, to, dt, inputs)
                                                     : fastrom_advance(rom, to, inputs);
         if (cause) return fail(rom, cause);
         fastrom_assess(rom);

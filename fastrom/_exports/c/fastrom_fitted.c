@@ -33,7 +33,8 @@ static const char *add_knot(fastrom_instance *rom, const double *inputs) {
     return NULL;
 }
 
-const char *fastrom_follow(fastrom_instance *rom, double to, const double *inputs) {
+/* Go to the time `to`, within a step of the host's that is `host_step` long. */
+const char *fastrom_follow(fastrom_instance *rom, double to, double host_step, const double *inputs) {
     const fastrom_model *model = rom->model;
     const record *end = past(rom, -1);
     double *s = rom->scalars, at = (to - s[START_TIME]) / model->dt, after = ceil(at - SAME_TIME);
@@ -55,7 +56,7 @@ const char *fastrom_follow(fastrom_instance *rom, double to, const double *input
     double among = at * points / OPENING_STEPS;
     for (int i = 1; i < points && among < points; i++)
         add_scaled(fmax(1 - fabs(among - i), 0), rom->beginning + i * p, rom->f, p);
-    double length = fmin((to - *past(rom, 0)->time) / model->dt, 1);
+    double length = fmin(host_step / model->dt, 1);
     if (count == 2 && at - first < OVERSHOOT * length) s[NEWEST_KNOT] = first;
     copy(end->latent, rom->f, p);
     copy(end->inputs, inputs, model->n_inputs);

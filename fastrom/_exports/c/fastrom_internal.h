@@ -114,7 +114,7 @@ FASTROM_API int fastrom_nearest_region(const fastrom_model *model, const double 
 
 /* fastrom_fitted.c */
 FASTROM_API void fastrom_begin(fastrom_instance *rom);
-FASTROM_API const char *fastrom_follow(fastrom_instance *rom, double to, const double *inputs);
+FASTROM_API const char *fastrom_follow(fastrom_instance *rom, double to, double host_step, const double *inputs);
 
 /* fastrom_trust.c */
 FASTROM_API void fastrom_assess(fastrom_instance *rom);
