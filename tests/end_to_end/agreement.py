@@ -16,17 +16,17 @@ TOLERANCE_FROM_RUNS = 2e-2
 TIGHT = 1e-11  # of the nonlinear solver
 # The largest field error that each comparison may have.
 LIMITS = {
-    "full solve against plain code": 1e-7,
+    "full solve against plain code": 1e-10,
     "full outputs against plain code": 1e-10,
-    "full Stepper against solve": 1e-7,
-    "full sensitivities against differences": 1e-4,
+    "full Stepper against solve": 2e-10,
+    "full sensitivities against differences": 3e-5,
     "reduced error over what it claims": 5.0,
-    "field_errors against plain code": 1e-6,
-    "solve_many against solve": 1e-7,
-    "Stepper against solve": 1e-7,
-    "loaded against saved": 1e-7,
+    "field_errors against plain code": 1e-13,
+    "solve_many against solve": 1e-12,
+    "Stepper against solve": 1e-11,
+    "loaded against saved": 1e-13,
     "sensitivities against differences": 1e-4,
-    "C against Stepper": 1e-3,
+    "C against Stepper": 2e-4,
 }
 
 
@@ -216,9 +216,13 @@ class Study:
         return self.error(states - expected.states, gap)
 
     def slope_distance(self, system):
+        """The long step rises above a solver's noise, and the short one stays between the kinks
+        of a fitted rule that has reached its limits."""
         solution = self.solved(system, sensitivities=True)
+        return min(self.distance_from_differences(system, solution, step) for step in (2e-4, 1e-5))
+
+    def distance_from_differences(self, system, solution, step):
         direction = np.array([0.6, -0.8])
-        step = 2e-4
         above = self.solved(system, self.mu + step * direction)
         below = self.solved(system, self.mu - step * direction)
         gap = solution.sensitivity() @ direction - (above.states - below.states) / (2 * step)
