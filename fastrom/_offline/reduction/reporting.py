@@ -30,6 +30,7 @@ TIMED_SOLVES, FEWEST_TIMED_STEPS = 5, 6
 # Timing the full model takes a tenth of what is left of the budget, or of these seconds.
 TIMING_SHARE, LEAST_FOR_TIMING = 0.1, 3.0
 LARGEST_DECODED = 2**25  # values at once, in timing
+QUICK_DECODING = 0.3  # seconds
 
 
 def make_report(rom: ReducedModel, found: Findings) -> Report:
@@ -87,7 +88,12 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
 def _decoding_seconds(solution: Solution) -> float:
     count = solution.times.size
     timed = slice(max(min(count, LARGEST_DECODED // solution.layout.n_dofs), 1))
-    seconds = timeit.repeat(lambda: solution.decode(timed), number=1, repeat=2) if count else [0.0]
+    if count == 0:
+        return 0.0
+    decode = timeit.Timer(lambda: solution.decode(timed))
+    seconds = decode.repeat(repeat=2, number=1)
+    if sum(seconds) < QUICK_DECODING:  # Both may have waited for the system to map new memory.
+        seconds += decode.repeat(repeat=3, number=1)
     return min(seconds) * max(count / timed.stop, 1)
 
 
