@@ -33,7 +33,7 @@ def test_full_solve(benchmark, rom, side):
 def test_decoder(benchmark, rom, side):
     z = fastrom.solve(rom, MU, **TIME).latent[200]
     plain, jet = baseline.torch_decoder(rom.manifold), np.zeros((6, 1, 256), np.float32)
-    ours = rom.projected.online.session.bind(z[None].astype(np.float32), jet)
+    ours = rom.projected.sampled_system.session.bind(z[None].astype(np.float32), jet)
     benchmark(ours if side == "fastrom" else lambda: plain(z))
     ours()
     for found, expected in zip((jet[0, 0], jet[1:, 0].T), plain(z), strict=True):

@@ -23,7 +23,7 @@ from fastrom._programs.program import Program
 from fastrom._solvers.grid import TimeGrid, scheme_from_json, time_grid
 from fastrom._solvers.plan import one_step_method, steps_used
 from fastrom._solvers.projections import PROJECTIONS
-from fastrom._solvers.reduced import ReducedProblem
+from fastrom._solvers.reduced import default_tolerance
 from fastrom._solvers.sampled_system import SampledSystem
 from fastrom._solvers.schemes import SCHEMES, Multistep, RungeKutta, resolve
 from fastrom._solvers.schemes.runge_kutta import Stage
@@ -66,14 +66,17 @@ def describe(
 
 
 def _pointwise(rom: ReducedModel) -> dict[str, Any]:
-    decoder, chart = rom.manifold.decoder, rom.manifold.chart
-    if not isinstance(decoder, Coordinate) or chart is None:
+    decoder, time_parameter_coordinates = (
+        rom.manifold.decoder,
+        rom.manifold.time_parameter_coordinates,
+    )
+    if not isinstance(decoder, Coordinate) or time_parameter_coordinates is None:
         return {}
     begin = record(
-        lambda mu: chart.starts(mu[None]),
+        lambda mu: time_parameter_coordinates.starts(mu[None]),
         "start",
         lambda x, t, mu, u: (mu,),
-        (chart.box.low.size, 0, 0),
+        (time_parameter_coordinates.box.low.size, 0, 0),
     )
     return dict(
         zip(("head", "trunk", "begin"), map(_program, (*programs_of(decoder), begin)), strict=True)
@@ -92,14 +95,19 @@ def _fitted(steps: StepPrograms) -> dict[str, Any]:
 
 def _projected(rom: ReducedModel) -> dict[str, Any]:
     assert rom.sampling is not None
-    network = None if rom.manifold.chart else rom.projected.online.decoder.inner_graph()
+    network = (
+        None
+        if rom.manifold.time_parameter_coordinates
+        else rom.projected.sampled_system.decoder.inner_graph()
+    )
     layers = [] if network is None else dense_layers(network)
     samples = [
-        _sample(rom, rom.projected.online_in(region)) for region in range(rom.sampling.n_regions)
+        _sample(rom, rom.projected.sampled_system_in(region))
+        for region in range(rom.sampling.n_regions)
     ]
     return {
-        "is_lspg": rom.projected.online.projection.minimises,
-        "is_timing": rom.projected.online.projection.is_timing,
+        "is_lspg": rom.projected.sampled_system.projection.minimises,
+        "n_free": rom.manifold.n_free,
         "round_offs": rom.manifold.decoder.round_offs,
         "n_layers": len(layers),
         "layers": Structs("fastrom_layer", layers),
@@ -112,7 +120,7 @@ def _projected(rom: ReducedModel) -> dict[str, Any]:
 def _sampled(rom: ReducedModel) -> ReducedModel:
     """Where `reduce` found that sampling does not pay, the sample is every cell."""
     if rom.sampling is None and rom.report is not None and rom.model.can_sample:
-        weights = rom.projected.online.projection.metric.diagonal
+        weights = rom.projected.sampled_system.projection.metric.diagonal
         cells = np.arange(rom.layout.n_cells)
         sampling = Sampling("all", cells[None], weights[rom.layout.rows_of(cells)][None], 0.0, None)
         whole = rom.with_sampling(sampling).with_calibration(rom.calibration)
@@ -200,19 +208,19 @@ def _reading(rom: ReducedModel, sample: ProgramSample) -> dict[str, Any]:
     return _view(rom, sample, rom.manifold.decoder.on_part(sample.part).up_to_a_constant())
 
 
-def _sample(rom: ReducedModel, online: SampledSystem) -> dict[str, Any]:
-    sample, metric = online.sample, online.projection.metric
+def _sample(rom: ReducedModel, sampled_system: SampledSystem) -> dict[str, Any]:
+    sample, metric = sampled_system.sample, sampled_system.projection.metric
     if isinstance(sample, CellSample):
         sample = ProgramSample(
             sample.rows, sample.part, _traced(sample, rom.model.n_parameters or 0)
         )
     assert isinstance(sample, ProgramSample)
     return {
-        "view": _view(rom, sample, online.decoder),
+        "view": _view(rom, sample, sampled_system.decoder),
         "metric": _matrix(metric.matrix()) if metric.values.size else {"values": metric.diagonal},
-        "mass": {"values": None} if online.mass is None else _matrix(online.mass),
+        "mass": {"values": None} if sampled_system.mass is None else _matrix(sampled_system.mass),
         "diagonal": metric.diagonal,
-        "gauge": online.default_gauge.states,
+        "convergence_weights": sampled_system.default_convergence_weights.states,
     }
 
 
@@ -276,7 +284,7 @@ def _stepping(rom: ReducedModel, grid: TimeGrid) -> dict[str, Any]:
         "knots": grid.times if grid.times.size > 2 else None,
         "tolerance": rom.remembered.tolerance
         if rom.remembered
-        else ReducedProblem.default_tolerance * rom.manifold.decoder.round_offs,
+        else default_tolerance(rom.manifold.decoder),
     }
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.coverage import Coverage
 from fastrom._manifolds.decoders import DECODERS
 from fastrom._manifolds.manifold import Manifold
+from fastrom._manifolds.time_parameter_coordinates import TimeParameterCoordinates
 from fastrom._onnx import loading
 from fastrom._support import checks
 from fastrom._support.checks import member
@@ -33,7 +33,11 @@ def pack(manifold: Manifold) -> tuple[dict[str, Any], dict[str, Any]]:
         "initial_latent": manifold.initial_latent,
         "channel_scale": manifold.channel_scale,
         **({} if manifold.coverage is None else asdict(manifold.coverage)),
-        **({} if manifold.chart is None else manifold.chart.saved()),
+        **(
+            {}
+            if manifold.time_parameter_coordinates is None
+            else manifold.time_parameter_coordinates.saved()
+        ),
     }
     return header, members
 
@@ -58,7 +62,7 @@ def unpack(
         bool(header["steady"]),
         _coverage(members, dim),
         dict(header["training"]),
-        Chart.restored(members, dim),
+        TimeParameterCoordinates.restored(members, dim),
     )
     if manifold.encoder is not None or decoder.basis is not None:
         manifold.encode(np.zeros(n_dofs))  # An encoder that does not fit should fail here.

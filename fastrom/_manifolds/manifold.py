@@ -19,11 +19,11 @@ from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, replacing
 
-from .chart import Chart
 from .coverage import Coverage
 from .decoders import Decoder
 from .nearest import nearest_latents
 from .snapshots import Snapshots
+from .time_parameter_coordinates import TimeParameterCoordinates
 from .view import View, checked_out, lift
 
 VALUES_PER_CALL = 2**20
@@ -54,7 +54,7 @@ class Manifold:
     steady: bool = False
     coverage: Coverage | None = None
     training: dict[str, Any] = field(default_factory=dict)
-    chart: Chart | None = None
+    time_parameter_coordinates: TimeParameterCoordinates | None = None
 
     @cached_property
     def dim(self) -> int:
@@ -277,7 +277,7 @@ class Manifold:
         low, high = self.latent_box
         points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
         moves = np.nan_to_num(self.offsets(points, part))
-        if self.chart is None or self.channel_scale is None:
+        if self.time_parameter_coordinates is None or self.channel_scale is None:
             return np.sqrt(np.mean(moves**2, axis=0))
         # A front may reach an entry in none of these states, and then move it by a whole jump.
         spread, floor = moves.std(axis=0), self.channel_scale[self.layout.quantity_of(part.stencil)]
@@ -312,9 +312,9 @@ class Manifold:
     def latents_of(self, snapshots: Snapshots, rows: np.ndarray | None = None) -> np.ndarray:
         """Of the snapshots at rising row numbers, or of all."""
         chosen = np.arange(snapshots.n_snapshots) if rows is None else rows
-        if self.chart is not None:
-            Chart.of(snapshots)  # They must have times and parameters.
-            return self.chart.latents(snapshots, chosen)
+        if self.time_parameter_coordinates is not None:
+            TimeParameterCoordinates.of(snapshots)  # They must have times and parameters.
+            return self.time_parameter_coordinates.latents(snapshots, chosen)
         return np.concatenate(
             [
                 self.encode(snapshots.centred(span if rows is None else rows[span]))
@@ -324,16 +324,27 @@ class Manifold:
 
     def starts(self, mus: np.ndarray) -> np.ndarray:
         """Where the solves at these parameters begin."""
-        if self.chart is not None:
-            return self.chart.starts(mus)
+        if self.time_parameter_coordinates is not None:
+            return self.time_parameter_coordinates.starts(mus)
         if self.steady and self.coverage is not None:
             return np.array([self.coverage.steady_guess(mu) for mu in mus])
         return np.tile(self.initial_latent, (len(mus), 1))
 
     @property
+    def n_free(self) -> int:
+        """The number of leading latent coordinates that a projection moves.
+
+        Where they are the time and the parameters, only the time moves. A later time and a faster
+        front look alike, so with both free the iteration would wander.
+        """
+        if self.time_parameter_coordinates is not None and not self.steady:
+            return 1
+        return self.dim
+
+    @property
     def is_absolute(self) -> bool:
         """Whether g gives whole states, rather than offsets from the initial one."""
-        return self.steady or self.chart is not None
+        return self.steady or self.time_parameter_coordinates is not None
 
     @property
     def _is_pointwise(self) -> bool:
@@ -367,7 +378,11 @@ class Manifold:
             latents.astype(float) if steady else None,
             snapshots.input_box,
         )
-        start = latents.mean(axis=0) if steady or self.chart else self.encode(np.zeros(self.n_dofs))
+        start = (
+            latents.mean(axis=0)
+            if steady or self.time_parameter_coordinates
+            else self.encode(np.zeros(self.n_dofs))
+        )
         return replace(self, initial_latent=start.astype(float), steady=steady, coverage=coverage)
 
 

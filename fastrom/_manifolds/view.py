@@ -36,12 +36,12 @@ class View:
         states = features if self.part is None else self.part.of(features.T).T
         return np.add(states, reference, out=checked_out(out, dtype, states.shape))
 
-    def slopes(self, latents: np.ndarray, latent_slopes: np.ndarray) -> np.ndarray:
+    def derivatives(self, latents: np.ndarray, latent_derivatives: np.ndarray) -> np.ndarray:
         """(parameter, time, part) from (time, parameter, dim)."""
         found, size = [], latents.shape[1] * (self.features(latents[:1]).shape[1])
         for run in np.array_split(np.arange(len(latents)), 1 + len(latents) * size // JET_VALUES):
             moves = (
-                latent_slopes[run] @ self.feature_jets(latents[run])[1:].swapaxes(0, 1)
+                latent_derivatives[run] @ self.feature_jets(latents[run])[1:].swapaxes(0, 1)
             ).swapaxes(0, 1)
             if self.basis is not None:
                 moves = moves @ self.basis.T

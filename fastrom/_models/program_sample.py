@@ -7,16 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._models.sample import Part, PullBack, Sample
-from fastrom._programs.codegen import SLOPES
+from fastrom._programs.codegen import DERIVATIVES
 from fastrom._programs.folding import folded
-from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_slopes
+from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_derivatives
 from fastrom._programs.native import NEVER, Native
 from fastrom._programs.program import Program
 from fastrom._support.batch import Batch, Operation
 from fastrom._support.jit import bind
 from fastrom._support.layout import Layout
 
-from .parameter_slopes import nudged
+from .parameter_derivatives import nudged
 
 LARGEST_REGROUPED, WORTH_NARROWING = 200_000, 0.8
 
@@ -83,10 +83,10 @@ class ProgramSample(Sample):
         program, code = self.program, self.program.code
         weights, values = np.tile(program.weights, (len(batch.mus), 1)), prepare(program, batch)
         point = batch.active, batch.times, batch.inputs, states[0]
-        switch = self.native.switch(SLOPES, batch) if self.native else NEVER
-        return [bind(values_and_slopes, code, weights, values, *point, out[0], switch)], partial(
-            bind, pull_back, code, weights, np.zeros(program.n_slots), batch.active
-        )
+        switch = self.native.switch(DERIVATIVES, batch) if self.native else NEVER
+        return [
+            bind(values_and_derivatives, code, weights, values, *point, out[0], switch)
+        ], partial(bind, pull_back, code, weights, np.zeros(program.n_slots), batch.active)
 
     def jets_by_mu(
         self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from fastrom._programs.folding import Sums
 from fastrom._support.batch import Batch, Operation
 
-from .parameter_slopes import by_parameters
+from .parameter_derivatives import differentiate_by_parameters
 
 # Binds (left, products) to an operation that sets products = J^T left.
 PullBack = Callable[[np.ndarray, np.ndarray], Operation]
@@ -51,13 +51,13 @@ class Start:
     """The initial state on a part."""
 
     value: Callable[[Case], np.ndarray]
-    exact_slopes: Callable[[Case], np.ndarray] | None = None
+    exact_derivatives: Callable[[Case], np.ndarray] | None = None
 
-    def slopes(self, case: Case) -> np.ndarray:
+    def derivatives(self, case: Case) -> np.ndarray:
         """(parameter, unknown)"""
-        if self.exact_slopes is not None:
-            return self.exact_slopes(case)
-        return by_parameters(lambda mu: self.value(case._replace(mu=mu)), case.mu)
+        if self.exact_derivatives is not None:
+            return self.exact_derivatives(case)
+        return differentiate_by_parameters(lambda mu: self.value(case._replace(mu=mu)), case.mu)
 
 
 class Sample(ABC):
@@ -115,7 +115,7 @@ class Sample(ABC):
             return found[0]
 
         if count := batch.mus.shape[1]:
-            out[-count:] += by_parameters(values, batch.mus[0], precision, out[0])
+            out[-count:] += differentiate_by_parameters(values, batch.mus[0], precision, out[0])
         return out
 
 

@@ -20,7 +20,7 @@ from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import StartError
 from fastrom._support.layout import Layout
 
-from .parameter_slopes import nudged
+from .parameter_derivatives import nudged
 from .program_sample import ProgramSample
 
 # Approximations for samples alone, in which global sums are rebuilt from a few points.
@@ -88,14 +88,14 @@ class TracedModel(Model):
             return super().start_on(n_dofs, part)
         program = self.start_program(part)
 
-        def slopes(case: Case) -> np.ndarray:
+        def derivatives(case: Case) -> np.ndarray:
             out = np.zeros((1 + case.mu.size, 1, part.width))
             bind_jets(
                 program, Batch.of(nudged(case.mu), 0.0), np.zeros((len(out), 1, 0)), out, by_mu=True
             )()
             return out[1:, 0]
 
-        return Start(lambda case: _started(program, case.mu), slopes)
+        return Start(lambda case: _started(program, case.mu), derivatives)
 
     def velocity(
         self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None

@@ -145,7 +145,7 @@ def hyperreduce(
 
 
 def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
-    sample, n_dofs = rom.projected.online.sample, rom.layout.n_dofs
+    sample, n_dofs = rom.projected.sampled_system.sample, rom.layout.n_dofs
     if (
         sample.part.stencil.size > 0.9 * n_dofs > 4 * sample.rows.size
         and rom.model.sample(rom.layout, np.array([0])).part.stencil.size > n_dofs / 4

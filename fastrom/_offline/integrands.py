@@ -21,7 +21,7 @@ from fastrom._models.signals import Signal
 from fastrom._models.traced import TracedModel
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.sampling import Sampling
-from fastrom._solvers.projections import norms
+from fastrom._solvers.projections.weights import per_unknown
 from fastrom._solvers.schemes import SCHEMES, Multistep, resolve
 from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
@@ -68,7 +68,7 @@ def gather(
     kept: Any = slice(None)
     if is_large and (is_hurried or _is_costly(rom)) and not sp.issparse(rom.projected.weights):
         # The decoder alone shows where the solution moves, and the candidates stand for the mesh.
-        jets = rom.manifold.on(None).slopes(
+        jets = rom.manifold.on(None).derivatives(
             latents := rom.manifold.latents_of(snapshots, np.sort(rows[:SCOUTING_STATES])),
             rng.standard_normal((len(latents), 2, p)) * np.ptp(rom.manifold.latent_box, axis=0),
         )
@@ -167,7 +167,7 @@ def _is_costly(rom: ReducedModel) -> bool:
 
 
 def norm_diagonal(rom: ReducedModel) -> np.ndarray:
-    weights = norms.per_unknown(rom.projected.weights, rom.layout)
+    weights = per_unknown(rom.projected.weights, rom.layout)
     return weights.diagonal() if sp.issparse(weights) else weights
 
 
@@ -185,7 +185,7 @@ class _Evaluator:
     ) -> None:
         """With `cells`, only those are evaluated, and each stands for its `share` of the mesh."""
         weights, self.by_cell = (
-            norms.per_unknown(rom.projected.weights, rom.layout),
+            per_unknown(rom.projected.weights, rom.layout),
             rom.layout.by_cell,
         )
         self.shares: Any = 1.0
@@ -215,9 +215,9 @@ class _Evaluator:
 
         One such row in a sample ends a solve, and the fit favours them for their large residuals.
         """
-        snapshots, online, (case, signal) = (
+        snapshots, sampled_system, (case, signal) = (
             self.snapshots,
-            self.rom.projected.online,
+            self.rom.projected.sampled_system,
             self._case(row),
         )
         if (
@@ -227,17 +227,17 @@ class _Evaluator:
         ):
             return
         truth, times = (
-            online.sample.part.of(snapshots.read(np.array([row]))[0]),
+            sampled_system.sample.part.of(snapshots.read(np.array([row]))[0]),
             snapshots.times[[row, row]],
         )
         miss = (
-            online.references([case])[0]
-            + online.value_session(z.astype(online.decoder.dtype))[0]
+            sampled_system.references([case])[0]
+            + sampled_system.value_session(z.astype(sampled_system.decoder.dtype))[0]
             - truth
         )
         moved, values = truth + np.outer([SAFETY, -SAFETY], miss), np.zeros((1, 2, self.root.size))
         batch = Batch.of(case.mu, times, signal.at(times))
-        batch.run(online.sample.bind(batch, moved[None], values, online.scales))
+        batch.run(sampled_system.sample.bind(batch, moved[None], values, sampled_system.scales))
         self.is_fragile |= ~np.isfinite(values[0]).all(axis=0)
 
     def _case(self, row: int) -> tuple[Case, Signal]:
@@ -278,8 +278,8 @@ class _Evaluator:
         z = rom.manifold.latents_of(snapshots, rows)
         batch = Batch.of(*case[:3])
         point = z.copy()
-        operations, (x, mass_x, f) = rom.projected.online.bind_jets(
-            batch, point, rom.projected.online.references([case])
+        operations, (x, mass_x, f) = rom.projected.sampled_system.bind_jets(
+            batch, point, rom.projected.sampled_system.references([case])
         )
 
         def jets(latent: np.ndarray, t: float) -> list[np.ndarray]:
@@ -311,7 +311,7 @@ class _Evaluator:
         derivatives = mass_state[1:] - dt * method.beta[0] * velocity[1:]
         weighted = self._weighted(state[1:])
         rate = np.linalg.lstsq(weighted @ mass_state[1:].T, weighted @ velocity[0])[0]
-        if not rom.projected.online.projection.minimises:
+        if not rom.projected.sampled_system.projection.minimises:
             return state[1:], derivatives, dt * (velocity[0] - rate @ mass_state[1:])
         # Snapshots may skip steps, so the earlier states are extrapolated backwards.
         residual = mass_state[0] - dt * method.beta[0] * velocity[0]

@@ -8,7 +8,7 @@ from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._models.outputs import outputs_of
 from fastrom._models.sample import Sample
-from fastrom._online.field_error import Yardstick
+from fastrom._online.field_error import FieldNorms
 
 
 class Truth(NamedTuple):
@@ -19,7 +19,7 @@ class Truth(NamedTuple):
 
 
 class Reference(NamedTuple):
-    yardstick: Yardstick
+    field_norms: FieldNorms
     outputs: Sample | None
     mean: tuple[np.ndarray, np.ndarray] | None = None  # of steady training runs, and their outputs
 
@@ -36,15 +36,15 @@ class Reference(NamedTuple):
                 snapshots.solved_on.times if snapshots.solved_on else snapshots.times[first:end],
                 times,
             )
-            shares[0] = not self.yardstick.whole_state
+            shares[0] = not self.field_norms.whole_state
         start, outputs, moments = self.mean, [], []
         for span in snapshots.spans(0, rows.size):
             states = snapshots.read(rows[span])
             outputs.append(self.outputs_at(snapshots, index, rows[span], states))
             start = start or (states[0], outputs[0][0])
-            moments.append(self.yardstick.moments(states, outputs[-1], start))
+            moments.append(self.field_norms.moments(states, outputs[-1], start))
         has_start = self.mean is not None or times is not None
-        squares = self.yardstick.squares(np.concatenate(moments, axis=1), shares, has_start)
+        squares = self.field_norms.squares(np.concatenate(moments, axis=1), shares, has_start)
         return Truth(times, shares, np.concatenate(outputs), squares)
 
     def outputs_at(
@@ -68,7 +68,7 @@ def output_names(sample: Sample | None, snapshots: Snapshots, model: Model) -> t
     if sample is None:
         return ()
     first = np.array([0])
-    found = Reference(Yardstick(snapshots.layout), sample).outputs_at(
+    found = Reference(FieldNorms(snapshots.layout), sample).outputs_at(
         snapshots, 0, first, snapshots.read(first)
     )
     return tuple(model.names.of_outputs(found.shape[1]))

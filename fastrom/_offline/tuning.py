@@ -24,7 +24,7 @@ from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.sampling import Sampling
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import interpolation
-from fastrom._solvers.latent_sensitivity import Solved, latent_slopes
+from fastrom._solvers.latent_sensitivity import SolvedStages, latent_derivatives
 from fastrom._solvers.schemes import resolve
 from fastrom._support.memory import require_memory
 
@@ -36,7 +36,7 @@ FIRST_DAMPING, LARGEST_CHANGE = 0.04, 1.0  # relative to the loss; of a weight's
 
 
 class Followed(NamedTuple):
-    stages: Solved
+    stages: SolvedStages
     latent: np.ndarray  # at the snapshots
     misfit: np.ndarray
 
@@ -73,11 +73,11 @@ class Target:
     def linearised(self, solved: Followed) -> tuple[np.ndarray, np.ndarray]:
         """The misfit's slopes by log w, and the misfit, both in the manifold's tangent spaces."""
         stages, latent, misfit = solved
-        slopes = latent_slopes(stages, by_weights=True).swapaxes(1, 2)
-        steps, p, width = slopes.shape
-        slopes = (self.from_steps @ slopes.reshape(steps, -1)).reshape(-1, p, width)
+        derivatives = latent_derivatives(stages, by_weights=True).swapaxes(1, 2)
+        steps, p, width = derivatives.shape
+        derivatives = (self.from_steps @ derivatives.reshape(steps, -1)).reshape(-1, p, width)
         q, r = np.linalg.qr(self.view.feature_jets(latent)[1:].transpose(1, 2, 0).astype(float))
-        return (r @ slopes).reshape(-1, width), (misfit[:, None] @ q).ravel()
+        return (r @ derivatives).reshape(-1, width), (misfit[:, None] @ q).ravel()
 
 
 def tuned(
@@ -114,9 +114,9 @@ def tuned(
             gram, gradient = np.zeros((width, width)), np.zeros(width)
             for target, solved in zip(targets, solves, strict=True):
                 if solved is not None:
-                    slopes, misfit = target.linearised(solved)
-                    gram += slopes.T @ slopes
-                    gradient += misfit @ slopes
+                    derivatives, misfit = target.linearised(solved)
+                    gram += derivatives.T @ derivatives
+                    gradient += misfit @ derivatives
             gain = 0.0
             for _ in range(TRIES):
                 moved = logs + _step(gram, gradient, damping * loss)

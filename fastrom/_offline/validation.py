@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
-from fastrom._online.field_error import Yardstick, ratios, training_mean
+from fastrom._online.field_error import FieldNorms, ratios, training_mean
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
 from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
@@ -209,9 +209,11 @@ def require_solvable(model: Model, layout: Layout, snapshots: Snapshots) -> None
 
 def reference_of(rom: ReducedModel, snapshots: Snapshots, norm: str = "field") -> Reference:
     outputs, whole_state = rom.rule.outputs(), checks.choice(norm, "norm", NORMS) == "state"
-    yardstick = Yardstick(rom.layout, output_names(outputs, snapshots, rom.model), 0.0, whole_state)
+    field_norms = FieldNorms(
+        rom.layout, output_names(outputs, snapshots, rom.model), 0.0, whole_state
+    )
     mu = np.asarray(snapshots.parameters)[0]
-    return Reference(yardstick, outputs, training_mean(rom, Case(mu)))
+    return Reference(field_norms, outputs, training_mean(rom, Case(mu)))
 
 
 def measure(
@@ -235,7 +237,7 @@ def measure(
                 continue
             place, truth = group[i], reference.truth(snapshots, chosen[group[i]])
             misfits, whole = _squares(
-                solution, snapshots, chosen[place], truth, reference.yardstick
+                solution, snapshots, chosen[place], truth, reference.field_norms
             )
             counted = slice(min(1, truth.shares.size - 1), None)
             misfit, size, variation = whole[:, counted] @ truth.shares[counted]
@@ -260,7 +262,7 @@ def measure(
 
 
 def _squares(
-    solution: Solution, snapshots: Snapshots, index: int, truth: Truth, yardstick: Yardstick
+    solution: Solution, snapshots: Snapshots, index: int, truth: Truth, field_norms: FieldNorms
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each snapshot, squares: of each column's error, and of the whole error, size and move."""
     first, end = snapshots.offsets[index : index + 2]
@@ -271,7 +273,7 @@ def _squares(
         states, own = snapshots.read(span), slice(span.start - first, span.stop - first)
         gaps = solution.decode(steps[own])
         np.square(np.subtract(gaps, states, out=gaps), out=gaps)
-        misfits.append(yardstick.sums(gaps, (outputs[own] - truth.outputs[own]) ** 2))
+        misfits.append(field_norms.sums(gaps, (outputs[own] - truth.outputs[own]) ** 2))
         total, moved = gaps.sum(axis=1), np.subtract(states, start, out=gaps)
         whole.append([total, *(np.einsum("ij,ij->i", a, a) for a in (states, moved))])
     return np.concatenate(misfits), np.concatenate(whole, axis=1)

@@ -30,10 +30,10 @@ def _remedies(failure: int, problem: Problem, plan: Plan, stage: np.void) -> lis
     steady, explicit = not stage["alpha"], not plan.stages["beta"].any()
     if problem.model.dt is not None:
         return ["check that the simulator is stable and defined at these parameters"]
-    if stage["given"] and failure == state.NON_FINITE:
+    if stage["is_start"] and failure == state.NON_FINITE:
         return ["check the parameters, and that the velocity is defined at the starting state"]
     # No choice of step changes the starting state, or a steady problem.
-    remedies = [] if steady or stage["given"] else ["lower dt"]
+    remedies = [] if steady or stage["is_start"] else ["lower dt"]
     if failure == state.NON_FINITE:
         remedies += ["use an implicit scheme such as 'bdf2'"] * explicit
         remedies += ["check that the model is defined for these parameters"]

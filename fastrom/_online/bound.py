@@ -104,7 +104,7 @@ def error_bound(
             ),
             "N",
         )
-        if not stage["given"]:
+        if not stage["is_start"]:
             past = weights[STATES] @ x - weights[VELOCITIES] @ f
             residual = np.linalg.norm(state - stage["beta"] * velocity + past)
             growth = np.abs(weights[STATES]) + kappa * np.abs(weights[VELOCITIES])

@@ -21,7 +21,7 @@ ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class FieldNorms:
     """What errors are measured against. Its columns are the fields, then the outputs."""
 
     layout: Layout
@@ -129,7 +129,7 @@ def field_errors(approximate: Any, exact: Any) -> dict[str, float]:
             f"the outputs have the shapes {found.shape} and {wanted.shape}; solve one model"
         )
     named = next((s.names for s in (exact, approximate) if isinstance(s, Solution)), None)
-    yardstick = Yardstick(
+    field_norms = FieldNorms(
         layout, tuple(named.of_outputs(wanted.shape[1])) if named and wanted.size else ()
     )
     start = (
@@ -138,17 +138,17 @@ def field_errors(approximate: Any, exact: Any) -> dict[str, float]:
         else training_mean(getattr(approximate, "rom", None), getattr(approximate, "case", None))
     )
     start = start and (start[0], start[1][: wanted.shape[1]])
-    misfits, moments = np.zeros(len(yardstick.names)), []
+    misfits, moments = np.zeros(len(field_norms.names)), []
     for span in spans_of(expected, 0):
         gaps = rows(span) - expected[span], found[span] - wanted[span]
-        misfits += yardstick.sums(*(gap**2 for gap in gaps)).sum(axis=0)
+        misfits += field_norms.sums(*(gap**2 for gap in gaps)).sum(axis=0)
         moments.append(
-            yardstick.moments(expected[span], wanted[span], start or (expected[0], wanted[0]))
+            field_norms.moments(expected[span], wanted[span], start or (expected[0], wanted[0]))
         )
-    squares = yardstick.squares(
+    squares = field_norms.squares(
         np.concatenate(moments, axis=1), np.ones(len(expected)), start is not None
     )
-    return dict(zip(yardstick.names, ratios(misfits, squares[-1]).tolist(), strict=True))
+    return dict(zip(field_norms.names, ratios(misfits, squares[-1]).tolist(), strict=True))
 
 
 def training_mean(rom: Any, case: Any) -> tuple[np.ndarray, np.ndarray] | None:

@@ -144,7 +144,7 @@ class Interpolant:
             rom=self,
             latent=path,
         )
-        solution.error_estimate = None if self.manifold.chart else self.error
+        solution.error_estimate = None if self.manifold.time_parameter_coordinates else self.error
         complaint = outside("mu[{}]", mu, mu, np.array([self.box.low, self.box.high]), 1e-9)
         complaint = complaint or self._unchecked(mu)
         solution.warnings = {"parameter": complaint} if complaint else {}
@@ -170,7 +170,7 @@ class Interpolant:
         return None
 
     def __repr__(self) -> str:
-        kind = "training" if self.manifold.chart else "cross-validated"
+        kind = "training" if self.manifold.time_parameter_coordinates else "cross-validated"
         return (
             f"<Interpolant: {len(self.paths)} runs on {self.manifold!r}, {kind} error "
             f"{self.error:.1e}>"

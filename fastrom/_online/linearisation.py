@@ -42,5 +42,7 @@ def state_space(
     for move in np.diag(sizes * (ROUND_OFFS * precision) ** (1 / 3)):
         ahead, behind = (respond(*np.split(point + sign * move, [p])) for sign in (1, -1))
         columns.append((ahead - behind) / (2 * move.sum()))
-    slopes = np.transpose(columns)
-    return StateSpace(slopes[:p, :p], slopes[:p, p:], slopes[p:, :p], slopes[p:, p:], dt=dt)
+    derivatives = np.transpose(columns)
+    return StateSpace(
+        derivatives[:p, :p], derivatives[:p, p:], derivatives[p:, :p], derivatives[p:, p:], dt=dt
+    )

@@ -190,7 +190,7 @@ def _keep_probes(solution: Solution, rows: np.ndarray | None) -> Solution:
             solution.decode(rows=rows) if solution.times.size else np.empty((0, rows.size))
         )
         solution.observe()
-        solution.full_states = solution.latent = solution.slopes = None
+        solution.full_states = solution.latent = solution.derivatives = None
     return solution
 
 

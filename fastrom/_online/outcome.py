@@ -17,7 +17,7 @@ def failure_of(
     loop: TimeLoop, plan: Plan, member: int, mu: np.ndarray, first_step: int = 0
 ) -> SolveError | None:
     state = loop.history.progress[member]
-    cause = CAUSES[state["failure"]]
+    cause = CAUSES[int(state["failure"])]
     if cause is None:
         return None
     stage, raised = plan.stages[state["stage"]], loop.errors.get(member)

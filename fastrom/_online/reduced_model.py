@@ -205,10 +205,10 @@ class ReducedModel:
         return view.states(latent, 0.0 if start is None else start.value(case), dtype, out)
 
     def state_slopes(
-        self, case: Case, latent: np.ndarray, slopes: np.ndarray, rows: np.ndarray | None
+        self, case: Case, latent: np.ndarray, derivatives: np.ndarray, rows: np.ndarray | None
     ) -> np.ndarray:
         """(parameter, time, row)"""
-        return _slopes(*self._view(rows), case, latent, slopes)
+        return _derivatives(*self._view(rows), case, latent, derivatives)
 
     def outputs(
         self,
@@ -216,7 +216,7 @@ class ReducedModel:
         mu: np.ndarray,
         times: np.ndarray,
         latent: np.ndarray,
-        slopes: np.ndarray | None,
+        derivatives: np.ndarray | None,
     ) -> np.ndarray | None:
         """(1, time, output), and with `slopes` their derivatives after that."""
         if "outputs" not in self._views:
@@ -226,8 +226,8 @@ class ReducedModel:
             return None
         sample, view, start = self._views["outputs"]
         states = view.states(latent, 0.0 if start is None else start.value(case))[None]
-        if slopes is not None:
-            states = np.concatenate([states, _slopes(view, start, case, latent, slopes)])
+        if derivatives is not None:
+            states = np.concatenate([states, _derivatives(view, start, case, latent, derivatives)])
         return evaluate_outputs(sample, mu, times, states)
 
     def _view(self, rows: np.ndarray | None) -> tuple[View, Start | None]:
@@ -243,10 +243,12 @@ class ReducedModel:
         )
 
 
-def _slopes(
-    view: View, start: Start | None, case: Case, latent: np.ndarray, slopes: np.ndarray
+def _derivatives(
+    view: View, start: Start | None, case: Case, latent: np.ndarray, derivatives: np.ndarray
 ) -> np.ndarray:
-    return view.slopes(latent, slopes) + (0.0 if start is None else start.slopes(case)[:, None])
+    return view.derivatives(latent, derivatives) + (
+        0.0 if start is None else start.derivatives(case)[:, None]
+    )
 
 
 def require_reduced(value: Any) -> ReducedModel:

@@ -100,7 +100,7 @@ class Report:
             else "the model fails in some of"
         )
         ranked = sorted(self.errors, key=lambda name: -self.errors[name] / self.tolerance_of(name))
-        online = f"{1e3 * self.online_seconds:.3g} ms"
+        sampled_system = f"{1e3 * self.online_seconds:.3g} ms"
         with_states = f"; {self.speedup_with_states:.3g} times with the states" * (
             self.speedup_with_states > 0
         )
@@ -115,10 +115,10 @@ class Report:
             ),
             "fields": ", ".join(f"{name} {self.errors[name]:.1e}" for name in ranked[:MOST_LISTED])
             * (len(ranked) > 1 and math.isfinite(self.error)),
-            "speed-up": f"{self.speedup:.3g} times, {online} against {1e3 * self.full_seconds:.5g} "
+            "speed-up": f"{self.speedup:.3g} times, {sampled_system} against {1e3 * self.full_seconds:.5g} "
             f"ms{with_states}"
             if self.speedup > 0
-            else f"unknown without the simulator; a solve takes {online}",
+            else f"unknown without the simulator; a solve takes {sampled_system}",
             "offline": ", ".join(costs),
             "failures": f"{len(self.failures)} full solves; the first: {self.failures[0]}"
             if self.failures

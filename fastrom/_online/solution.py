@@ -77,7 +77,7 @@ class Solution:
     full_states: np.ndarray | None = None
     case: Case | None = None
     rom: Any = None  # the reduced model that decodes `latent`
-    slopes: np.ndarray | None = None  # (time, parameter, unknown or latent coordinate)
+    derivatives: np.ndarray | None = None  # (time, parameter, unknown or latent coordinate)
     observed: np.ndarray | None = None  # the outputs, then their derivatives, if already known
     signal: Signal = NO_SIGNAL
     names: Names = dataclasses.field(default_factory=Names)
@@ -175,7 +175,7 @@ class Solution:
         if (observed := self.observe()) is None:
             return None
         if len(observed) == 1:
-            self._slopes()
+            self._derivatives()
         return observed[1:].transpose(1, 2, 0)
 
     def sensitivity(self, steps: Any = None, rows: Any = None) -> np.ndarray:
@@ -197,16 +197,16 @@ class Solution:
             If the solve was not asked for them, with `sensitivities=True`.
         """
         at, where, single = self._selection(steps, rows)
-        slopes = self._slopes()[at]
+        derivatives = self._derivatives()[at]
         if self.full_states is not None:
             return (
-                (slopes.copy() if where is None else slopes[..., where])
+                (derivatives.copy() if where is None else derivatives[..., where])
                 .swapaxes(1, 2)
                 .squeeze(single)
             )
         latent = self._latent(at)
         return (
-            self.rom.state_slopes(self.case, latent, slopes, where)
+            self.rom.state_slopes(self.case, latent, derivatives, where)
             .transpose(1, 2, 0)
             .squeeze(single)
         )
@@ -219,7 +219,7 @@ class Solution:
             and self.times.size
         ):
             self.observed = self.rom.outputs(
-                self.case, self.mu, self.times, self.latent, self.slopes
+                self.case, self.mu, self.times, self.latent, self.derivatives
             )
         return self.observed
 
@@ -235,10 +235,10 @@ class Solution:
             raise InputError("this solution kept only its probes; solve again without `probes`")
         return self.latent[at]
 
-    def _slopes(self) -> np.ndarray:
-        if self.slopes is None:
+    def _derivatives(self) -> np.ndarray:
+        if self.derivatives is None:
             raise InputError("this solution has no derivatives; solve with sensitivities=True")
-        return self.slopes
+        return self.derivatives
 
     def __repr__(self) -> str:
         outcome = "" if self.failure is None else f", failed at step {self.failure.step}"

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fastrom._models.parameter_slopes import by_parameters
+from fastrom._models.parameter_derivatives import differentiate_by_parameters
 from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._models.step import StepModel
 from fastrom._solvers.algebraic import make_consistent, suitable
 from fastrom._solvers.full import FullProblem
 from fastrom._solvers.grid import SAME_TIME, TimeGrid, interpolation, nearest_places
-from fastrom._solvers.latent_sensitivity import Solved
+from fastrom._solvers.latent_sensitivity import SolvedStages
 from fastrom._solvers.plan import Plan, slot_count, steady_plan, whole_plan
 from fastrom._solvers.problem import Accuracy
 from fastrom._solvers.schemes import resolve
-from fastrom._solvers.sensitivity import full_slopes, has_a_line_of_roots
+from fastrom._solvers.sensitivity import full_derivatives, has_a_line_of_roots
 from fastrom._solvers.state import STEP_LOG
 from fastrom._solvers.steady import find_steady_state
 from fastrom._solvers.stepping import stepping_grid
@@ -113,7 +113,7 @@ class SolveRequest:
 
     def integrate(
         self, mus: np.ndarray, signals: list[Signal], kept_steps: np.ndarray | None = None
-    ) -> tuple[np.ndarray, list[Solved]]:
+    ) -> tuple[np.ndarray, list[SolvedStages]]:
         """Whether each failed, and the loop's own results: at `kept_steps`, or at every stage."""
         with self._integrated(mus, signals, kept_steps) as (loop, members):
             return loop.history.progress["failure"] != 0, members
@@ -121,7 +121,7 @@ class SolveRequest:
     @contextmanager
     def _integrated(
         self, mus: np.ndarray, signals: list[Signal], kept_steps: np.ndarray | None
-    ) -> Iterator[tuple[TimeLoop, list[Solved]]]:
+    ) -> Iterator[tuple[TimeLoop, list[SolvedStages]]]:
         grid, plan = self.grid, self.plan
         forcing = np.array([signal.at(plan.stages["time"]) for signal in signals])
         start, scheme = float(plan.stages["time"][0]), resolve(grid.scheme)
@@ -133,7 +133,10 @@ class SolveRequest:
             else:
                 record = loop.run(plan, kept_steps, forcing)
             results = zip(cases, record.path, forcing, record.log, strict=True)
-            yield loop, [Solved(loop.problem, case, scheme, plan, *own) for case, *own in results]
+            yield (
+                loop,
+                [SolvedStages(loop.problem, case, scheme, plan, *own) for case, *own in results],
+            )
 
     def _run_batch(self, mus: np.ndarray, signals: list[Signal]) -> list[Solution]:
         began, kept = time.perf_counter(), None if self.sensitivities else self._recorded_steps
@@ -161,7 +164,7 @@ class SolveRequest:
             else self.kept_steps
         )
 
-    def _solution(self, loop: TimeLoop, b: int, solved: Solved, signal: Signal) -> Solution:
+    def _solution(self, loop: TimeLoop, b: int, solved: SolvedStages, signal: Signal) -> Solution:
         system, grid, (problem, case, _, plan, points, forcing, log) = (
             self.system,
             self.grid,
@@ -174,11 +177,11 @@ class SolveRequest:
         steps = self._recorded_steps[self._recorded_steps < reached]
         path = (points[plan.stages["closes_step"]] if self.sensitivities else points)[: steps.size]
         stats = Stats(0.0, "cpu", log[(0 if grid.steady else 1) : reached].copy())
-        slopes, doubts = (
-            self._slopes(solved) if self.sensitivities and failure is None else (None, {})
+        derivatives, doubts = (
+            self._derivatives(solved) if self.sensitivities and failure is None else (None, {})
         )
-        times, values, slopes = self._reported(steps, path, slopes)
-        doubts |= self._between_steps(case, signal, times, values, slopes)
+        times, values, derivatives = self._reported(steps, path, derivatives)
+        doubts |= self._between_steps(case, signal, times, values, derivatives)
         layout = system.layout if isinstance(system, ReducedModel) else problem.layout
         solution = Solution(
             case.mu,
@@ -187,7 +190,7 @@ class SolveRequest:
             layout,
             case=case,
             names=problem.model.names,
-            slopes=slopes,
+            derivatives=derivatives,
             scheme=grid.scheme,
             failure=failure,
         )
@@ -198,7 +201,7 @@ class SolveRequest:
             )
             solution.full_states, solution.observed = (
                 values,
-                full_outputs(system, case.mu, times, values, slopes),
+                full_outputs(system, case.mu, times, values, derivatives),
             )
             return solution
         stats.device, stats.residual = problem.device, 0.0
@@ -212,26 +215,29 @@ class SolveRequest:
             solution.warnings |= doubts
         return solution
 
-    def _slopes(self, solved: Solved) -> tuple[np.ndarray, dict[str, str]]:
+    def _derivatives(self, solved: SolvedStages) -> tuple[np.ndarray, dict[str, str]]:
         system, (problem, case, _, plan, points, forcing, _) = self.system, solved
         if isinstance(system, ReducedModel):
-            slopes, doubt = system.rule.slopes(solved), system.rule.doubt_of_slopes(solved)
+            derivatives, doubt = (
+                system.rule.derivatives(solved),
+                system.rule.derivative_warning(solved),
+            )
         elif self.grid.steady and has_a_line_of_roots(system, points[0], case):
-            slopes, doubt = (
-                by_parameters(partial(self._rest, case.inputs), case.mu, REST_PRECISION, points[0])[
-                    None
-                ],
+            derivatives, doubt = (
+                differentiate_by_parameters(
+                    partial(self._rest, case.inputs), case.mu, REST_PRECISION, points[0]
+                )[None],
                 "",
             )
         else:
-            slopes, sample = (
-                full_slopes(problem, case, plan, points, forcing),
+            derivatives, sample = (
+                full_derivatives(problem, case, plan, points, forcing),
                 system.sample(problem.layout, None),
             )
             doubt = moving_switch(
                 sample, points[-1], case.mu, np.unique(plan.stages["time"]), case.inputs
             )
-        return slopes, {"derivatives": doubt} if doubt else {}
+        return derivatives, {"derivatives": doubt} if doubt else {}
 
     def _rest(self, inputs: np.ndarray, mu: np.ndarray) -> np.ndarray:
         """Which of a line of roots is reached depends on the way there."""
@@ -244,7 +250,7 @@ class SolveRequest:
         signal: Signal,
         times: np.ndarray,
         values: np.ndarray,
-        slopes: np.ndarray | None,
+        derivatives: np.ndarray | None,
     ) -> dict[str, str]:
         """Algebraic unknowns follow their equations, which no polynomial through the steps does."""
         system, steps = self.system, self.grid.times
@@ -262,11 +268,13 @@ class SolveRequest:
             return {"accuracy": sentence} if between.size and system.remembered is None else {}
         for i in between:
             there = Case(case.mu, float(times[i]), signal.at(times[[i]])[0])
-            make_consistent(system, there, values[i], None if slopes is None else slopes[i])
+            make_consistent(
+                system, there, values[i], None if derivatives is None else derivatives[i]
+            )
         return {}
 
     def _reported(
-        self, steps: np.ndarray, path: np.ndarray, slopes: np.ndarray | None
+        self, steps: np.ndarray, path: np.ndarray, derivatives: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The wanted times that were reached, with the path and its slopes there."""
         grid, kept = self.grid, self.kept_steps
@@ -279,18 +287,18 @@ class SolveRequest:
             return (
                 grid.times[steps[chosen]],
                 path[chosen],
-                None if slopes is None else slopes[chosen],
+                None if derivatives is None else derivatives[chosen],
             )
         times = grid.reported if kept is None else grid.reported[kept]
         times = times if steps.size == grid.times.size else times[times <= grid.times[steps[-1]]]
         weights = _interpolation(
             grid.times[steps].tobytes(), times.tobytes(), resolve(grid.scheme).order
         )
-        if slopes is not None:
-            slopes = (weights @ slopes.reshape(steps.size, -1)).reshape(
-                times.size, *slopes.shape[1:]
+        if derivatives is not None:
+            derivatives = (weights @ derivatives.reshape(steps.size, -1)).reshape(
+                times.size, *derivatives.shape[1:]
             )
-        return times, weights @ path, slopes
+        return times, weights @ path, derivatives
 
 
 @lru_cache(maxsize=4)

@@ -34,7 +34,7 @@ def checked_step(system: System, dt: float, time: float) -> float:
 def checked_new_mu(system: System, mu: ArrayLike, current: np.ndarray) -> np.ndarray:
     """The parameters of the next step, when a caller passes `mu` in the place of `current`."""
     new = checks.vector(full_model(system).checked_mu(mu), "mu", current.size)
-    if not isinstance(system, ReducedModel) or system.manifold.chart is None:
+    if not isinstance(system, ReducedModel) or system.manifold.time_parameter_coordinates is None:
         return new
     # A host may hand the same values back in float32.
     if not np.allclose(new, current, rtol=np.finfo(np.float32).eps, atol=0):

@@ -27,9 +27,11 @@ def solver_state(loop: TimeLoop) -> Arrays:
     trial = loop.trial
     return {
         **{f"newton/{name}": trial.iterations[name] for name in ("rate", "rate_size")},
-        "problem/scale": trial.answers["scale"],
-        "problem/size": trial.answers["step_size"],
-        **{f"problem/{name}": getattr(trial, name) for name in ("step", "reach", "scales")},
+        "problem/scale": trial.answers["state_norm"],
+        "problem/size": trial.answers["update_size"],
+        "problem/step": trial.update,
+        "problem/reach": trial.excursion,
+        "problem/scales": trial.scales,
         **{f"memory/{name}": array for name, array in loop.problem.memory().items()},
     }
 
@@ -156,12 +158,16 @@ def _from_version_1(found: Arrays, ring: int, system: System) -> Arrays:
     """Version 1 has no digest of the manifold, but LSPG's states show which one decoded them."""
     steps = int(found["steps"][0])
     if isinstance(system, ReducedModel):
-        latent, online = found["points"][steps % ring], system.projected.online
+        latent, sampled_system = found["points"][steps % ring], system.projected.sampled_system
         if steps and system.projection == "lspg":
             state = system.reconstruct(
-                Case(found["mus"][0]), latent[None], online.sample.part.stencil
+                Case(found["mus"][0]), latent[None], sampled_system.sample.part.stencil
             )[0]
-            state = state[: online.sample.rows.size] if online.mass is None else online.mass @ state
+            state = (
+                state[: sampled_system.sample.rows.size]
+                if sampled_system.mass is None
+                else sampled_system.mass @ state
+            )
             gap = np.linalg.norm(state - found["states"][steps % ring])
             _require(bool(gap <= 1e-4 * np.linalg.norm(state)), "states")
         # It has no record of the residuals either, so there is no estimate from here on.

@@ -87,12 +87,12 @@ def full_outputs(
     mu: np.ndarray,
     times: np.ndarray,
     states: np.ndarray,
-    slopes: np.ndarray | None = None,
+    derivatives: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """As `ReducedModel.outputs`."""
     if (sample := model.outputs(states.shape[1])) is None or times.size == 0:
         return None
-    jets = [states] if slopes is None else [states, *slopes.swapaxes(0, 1)]
+    jets = [states] if derivatives is None else [states, *derivatives.swapaxes(0, 1)]
     return evaluate_outputs(
         sample, mu, times, np.ascontiguousarray([sample.part.of(jet.T).T for jet in jets])
     )

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import onnx
 
+from .derivatives import DERIVATIVES
 from .graph import attributes_of
-from .slopes import SLOPES
 
-ELEMENTWISE = {*SLOPES, "Add", "Sub", "Mul", "Div", "Pow", "Neg"}
+ELEMENTWISE = {*DERIVATIVES, "Add", "Sub", "Mul", "Div", "Pow", "Neg"}
 
 
 class LayerCost(NamedTuple):

@@ -12,8 +12,8 @@ import onnx
 from fastrom._support.errors import InputError
 
 from . import layer_rules
+from .derivatives import DERIVATIVES
 from .graph import Graph, attributes_of
-from .slopes import SLOPES
 from .tangents import Node, Tangents, optional, shift
 
 PIECEWISE_CONSTANT = {"Shape", "Size", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Equal"}
@@ -25,7 +25,7 @@ def differentiate(graph: Graph, latent: str, dim: int, output: str) -> str:
     for node in list(graph.nodes):
         if node.op_type in PIECEWISE_CONSTANT or not any(map(tangents.varies, node.input)):
             continue
-        rule = _elementwise if node.op_type in SLOPES else RULES.get(node.op_type)
+        rule = _elementwise if node.op_type in DERIVATIVES else RULES.get(node.op_type)
         if (
             rule is None
             or node.domain not in ("", "ai.onnx")
@@ -33,7 +33,7 @@ def differentiate(graph: Graph, latent: str, dim: int, output: str) -> str:
         ):
             raise InputError(
                 f"cannot differentiate the operator {node.op_type!r}; build the decoder from "
-                f"{', '.join(sorted({*SLOPES, *RULES}))}"
+                f"{', '.join(sorted({*DERIVATIVES, *RULES}))}"
             )
         tangents.of[node.output[0]] = rule(tangents, node)
     if not tangents.varies(output):
@@ -42,7 +42,7 @@ def differentiate(graph: Graph, latent: str, dim: int, output: str) -> str:
 
 
 def _elementwise(t: Tangents, node: Node) -> str:
-    slope = SLOPES[node.op_type](t.graph, node.input[0], node.output[0], attributes_of(node))
+    slope = DERIVATIVES[node.op_type](t.graph, node.input[0], node.output[0], attributes_of(node))
     return t.op("Mul", t.of[node.input[0]], slope)
 
 

@@ -51,7 +51,7 @@ _SYMBOLS = {
 
 
 def _both_slopes(operation: Definition) -> Sequence[str]:
-    return (*operation.slopes, "0")[:2]
+    return (*operation.derivatives, "0")[:2]
 
 
 def _compiled(node: ast.expr, names: dict[str, Any], context: Any, builder: Any) -> Any:
@@ -116,14 +116,16 @@ def _dispatching(parts: Callable[[Definition], Sequence[str]]) -> Any:
     return intrinsic(lambda _, op, given: (signature, generate))
 
 
-_value, _slopes = _dispatching(lambda each: [each.value]), _dispatching(_both_slopes)
+_value, _derivatives = _dispatching(lambda each: [each.value]), _dispatching(_both_slopes)
 
 
 def _by_switch(
     op: int, a: float, b: float, table_value: float, table_slope: float, with_slopes: bool
 ) -> tuple[float, float, float]:
     (v,) = _value(op, (a, b, 0.0, table_value, table_slope))
-    by_a, by_b = _slopes(op, (a, b, v, table_value, table_slope)) if with_slopes else (0.0, 0.0)
+    by_a, by_b = (
+        _derivatives(op, (a, b, v, table_value, table_slope)) if with_slopes else (0.0, 0.0)
+    )
     return v, by_a, by_b
 
 

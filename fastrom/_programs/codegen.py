@@ -17,7 +17,7 @@ from .program import Program
 from .vectors import Value, Vectors
 
 LANES = 4
-SLOPES = -1  # in place of a number of directions: keep each node's partial derivatives
+DERIVATIVES = -1  # in place of a number of directions: keep each node's partial derivatives
 # The last two are the distances between one direction and the next.
 ARGUMENTS = "slots", "scratch", "x", "moves", "f", "changes", "x_stride", "f_stride"
 
@@ -40,7 +40,7 @@ class _Writer(Vectors):
     def __init__(self, program: Program, directions: int) -> None:
         super().__init__(program.tables)
         self.n_slots, self.count = program.n_slots, max(directions, 0)
-        self.keeps_slopes, self.turn = directions == SLOPES, ""
+        self.keeps_slopes, self.turn = directions == DERIVATIVES, ""
         self.columns: dict[tuple[str, bytes], np.ndarray] = {}
 
     def write(self, loop: Loop) -> None:
@@ -80,8 +80,8 @@ class _Writer(Vectors):
         if op == WHERE:
             test, (_, yes, no) = self.binary("fcmp une", a, 0.0), operands
             if self.keeps_slopes:
-                slopes = 0.0, self.select(test, 1.0, 0.0), self.select(test, 0.0, 1.0)
-                for k, slope in zip(terms, slopes, strict=True):
+                derivatives = 0.0, self.select(test, 1.0, 0.0), self.select(test, 0.0, 1.0)
+                for k, slope in zip(terms, derivatives, strict=True):
                     self._store(("%scratch", 0), loop.terms[k], slope)
             return [
                 None if pair == (None, None) else self.select(test, *(v or 0.0 for v in pair))
@@ -89,7 +89,7 @@ class _Writer(Vectors):
             ]
         definition = BY_NUMBER[op]
         jet: Jet = [self.expression(definition.value, a=a, b=b), *[None] * self.count]
-        for k, operand, text in zip(terms, operands, definition.slopes, strict=True):
+        for k, operand, text in zip(terms, operands, definition.derivatives, strict=True):
             is_kept = self.keeps_slopes and loop.sources[k] != GIVEN
             if is_kept or any(operand[1:]):
                 slope = self._finite(self.expression(text, a=a, b=b, v=jet[0] or 0.0))

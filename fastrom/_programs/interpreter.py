@@ -195,7 +195,7 @@ def _jets(
 
 
 @kernel
-def values_and_slopes(
+def values_and_derivatives(
     code: Code,
     weights: np.ndarray,
     values: np.ndarray,
@@ -237,9 +237,9 @@ def pull_back(
         fill(0.0, shares)
         for i in range(code.outputs.size):
             shares[code.outputs[i]] += left[b, i]
-        slopes = weights[b]
+        derivatives = weights[b]
         for node in range(code.ops.size - 1, code.n_fixed - 1, -1):
             share = shares[code.first_node + node]
             for k in range(code.indptr[node], code.indptr[node + 1]):
-                shares[code.operands[k]] += share * slopes[k]
+                shares[code.operands[k]] += share * derivatives[k]
         set_scaled(1.0, shares[code.first_state :], products[b])

@@ -17,7 +17,7 @@ from fastrom._support.batch import Batch
 from fastrom._support.internals import optional
 from fastrom._support.jit import IS_COMPILED, with_fallback
 
-from .codegen import ARGUMENTS, SLOPES, compiled
+from .codegen import ARGUMENTS, DERIVATIVES, compiled
 from .loops import Loop, loops_of
 from .program import Program
 
@@ -60,7 +60,10 @@ class Native:
             return
         directions = int(switch[DIRECTIONS])
         # The interpreter carries four tangents at a time, and the code each on its own.
-        passes, planes = 1 + 2 * (directions != 0), 2 if directions == SLOPES else 1 + directions
+        passes, planes = (
+            1 + 2 * (directions != 0),
+            2 if directions == DERIVATIVES else 1 + directions,
+        )
         spent = INTERPRETING * self._terms * passes * int(switch[RUNS])
         if spent < SHARE * (LEAST_WAIT + PLANNING * self._terms):
             return

@@ -12,7 +12,7 @@ ADD, SUB, MUL, DIV, SQRT = (CODES[name] for name in ("ADD", "SUB", "MUL", "DIV",
 CONSTANT, LEAF = 254, 255
 # By number. It is 0 for a number that is no operation, and for a linear node.
 OPERANDS = np.zeros(LEAF + 1, dtype=np.int64)
-OPERANDS[[WHERE, *CODES.values()]] = [3, *(len(each.slopes) for each in OPERATIONS.values())]
+OPERANDS[[WHERE, *CODES.values()]] = [3, *(len(each.derivatives) for each in OPERATIONS.values())]
 
 # What a node depends on, at the most.
 NOTHING, PARAMETERS, TIME, STATE = range(4)

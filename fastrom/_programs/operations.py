@@ -11,11 +11,11 @@ class Definition(NamedTuple):
     number: int
     ufunc: str  # the name that NumPy or SciPy gives it, if any
     value: str
-    slopes: tuple[str, ...]  # by each operand; at a kink, the mean of both sides
+    derivatives: tuple[str, ...]  # by each operand; at a kink, the mean of both sides
 
 
-def _define(number: int, ufunc: str, value: str, *slopes: str) -> Definition:
-    return Definition(number, ufunc, value, slopes)
+def _define(number: int, ufunc: str, value: str, *derivatives: str) -> Definition:
+    return Definition(number, ufunc, value, derivatives)
 
 
 _SHARES = "0.5 if a == b else 1 if v == a else 0", "0.5 if a == b else 0 if v == a else 1"

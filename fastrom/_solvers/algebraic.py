@@ -54,7 +54,7 @@ def start_on(model: Model, n_dofs: int, part: Part) -> Start:
         return model.start_on(n_dofs, part)
     return Start(
         lambda case: part.of(consistent_state(model, case)),
-        lambda case: part.of(_slopes(model, case).T).T,
+        lambda case: part.of(_derivatives(model, case).T).T,
     )
 
 
@@ -72,11 +72,13 @@ def settled(model: Model, case: Case) -> Case:
     return case._replace(state=consistent_state(model, case))
 
 
-def make_consistent(model: Model, case: Case, x: np.ndarray, slopes: np.ndarray | None) -> None:
+def make_consistent(
+    model: Model, case: Case, x: np.ndarray, derivatives: np.ndarray | None
+) -> None:
     """In place, for a state between steps, whose algebraic unknowns were only interpolated."""
     x[:] = _solved(model, case, x.copy())
-    if slopes is not None:
-        slopes[:] = _slopes(model, case._replace(state=x), slopes)
+    if derivatives is not None:
+        derivatives[:] = _derivatives(model, case._replace(state=x), derivatives)
 
 
 def _solved(model: Model, case: Case, guess: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ def _matrix(model: Model, case: Case, x: np.ndarray) -> Any:
     return projector @ jacobian - model.mass
 
 
-def _slopes(model: Model, case: Case, given: np.ndarray | None = None) -> np.ndarray:
+def _derivatives(model: Model, case: Case, given: np.ndarray | None = None) -> np.ndarray:
     x = consistent_state(model, case)
     sample, states = (
         model.sample(model.layout(x.size), None),
@@ -121,7 +123,7 @@ def _slopes(model: Model, case: Case, given: np.ndarray | None = None) -> np.nda
         Batch.of(*case[:3]), states, np.zeros(x.size), model.precision(x, case)
     )[1:, 0]
     if given is None:
-        given = model.start_on(x.size, Part(np.arange(x.size))).slopes(case)
+        given = model.start_on(x.size, Part(np.arange(x.size))).derivatives(case)
     matrix = _matrix(model, case, x)
     if callable(matrix):
         matrix = np.array([matrix(column) for column in np.eye(x.size)]).T

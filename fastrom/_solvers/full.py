@@ -17,9 +17,10 @@ from fastrom._support.jit import above, bind, inlined, kernel, reduction, set_sc
 
 from .linear.goal import Goal
 from .linear.shifted import ShiftedSolver
-from .problem import Problem, implied_velocity
+from .problem import Problem
+from .residual import implied_velocity
 from .scales import Scales, absolute_tolerances
-from .state import FINE, LAST_DIGITS, NON_FINITE, RANK_DEFICIENT, UNDAMPED, Trial
+from .state import LAST_DIGITS, NON_FINITE, OK, RANK_DEFICIENT, UNDAMPED, Trial
 
 NO_STEP, STEP, STEP_AND_SLOPE = range(3)
 BYTES_PER_UNKNOWN = 400
@@ -68,8 +69,8 @@ class _Newton:
     ) -> None:
         self.batch, self.precision, self.solver = batch, problem.precision, problem.linear_solver
         self.answer, self.mass = trial.answers[0], problem.model.mass
-        self.point, self.step, self.direction = trial.point[0], trial.step[0], trial.direction[0]
-        self.known, self.velocity = trial.known[0], trial.velocity[0]
+        self.point, self.step, self.direction = trial.point[0], trial.update[0], trial.direction[0]
+        self.known, self.velocity = trial.past_terms[0], trial.velocity[0]
         self.scales = Scales(trial, problem.layout, floor)
         self.evaluate_velocity, self.evaluate_jacobian = problem.model.bind_full(
             batch, trial.point, trial.velocity, self.scales.values
@@ -122,19 +123,19 @@ class _Newton:
         if doubtful:
             m["slope"] = -defect @ self.solver.apply(jacobian, alpha, beta, self.direction)
         if not self.solver.solve(jacobian, alpha, beta, defect, step, self.goal):
-            m["verdict"] = RANK_DEFICIENT
+            m["status"] = RANK_DEFICIENT
             return
         if self.mass is not None:
             self.mass_step[:] = self.mass @ step
         self.finish()
         if slow:
-            m["step_size"], _ = _sizes(self.point, step, weights, defect, self.row_weights, alpha)
+            m["update_size"], _ = _sizes(self.point, step, weights, defect, self.row_weights, alpha)
             largest = max(np.abs(step).max(), np.abs(defect).max() if alpha else math.inf)
-            m["overall"] = largest / (np.abs(self.point).max() or math.nan)
+            m["overall_size"] = largest / (np.abs(self.point).max() or math.nan)
         if self.scales.has_unmoved:  # Any first move is all of an unknown's scale.
             first = self.unscaled & (self.scales.values == 0) & (weights > 0)
             if (np.abs(step[first]) > LAST_DIGITS * np.abs(self.point[first])).any():
-                m["step_size"] = np.maximum(m["step_size"], 1.0)
+                m["update_size"] = np.maximum(m["update_size"], 1.0)
 
     def _drop_round_off(self, jacobian: Any, alpha: float, beta: float) -> np.ndarray:
         """Leave out the rows that are solved, whose noise would hide the rest. Returns the rest."""
@@ -146,8 +147,8 @@ class _Newton:
             terms += abs(beta) * (abs(jacobian) @ np.abs(self.point))
         unsolved = ~(np.abs(self.defect) <= ROUND_OFFS * self.precision * terms)
         self.defect *= unsolved
-        merit = self.answer["merit"] = self.answer["step_merit"] = 0.5 * self.defect @ self.defect
-        self.answer["step_slope"] = -2.0 * merit
+        merit = self.answer["merit"] = self.answer["update_merit"] = 0.5 * self.defect @ self.defect
+        self.answer["update_slope"] = -2.0 * merit
         return unsolved
 
 
@@ -165,16 +166,16 @@ def _residual(
     """Fill `defect` with minus the residual, and say what else this point needs."""
     m, iteration = answers[0], iterations[0]
     alpha, beta = requests[0].alpha, requests[0].beta
-    m.merit = m.step_merit = 0.5 * _defect(alpha, beta, mass_point, known, velocity, defect)
-    m.slope, m.step_slope, m.overall = 0.0, -2.0 * m.merit, math.inf
-    m.verdict = FINE if math.isfinite(m.merit) else NON_FINITE
-    if requests[0].given or m.verdict != FINE:
+    m.merit = m.update_merit = 0.5 * _defect(alpha, beta, mass_point, known, velocity, defect)
+    m.slope, m.update_slope, m.overall_size = 0.0, -2.0 * m.merit, math.inf
+    m.status = OK if math.isfinite(m.merit) else NON_FINITE
+    if requests[0].evaluate_only or m.status != OK:
         set_scaled(1.0, mass_point, state)
         return NO_STEP, alpha, beta, False, False
     # A residual that has halved meets the curvature condition without a product to prove it.
     doubtful = iteration.count > 0 and m.merit > 0.25 * iteration.base_merit
-    rescale = not m.step_size <= 1e-2 or iteration.count == 0
-    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, iteration.slow or doubtful
+    rescale = not m.update_size <= 1e-2 or iteration.count == 0
+    return STEP_AND_SLOPE if doubtful else STEP, alpha, beta, rescale, iteration.is_slow or doubtful
 
 
 @reduction
@@ -240,10 +241,12 @@ def _finish(
     row_weights: np.ndarray,
 ) -> None:
     m, request = answers[0], requests[0]
-    m.step_size, m.defect = _sizes(point, step, weights, defect, row_weights, request.alpha)
-    if math.isnan(m.step_size):
-        m.verdict = NON_FINITE
+    m.update_size, m.removed_residual = _sizes(
+        point, step, weights, defect, row_weights, request.alpha
+    )
+    if math.isnan(m.update_size):
+        m.status = NON_FINITE
     for i in range(state.size):
         state[i] = mass_point[i] + mass_step[i]
     if request.beta != 0:
-        implied_velocity(request.alpha, request.beta, state, known, velocity)
+        implied_velocity(request, state, known, velocity)

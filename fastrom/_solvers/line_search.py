@@ -13,63 +13,89 @@ from typing import Any
 
 from fastrom._support.jit import inlined
 
-from .state import FINE, record_type
+from .state import OK, record_type
 
-DECREASE, CURVATURE = 1e-4, 0.9
-MAX_TRIALS, MAX_LENGTH = 12, 8.0
-ACCEPT, TRY_AGAIN, EXHAUSTED = range(3)
+DECREASE = 1e-4
+CURVATURE = 0.9
+MAX_TRIALS = 12
+MAX_LENGTH = 8.0
+# The next trial lies between these fractions of the bracket, so that the bracket shrinks.
+LEAST_FRACTION = 0.1
+MOST_FRACTION = 0.7
 
+ACCEPT = 0
+TRY_AGAIN = 1
+EXHAUSTED = 2
 
 SEARCH = record_type(
     trials="i8",
-    length="f8",
-    base_merit="f8",
-    base_slope="f8",
-    low="f8",  # the ends of the bracket
+    length="f8",  # of the current trial, in units of the direction
+    base_merit="f8",  # m(0)
+    base_slope="f8",  # m'(0)
+    low="f8",  # the end of the bracket that has the lower merit
     low_merit="f8",
     low_slope="f8",
-    high="f8",
+    high="f8",  # its other end; infinite until a trial has gone too far
     high_merit="f8",
 )
 
 
 @inlined
-def start(s: Any, answer: Any) -> None:
-    s.base_merit, s.base_slope = answer.step_merit, answer.step_slope
-    s.low, s.low_merit, s.low_slope = 0.0, answer.step_merit, answer.step_slope
-    s.high, s.high_merit = math.inf, math.inf
-    s.length, s.trials = 1.0, 0
+def start(search: Any, answer: Any) -> None:
+    """Begin a search along the update of `answer`, with the full step."""
+    search.base_merit = answer.update_merit
+    search.base_slope = answer.update_slope
+    search.low = 0.0
+    search.low_merit = answer.update_merit
+    search.low_slope = answer.update_slope
+    search.high = math.inf
+    search.high_merit = math.inf
+    search.length = 1.0
+    search.trials = 0
 
 
 @inlined
-def decreased(s: Any, answer: Any) -> bool:
-    allowed = s.base_merit + DECREASE * s.length * s.base_slope + answer.noise
-    return answer.verdict == FINE and answer.merit <= allowed
+def decreased(search: Any, answer: Any) -> bool:
+    """Whether the trial meets the first Wolfe condition, up to round-off."""
+    allowed = search.base_merit + DECREASE * search.length * search.base_slope
+    return answer.status == OK and answer.merit <= allowed + answer.merit_round_off
 
 
 @inlined
-def judge(s: Any, answer: Any) -> int:
-    """Accept the trial at `s.length`, or set the next length to try."""
-    s.trials += 1
-    out_of_options = s.trials > MAX_TRIALS or (s.length >= MAX_LENGTH and answer.slope < 0)
-    if not decreased(s, answer) or answer.merit > s.low_merit + answer.noise:
-        s.high, s.high_merit = s.length, answer.merit if answer.verdict == FINE else math.inf
-    elif abs(answer.slope) <= -CURVATURE * s.base_slope or out_of_options:
+def judge(search: Any, answer: Any) -> int:
+    """Accept the trial at `search.length`, or set the next length to try."""
+    search.trials += 1
+    is_longest = search.length >= MAX_LENGTH and answer.slope < 0
+    is_last = search.trials > MAX_TRIALS or is_longest
+    if not decreased(search, answer) or answer.merit > search.low_merit + answer.merit_round_off:
+        search.high = search.length
+        search.high_merit = answer.merit if answer.status == OK else math.inf
+    elif abs(answer.slope) <= -CURVATURE * search.base_slope or is_last:
         return ACCEPT
     else:
-        if answer.slope * (s.high - s.low) >= 0:
-            s.high, s.high_merit = s.low, s.low_merit
-        s.low, s.low_merit, s.low_slope = s.length, answer.merit, answer.slope
+        if answer.slope * (search.high - search.low) >= 0:
+            search.high = search.low
+            search.high_merit = search.low_merit
+        search.low = search.length
+        search.low_merit = answer.merit
+        search.low_slope = answer.slope
 
-    if s.trials >= MAX_TRIALS:
+    if search.trials >= MAX_TRIALS:
         # A kink can put the curvature condition out of reach: settle for the best decrease.
-        s.length = s.low
-        return TRY_AGAIN if s.trials == MAX_TRIALS and s.low > 0 else EXHAUSTED
-    if s.high == math.inf:
-        s.length *= 2.0
-    else:
-        width = s.high - s.low
-        drop = -s.low_slope * width
-        fraction = 0.5 * drop / (s.high_merit - s.low_merit + drop)  # a parabola's minimum
-        s.length = s.low + width * (min(fraction, 0.7) if fraction > 0.1 else 0.1)
+        search.length = search.low
+        return TRY_AGAIN if search.trials == MAX_TRIALS and search.low > 0 else EXHAUSTED
+    search.length = _next_length(search)
     return TRY_AGAIN
+
+
+@inlined
+def _next_length(search: Any) -> float:
+    """Twice the last without a bracket, and else the minimum of a parabola through its ends."""
+    if search.high == math.inf:
+        return 2.0 * search.length
+    width = search.high - search.low
+    drop = -search.low_slope * width
+    fraction = 0.5 * drop / (search.high_merit - search.low_merit + drop)
+    if not fraction > LEAST_FRACTION:
+        fraction = LEAST_FRACTION
+    return search.low + width * min(fraction, MOST_FRACTION)

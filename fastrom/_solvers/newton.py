@@ -1,8 +1,15 @@
-"""The nonlinear solver: Newton, quasi-Newton or Gauss-Newton, as the problem's step makes it.
+"""The nonlinear solver: Newton, quasi-Newton or Gauss-Newton, as the problem's update makes it.
 
-    y <- y + length * step(y),    until the error that is left is below the tolerance
+For one stage of one member, it is this loop:
 
-It is written inside out. Each call digests one evaluation and names the next point, so the
+    update = evaluate(y)
+    until the error that y + update would leave is below the tolerance:
+        length = line search along update
+        y = y + length * update
+        update = evaluate(y)
+    y = y + update
+
+It never calls `evaluate` itself. `iterate` takes one evaluation and names the next point, so the
 members of a batch can be at different steps and iterations and still share one decoder call.
 
 Source: Lee and Carlberg, section 3.4; for the stopping test, Hairer and Wanner, "Solving Ordinary
@@ -20,9 +27,9 @@ from .state import (
     CONTINUE,
     EXPLICIT,
     FAILED,
-    FINE,
     LINE_SEARCH,
     NO_CONVERGENCE,
+    OK,
     SMALL_UPDATE,
     STAGNATION,
     UNDAMPED,
@@ -33,119 +40,177 @@ from .state import (
 
 # A stiff row's residual overstates its error, so the residual has a wider limit than the update.
 RESIDUAL_SLACK = 100.0
-MOST_UNDAMPED_ITERATIONS, MOST_AT_ROUND_OFF = 30, 8
-# Updates that shrink by less than the first are slow. Those within the others have stalled.
-SLOW, STALLED = 0.25, (0.9, 10.0)
+MOST_UNDAMPED_ITERATIONS = 30
+MOST_ITERATIONS_AT_ROUND_OFF = 8
+# The contraction is the size of an update over that of the one before.
+SLOW_CONTRACTION = 0.25
+STALLED_CONTRACTIONS = (0.9, 10.0)
 # The remembered rate decays towards 1 by this factor, so it is measured again every few steps.
 FORGETTING = 1.1
 
 
 class Searches(NamedTuple):
-    lines: np.ndarray  # of `line_search.SEARCH`
-    base: np.ndarray  # the points where they started
+    """Each member's line search."""
+
+    lines: np.ndarray  # (member,) of `line_search.SEARCH`
+    base: np.ndarray  # (member, unknown): the points where they started
+
+    @staticmethod
+    def blank(count: int, n_unknowns: int) -> "Searches":
+        return Searches(np.zeros(count, dtype=line_search.SEARCH), np.zeros((count, n_unknowns)))
 
 
 @inlined
-def begin(own: Any) -> None:
-    own.count, own.slow = 0, False
+def begin(iteration: Any) -> None:
+    """Start on a new stage. The rate of convergence carries over."""
+    iteration.count = 0
+    iteration.is_slow = False
 
 
 @inlined
-def iterate(trial: Trial, searches: Searches, b: int, settings: Settings) -> int:
-    """Decide what member `b` does next. On FAILED, its iteration has the `cause`."""
-    answer, own, line = trial.answers[b], trial.iterations[b], searches.lines[b]
-    own.cause = answer.verdict if answer.verdict != FINE else NO_CONVERGENCE
+def iterate(trial: Trial, searches: Searches, member: int, settings: Settings) -> int:
+    """Take a member's answer, and stop or move its point. A failure leaves `iteration.cause`."""
+    request = trial.requests[member]
+    answer = trial.answers[member]
+    iteration = trial.iterations[member]
+    search = searches.lines[member]
+    iteration.cause = answer.status if answer.status != OK else NO_CONVERGENCE
     if answer.must_verify:
-        own.rate = 1.0
-    if own.count == 0:
-        if answer.verdict != FINE:
-            return FAILED
-        if trial.requests[b].given:
-            return EXPLICIT
-        if _first_step_suffices(answer, own, settings):
-            return SMALL_UPDATE
+        iteration.rate = 1.0
+
+    if iteration.count == 0:
+        outcome = _stop_at_guess(request, answer, iteration, settings)
     else:
-        if answer.verdict == FINE:
-            outcome = _convergence(answer, own, line, settings)
-            if outcome != CONTINUE:
-                return outcome
-        undamped = trial.requests[b].attempt == UNDAMPED and answer.verdict == FINE
-        too_small_to_show = answer.overall <= settings.precision**0.5
-        if undamped and own.count >= min(MOST_UNDAMPED_ITERATIONS, settings.max_iterations):
-            return UNRESOLVED if too_small_to_show else FAILED
-        if not undamped and own.count >= MOST_AT_ROUND_OFF and too_small_to_show:
-            own.cause = NO_CONVERGENCE
-            return FAILED
-        decision = line_search.ACCEPT if undamped else line_search.judge(line, answer)
+        outcome = _stop_after_update(request, answer, iteration, search, settings)
+    if outcome != CONTINUE:
+        return outcome
+
+    if iteration.count > 0 and not _is_undamped(request, answer):
+        decision = line_search.judge(search, answer)
         if decision == line_search.TRY_AGAIN:
-            _move(trial, searches, b)
+            _move(trial, searches, member)
             return CONTINUE
         if decision == line_search.EXHAUSTED:
-            own.cause = LINE_SEARCH if answer.verdict == FINE else answer.verdict
+            iteration.cause = LINE_SEARCH if answer.status == OK else answer.status
             return FAILED
-    if own.count >= settings.max_iterations:
-        own.cause = NO_CONVERGENCE
+
+    if iteration.count >= settings.max_iterations:
+        iteration.cause = NO_CONVERGENCE
         return FAILED
-    own.count += 1
-    own.base_merit, own.base_size, own.base_defect = (
-        answer.step_merit,
-        answer.step_size,
-        answer.defect,
-    )
-    line_search.start(line, answer)
-    set_scaled(1.0, trial.point[b], searches.base[b])
-    set_scaled(1.0, trial.step[b], trial.direction[b])
-    _move(trial, searches, b)
+    _start_update(trial, searches, member)
+    _move(trial, searches, member)
     return CONTINUE
 
 
 @inlined
-def _first_step_suffices(answer: Any, own: Any, settings: Settings) -> bool:
-    """Whether the error left by one step is small, going by earlier steps' convergence rate."""
-    rate = max(own.rate * max(1.0, answer.step_size / own.rate_size), settings.fastest_rate)
-    if _error(answer) * min(rate, 1.0) > settings.tolerance:
-        return False
-    own.rate = min(1.0, max(own.rate, settings.fastest_rate) * FORGETTING)
-    return True
+def _start_update(trial: Trial, searches: Searches, member: int) -> None:
+    """Accept the point, and begin a line search along the update that was proposed there."""
+    answer = trial.answers[member]
+    iteration = trial.iterations[member]
+    iteration.count += 1
+    iteration.base_merit = answer.update_merit
+    iteration.base_update_size = answer.update_size
+    iteration.base_removed_residual = answer.removed_residual
+    line_search.start(searches.lines[member], answer)
+    set_scaled(1.0, trial.point[member], searches.base[member])
+    set_scaled(1.0, trial.update[member], trial.direction[member])
+
+
+@inlined
+def _move(trial: Trial, searches: Searches, member: int) -> None:
+    """y = base + length * direction"""
+    point = trial.point[member]
+    base = searches.base[member]
+    direction = trial.direction[member]
+    length = searches.lines[member].length
+    for i in range(point.size):
+        point[i] = base[i] + length * direction[i]
+
+
+@inlined
+def _is_undamped(request: Any, answer: Any) -> bool:
+    return request.attempt == UNDAMPED and answer.status == OK
 
 
 @inlined
 def _error(answer: Any) -> float:
-    """A small update alone proves nothing: a steep or wrong Jacobian gives one anywhere."""
-    return max(answer.step_size, answer.defect / RESIDUAL_SLACK) if answer.step_size > 0 else 0.0
+    """The error of the point, from the update and from the residual that the update removes.
+
+    A small update alone proves nothing: a steep or wrong Jacobian gives one anywhere.
+    """
+    if answer.update_size > 0:
+        return max(answer.update_size, answer.removed_residual / RESIDUAL_SLACK)
+    return 0.0
 
 
 @inlined
-def _convergence(answer: Any, own: Any, line: Any, settings: Settings) -> int:
-    contraction = answer.step_size / own.base_size
-    own.slow = own.slow or contraction > SLOW
-    near_round_off = max(answer.step_size, own.base_size) <= 1e3 * settings.precision
-    if (
-        near_round_off
-        or answer.step_size <= settings.tolerance
-        or line_search.decreased(line, answer)
-    ):
-        rate, error = 1.0, _error(answer)
-        follows = answer.defect <= max(0.5 * own.base_defect, RESIDUAL_SLACK * answer.step_size)
-        if contraction < 0.5 and line.length == 1.0 and follows:
-            # Updates that shrink by a factor c leave c / (1 - c) of the last one to go.
-            rate, error = contraction / (1.0 - contraction), answer.step_size
-        if own.count == 1:
-            own.rate, own.rate_size = rate, own.base_size
-        if error * max(rate, settings.fastest_rate) <= settings.tolerance:
-            return SMALL_UPDATE
-    if near_round_off and STALLED[0] < contraction < STALLED[1]:
-        return STAGNATION
-    # An ill-conditioned problem meets its round-off sooner: no length lowers the merit.
-    stuck = line.trials + 1 >= line_search.MAX_TRIALS
-    if stuck and _error(answer) <= max(settings.precision**0.5, settings.tolerance):
-        return STAGNATION
+def _stop_at_guess(request: Any, answer: Any, iteration: Any, settings: Settings) -> int:
+    """The outcome of a stage's first evaluation.
+
+    One update is enough if the rate of convergence in earlier stages says so.
+    """
+    if answer.status != OK:
+        return FAILED
+    if request.evaluate_only:
+        return EXPLICIT
+    # Newton's rate grows with the size of the update.
+    rate = iteration.rate * max(1.0, answer.update_size / iteration.rate_size)
+    rate = min(max(rate, settings.fastest_rate), 1.0)
+    if _error(answer) * rate > settings.tolerance:
+        return CONTINUE
+    iteration.rate = min(1.0, max(iteration.rate, settings.fastest_rate) * FORGETTING)
+    return SMALL_UPDATE
+
+
+@inlined
+def _stop_after_update(
+    request: Any, answer: Any, iteration: Any, search: Any, settings: Settings
+) -> int:
+    """The outcome of a later evaluation: convergence, a hopeless iteration, or CONTINUE."""
+    if answer.status == OK:
+        outcome = _convergence(answer, iteration, search, settings)
+        if outcome != CONTINUE:
+            return outcome
+    is_negligible = answer.overall_size <= settings.precision**0.5
+    if _is_undamped(request, answer):
+        if iteration.count >= min(MOST_UNDAMPED_ITERATIONS, settings.max_iterations):
+            return UNRESOLVED if is_negligible else FAILED
+    elif iteration.count >= MOST_ITERATIONS_AT_ROUND_OFF and is_negligible:
+        # The merit cannot see such small unknowns, so the undamped attempt takes over.
+        iteration.cause = NO_CONVERGENCE
+        return FAILED
     return CONTINUE
 
 
 @inlined
-def _move(trial: Trial, searches: Searches, b: int) -> None:
-    point, start, direction = trial.point[b], searches.base[b], trial.direction[b]
-    length = searches.lines[b].length
-    for i in range(point.size):
-        point[i] = start[i] + length * direction[i]
+def _convergence(answer: Any, iteration: Any, search: Any, settings: Settings) -> int:
+    """SMALL_UPDATE, STAGNATION or CONTINUE, from how the updates shrink."""
+    contraction = answer.update_size / iteration.base_update_size
+    if contraction > SLOW_CONTRACTION:
+        iteration.is_slow = True
+    larger_update = max(answer.update_size, iteration.base_update_size)
+    near_round_off = larger_update <= 1e3 * settings.precision
+    is_small = near_round_off or answer.update_size <= settings.tolerance
+    if is_small or line_search.decreased(search, answer):
+        rate = 1.0
+        error = _error(answer)
+        residual_limit = max(
+            0.5 * iteration.base_removed_residual, RESIDUAL_SLACK * answer.update_size
+        )
+        residual_shrinks = answer.removed_residual <= residual_limit
+        if contraction < 0.5 and search.length == 1.0 and residual_shrinks:
+            # Updates that shrink by a factor c leave c / (1 - c) of the last one to go.
+            rate = contraction / (1.0 - contraction)
+            error = answer.update_size
+        if iteration.count == 1:
+            iteration.rate = rate
+            iteration.rate_size = iteration.base_update_size
+        if error * max(rate, settings.fastest_rate) <= settings.tolerance:
+            return SMALL_UPDATE
+    if near_round_off and STALLED_CONTRACTIONS[0] < contraction < STALLED_CONTRACTIONS[1]:
+        return STAGNATION
+    # An ill-conditioned problem meets its round-off sooner: no length lowers the merit.
+    is_stuck = search.trials + 1 >= line_search.MAX_TRIALS
+    if is_stuck and _error(answer) <= max(settings.precision**0.5, settings.tolerance):
+        return STAGNATION
+    return CONTINUE

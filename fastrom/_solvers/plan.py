@@ -34,7 +34,7 @@ STAGE = record_type(
     step="i8",  # counted from the plan's start
     slot="i8",  # where the result goes
     previous="i8",  # the slot of the last finished step
-    given="?",  # y is that of `previous`, and only u and v are wanted
+    is_start="?",  # y is that of `previous`, and only u and v are wanted
     combines="?",  # y is a combination of earlier ones, and there is nothing to solve
     closes_step="?",
 )
@@ -127,7 +127,7 @@ class _Unroller:
 
     def given(self, step: int) -> Plan:
         plan = self.blank(np.array([step]))
-        plan.stages["previous"], plan.stages["given"] = plan.stages["slot"], True
+        plan.stages["previous"], plan.stages["is_start"] = plan.stages["slot"], True
         return plan
 
     def multistep(self, scheme: Multistep, steps: np.ndarray) -> Plan:

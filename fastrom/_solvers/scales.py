@@ -40,7 +40,7 @@ class Scales:
         self._floor = np.empty(0) if floor is None else floor
         groups = unsigned(layout.quantities() if grouped else np.empty(0))
         deepest = DEEPEST_DECAY if floor is None else 0.0
-        motion = trial.point[0], trial.origin[0], trial.reach[0]
+        motion = trial.point[0], trial.initial_state[0], trial.excursion[0]
         self._own = bind(
             _own_scales, *motion, deepest, groups, np.zeros(layout.n_quantities), self.values
         )

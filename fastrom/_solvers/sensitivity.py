@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastrom._models.base import Model
-from fastrom._models.parameter_slopes import nudged
+from fastrom._models.parameter_derivatives import nudged
 from fastrom._models.sample import Case, Part
 from fastrom._support.batch import Batch
 from fastrom._support.errors import NumericalError
@@ -27,7 +27,7 @@ REFINEMENTS, EXACT = 8, 1e-11
 SINGULAR = 1e11, 1e6  # condition numbers, for an exact Jacobian and for one from differences
 
 
-def full_slopes(
+def full_derivatives(
     problem: FullProblem, case: Case, plan: Plan, points: np.ndarray, forcing: np.ndarray
 ) -> np.ndarray:
     """(step, parameter, unknown), from the point and the inputs of every stage."""
@@ -37,8 +37,8 @@ def full_slopes(
         model.sample(problem.layout, None),
         ShiftedSolver(model.mass, model.constraints is not None),
     )
-    slopes, rates = np.zeros((2, plan.weights.shape[2], k, n))
-    slopes[0] = start_on(model, n, Part(np.arange(n))).slopes(case)
+    derivatives, rates = np.zeros((2, plan.weights.shape[2], k, n))
+    derivatives[0] = start_on(model, n, Part(np.arange(n))).derivatives(case)
     scales = np.maximum(np.ptp(points, axis=0), 1e-6 * np.abs(points).max(axis=0))
     uses_rates, batch = plan.weights[:, VELOCITIES].any(), Batch.of(*case[:3])
     state, velocity = np.zeros((2, 1, n))
@@ -53,9 +53,9 @@ def full_slopes(
         plan.stages, plan.weights, nudged(points), forcing, strict=True
     ):
         batch.times[0], alpha, beta = stage["time"], float(stage["alpha"]), float(stage["beta"])
-        new = -np.tensordot(weights[STATES], slopes, 1)
-        if stage["given"]:
-            new = slopes[stage["previous"]].copy()
+        new = -np.tensordot(weights[STATES], derivatives, 1)
+        if stage["is_start"]:
+            new = derivatives[stage["previous"]].copy()
         elif not stage["combines"]:
             right = new if model.mass is None else (model.mass @ new.T).T
             right = (
@@ -70,7 +70,7 @@ def full_slopes(
                     [_solved(solver, jacobian, alpha, beta, b, scales) for b in right]
                 ).reshape(k, n)
             new = right
-        slopes[stage["slot"]] = new
+        derivatives[stage["slot"]] = new
         if uses_rates:
             rates[stage["slot"]] = rate(new)
         found += [new] * bool(stage["closes_step"])

@@ -1,7 +1,13 @@
-"""The arrays through which a problem, the nonlinear solver and the time loop talk.
+"""The arrays through which the time loop, the nonlinear solver and a problem talk.
 
-Each has one row per member of the batch. A problem evaluates `Trial.point` and answers with a
-merit, a Newton-like step, and the state and velocity that the step leads to.
+Every stage of every scheme is one equation for an unknown y with the state u and the velocity v:
+
+    r(y) = alpha u(y) - beta v(y) + past_terms = 0
+
+The time loop writes a *request* for it. The problem evaluates `Trial.point` and writes an *answer*
+with a Newton-like update. The nonlinear solver reads the answer and moves the point.
+
+The solves that advance together are the *members* of a batch, and each array has a row for each.
 """
 
 from typing import NamedTuple
@@ -10,25 +16,41 @@ import numpy as np
 
 from fastrom._support.jit import IS_COMPILED
 
-# A problem's verdict on a point, and the cause of a failed step.
-FINE, NON_FINITE, RANK_DEFICIENT, NO_CONVERGENCE, LINE_SEARCH, MODEL_ERROR = range(6)
-NO_STEADY_STATE, UNSTABLE = 6, 7
-CAUSES: tuple[str | None, ...] = (
-    None,
-    "non_finite",
-    "rank_deficient",
-    "no_convergence",
-    "line_search",
-    "model_error",
-)
-CAUSES += ("no_convergence",) * 2
+# The status of an evaluation, which is also the cause of a failed step.
+OK = 0
+NON_FINITE = 1
+RANK_DEFICIENT = 2
+NO_CONVERGENCE = 3
+LINE_SEARCH = 4
+MODEL_ERROR = 5
+NO_STEADY_STATE = 6
+UNSTABLE = 7
+# `SolveError.cause` for each status.
+CAUSES: dict[int, str | None] = {
+    OK: None,
+    NON_FINITE: "non_finite",
+    RANK_DEFICIENT: "rank_deficient",
+    NO_CONVERGENCE: "no_convergence",
+    LINE_SEARCH: "line_search",
+    MODEL_ERROR: "model_error",
+    NO_STEADY_STATE: "no_convergence",
+    UNSTABLE: "no_convergence",
+}
 
-# What the nonlinear solver decides after an evaluation. The first four end a stage.
-EXPLICIT, SMALL_UPDATE, STAGNATION, UNRESOLVED, CONTINUE, FAILED = range(6)
+# What the nonlinear solver decides after an evaluation. The first four finish a stage.
+EXPLICIT = 0  # There was nothing to solve.
+SMALL_UPDATE = 1
+STAGNATION = 2  # Round-off allows no more.
+UNRESOLVED = 3  # Only unknowns far smaller than the largest have not converged.
+CONTINUE = 4
+FAILED = 5
 STOP_REASONS = ("explicit", "update", "stagnation", "stagnation")
 
-# How a stage is being attempted. The problem chooses which of the last two is its third try.
-EXTRAPOLATED, FROM_PREVIOUS, PENALISED, UNDAMPED = range(4)
+# The attempts at a stage, in order. A problem chooses at most one of the last two.
+EXTRAPOLATED = 0  # from a polynomial through the last steps
+FROM_PREVIOUS = 1  # from the last step
+PENALISED = 2  # with a penalty in the place of constraints
+UNDAMPED = 3  # without a line search
 
 EPSILON = float(np.finfo(np.float64).eps)
 # No update can mend an error that is this small a part of the unknown itself.
@@ -47,85 +69,135 @@ def record_type(**fields: str) -> np.dtype:
 
 # What the time loop asks of a problem.
 REQUEST = record_type(
-    alpha="f8",
-    beta="f8",
+    alpha="f8",  # the paper's alpha_0; 0 for a steady problem
+    beta="f8",  # the paper's dt beta_0
     attempt="i8",
-    opens="?",  # the stage only evaluates the state that a step starts from
-    given="?",  # the point is final, and no step is wanted
+    is_start="?",  # the point is the state that a step starts from
+    evaluate_only="?",  # the point is final, so only u and v are wanted
 )
-# What a problem answers.
+# What a problem answers. The merit is the function that the line search lowers.
 ANSWER = record_type(
-    verdict="i8",
+    status="i8",
     merit="f8",
-    slope="f8",  # of the merit, along `direction`
-    step_merit="f8",  # the merit that a search along `step` would start from
-    step_slope="f8",
-    noise="f8",  # round-off in the merit
-    step_size="f8",  # relative to each unknown's own scale
-    defect="f8",  # the same for the residual that the step removes
-    overall="f8",  # the larger of the two, relative to the largest unknown instead
-    scale="f8",  # the largest norm of the state so far
-    residual="f8",  # what the reduced model leaves of the full equations
+    slope="f8",  # the merit's derivative along `Trial.direction`
+    update_merit="f8",  # the merit that a search along `Trial.update` would start from
+    update_slope="f8",
+    merit_round_off="f8",
+    update_size="f8",  # relative to each unknown's own scale
+    removed_residual="f8",  # the same measure of the residual that the update removes
+    overall_size="f8",  # the larger of those two, relative to the largest unknown instead
+    state_norm="f8",  # the largest so far
+    residual="f8",  # what a reduced model leaves of the full equations, relative to that
     must_verify="?",  # earlier steps' convergence proves nothing of this one
 )
 # The nonlinear solver's own. A problem may read it, to spare work that will not be needed.
 ITERATION = record_type(
-    count="i8",
-    base_merit="f8",
-    base_size="f8",
-    base_defect="f8",
+    count="i8",  # of updates in this stage
+    base_merit="f8",  # These three are of the answer that the line search started from.
+    base_update_size="f8",
+    base_removed_residual="f8",
     rate="f8",  # of convergence, when last measured
-    rate_size="f8",  # the step it was measured on
+    rate_size="f8",  # the size of the update that it was measured on
     cause="i8",  # of the last failure
-    slow="?",  # updates have stopped shrinking, perhaps because of round-off
+    is_slow="?",  # updates have stopped shrinking, perhaps because of round-off
 )
 # The time loop's own.
 PROGRESS = record_type(
     stage="i8",
-    region="i8",  # of the manifold, where each has its own sample
+    region="i8",  # of the manifold, where each region has its own sample
     failure="i8",
     first_cause="i8",  # why the last attempt with a line search failed
 )
-
-
-class Trial(NamedTuple):
-    requests: np.ndarray
-    answers: np.ndarray
-    iterations: np.ndarray
-    active: np.ndarray
-    point: np.ndarray
-    direction: np.ndarray  # being searched; constraints append their multipliers
-    step: np.ndarray  # proposed at `point`, laid out like `direction`
-    known: np.ndarray  # the part of the stage's equation that the past fixes
-    state: np.ndarray
-    velocity: np.ndarray
-    # These three have no columns for a reduced model, whose scales come from its training.
-    origin: np.ndarray  # the initial state
-    reach: np.ndarray  # how far each unknown has been from it
-    scales: np.ndarray  # what each unknown's error is measured against; 0 until it moves
-
-
-class History(NamedTuple):
-    progress: np.ndarray
-    times: np.ndarray
-    inputs: np.ndarray  # (member, input), at `times`
-    clocks: np.ndarray  # (member, slot, 1 + input): the time and inputs of each slot
-    points: np.ndarray  # (member, slot, unknown)
-    states: np.ndarray
-    velocities: np.ndarray
-
-
+# What is kept of each step.
 STEP_LOG = record_type(residual="f4", evaluations="u2", reason="u1", attempt="u1", region="u2")
 
 
+class Trial(NamedTuple):
+    """The point that each member is trying in its current stage, and what is known there."""
+
+    requests: np.ndarray  # (member,) of REQUEST
+    answers: np.ndarray  # (member,) of ANSWER
+    iterations: np.ndarray  # (member,) of ITERATION
+    active: np.ndarray  # (member,): whether it has stages left
+    point: np.ndarray  # (member, unknown): y
+    # These two are (member, unknown + constraint): Lagrange multipliers follow the unknowns.
+    direction: np.ndarray  # of the current line search
+    update: np.ndarray  # proposed at `point`
+    # These three are (member, equation).
+    past_terms: np.ndarray  # the part of the residual that earlier stages fix
+    state: np.ndarray  # u, after the update
+    velocity: np.ndarray  # v, after the update
+    # These three are (member, unknown) for a full model. A reduced model has its scales from
+    # training, and no columns here.
+    initial_state: np.ndarray
+    excursion: np.ndarray  # how far each unknown has been from its initial value
+    scales: np.ndarray  # what each unknown's error is measured against; 0 until it moves
+
+    @staticmethod
+    def starting_at(
+        start: np.ndarray, *, n_equations: int, n_constraints: int, tracks_scales: bool
+    ) -> "Trial":
+        """Blank arrays for members that begin at `start`, (member, unknown)."""
+        count, n_unknowns = start.shape
+        n_scales = n_unknowns if tracks_scales else 0
+        return Trial(
+            requests=np.zeros(count, dtype=REQUEST),
+            answers=np.zeros(count, dtype=ANSWER),
+            iterations=np.zeros(count, dtype=ITERATION),
+            active=np.zeros(count, dtype=bool),
+            point=np.zeros((count, n_unknowns)),
+            direction=np.zeros((count, n_unknowns + n_constraints)),
+            update=np.zeros((count, n_unknowns + n_constraints)),
+            past_terms=np.zeros((count, n_equations)),
+            state=np.zeros((count, n_equations)),
+            velocity=np.zeros((count, n_equations)),
+            initial_state=start[:, :n_scales].copy(),
+            excursion=np.zeros((count, n_scales)),
+            scales=np.zeros((count, n_scales)),
+        )
+
+
+class History(NamedTuple):
+    """Where each member is in its plan, and the finished stages that later ones read.
+
+    `plan` says which stage goes in which slot.
+    """
+
+    progress: np.ndarray  # (member,) of PROGRESS
+    times: np.ndarray  # (member,): of the current stage
+    inputs: np.ndarray  # (member, input), at `times`
+    clocks: np.ndarray  # (member, slot, 1 + input): the time and inputs of each slot
+    points: np.ndarray  # (member, slot, unknown)
+    states: np.ndarray  # (member, slot, equation)
+    velocities: np.ndarray  # (member, slot, equation)
+
+    @staticmethod
+    def blank(trial: Trial, *, n_slots: int, n_inputs: int) -> "History":
+        count, n_unknowns = trial.point.shape
+        n_equations = trial.state.shape[1]
+        return History(
+            progress=np.zeros(count, dtype=PROGRESS),
+            times=np.zeros(count),
+            inputs=np.zeros((count, n_inputs)),
+            clocks=np.zeros((count, n_slots, 1 + n_inputs)),
+            points=np.zeros((count, n_slots, n_unknowns)),
+            states=np.zeros((count, n_slots, n_equations)),
+            velocities=np.zeros((count, n_slots, n_equations)),
+        )
+
+
 class Record(NamedTuple):
+    """The inputs and the results of one run through a plan."""
+
     forcing: np.ndarray  # (member, stage, input)
-    kept: np.ndarray  # for each stage, its place in `path`, or -1
+    places: np.ndarray  # (stage,): its place in `path`, or -1 if it is not kept
     path: np.ndarray  # (member, kept stage, unknown)
-    log: np.ndarray  # (member, step)
+    log: np.ndarray  # (member, step) of STEP_LOG
 
 
 class Settings(NamedTuple):
+    """When the nonlinear solver stops, and what it may try."""
+
     tolerance: float
     precision: float  # the machine epsilon of the problem's arithmetic
     max_iterations: int

@@ -19,7 +19,7 @@ from .full import FullProblem
 from .plan import make_plan, steady_plan
 from .schemes import SCHEMES
 from .stability import fastest_rate, lasting_mode
-from .state import EXTRAPOLATED, FINE, LAST_DIGITS, MODEL_ERROR, NO_STEADY_STATE, UNSTABLE, Record
+from .state import EXTRAPOLATED, LAST_DIGITS, MODEL_ERROR, NO_STEADY_STATE, OK, UNSTABLE, Record
 from .time_loop import TimeLoop
 
 MOST_EVALUATIONS, LONGEST_STEP = 8000, 1e100
@@ -34,11 +34,11 @@ def find_steady_state(loop: TimeLoop, problem: FullProblem, case: Case) -> Recor
     """Leaves the outcome in `loop`."""
     march = _March(loop, problem, case)
     record = march.to_rest(math.inf, None)
-    if march.member["failure"] == FINE and (mode := march.instability(record)) is not None:
+    if march.member["failure"] == OK and (mode := march.instability(record)) is not None:
         # The path may only have passed near this root. Shorter steps show where it goes on to.
         longest = 0.2 / abs(mode) * max(mode.real / abs(mode), 0.1)
         record = march.to_rest(longest, record.path[0, 0])
-        settled = march.member["failure"] == FINE and march.instability(record) is None
+        settled = march.member["failure"] == OK and march.instability(record) is None
         if not settled and march.member["failure"] != MODEL_ERROR:
             march.member["failure"] = UNSTABLE
     march.member["stage"] = 0  # of the steady plan, by which a failure is reported
@@ -49,7 +49,7 @@ class _March:
     def __init__(self, loop: TimeLoop, problem: FullProblem, case: Case) -> None:
         self.loop, self.model, self.case = loop, problem.model, case
         self.points, self.member = loop.history.points[0], loop.history.progress[0]
-        self.start, self.reach = problem.start[0], loop.trial.reach[0]
+        self.start, self.reach = problem.start[0], loop.trial.excursion[0]
         self.allowed = SMALL_SYSTEM_ERROR if self.start.size <= SMALL_SYSTEM else LOCAL_ERROR
         self.channels = problem.layout.quantities() if problem.layout.is_declared else None
         self.plan = make_plan(SCHEMES["backward_euler"], np.array([-1.0, 0.0]), 0, 0, True)
@@ -76,7 +76,7 @@ class _March:
             evaluations += int(record.log[0, 1]["evaluations"])
             if member["failure"] == MODEL_ERROR:
                 return record
-            if member["failure"] != FINE:
+            if member["failure"] != OK:
                 dt /= 4
                 if dt < 1e-30 * shortest:
                     return record
@@ -127,7 +127,7 @@ class _March:
             return record
         gap = (
             self._relative(record.path[0, 0] - x, self.moved)
-            if self.member["failure"] == FINE
+            if self.member["failure"] == OK
             else math.inf
         )
         if gap <= self.at_rest:
@@ -139,7 +139,7 @@ class _March:
             > 100 * self.precision * terms
         ).any():
             return None
-        self.member["failure"], record.path[0, 0] = FINE, x
+        self.member["failure"], record.path[0, 0] = OK, x
         return record
 
     def _relative(self, change: np.ndarray, moved: np.ndarray, mean: bool = False) -> float:

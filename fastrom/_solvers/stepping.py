@@ -14,7 +14,7 @@ from fastrom._support.errors import InputError
 
 from .grid import SAME_TIME, TimeGrid
 from .problem import Problem
-from .state import EPSILON, EXTRAPOLATED, FINE, NON_FINITE, Trial
+from .state import EPSILON, EXTRAPOLATED, NON_FINITE, OK, Trial
 
 
 def stepping_grid(model: StepModel, grid: TimeGrid) -> TimeGrid:
@@ -71,10 +71,10 @@ class SteppingProblem(Problem):
         def advance(b: int) -> None:
             now = np.concatenate([batch.times[[b]], batch.inputs[b]])
             x = trial.point[b]
-            if not trial.requests["opens"][b]:
+            if not trial.requests["is_start"][b]:
                 x = self._stepped(x, batch.mus[b], now)
             is_finite = np.isfinite(x).all()
-            trial.answers["verdict"][b] = FINE if is_finite else NON_FINITE
+            trial.answers["status"][b] = OK if is_finite else NON_FINITE
             if is_finite:
                 trial.point[b] = x
                 self._clock[:] = now

@@ -189,9 +189,9 @@ def _linear(x: Any, knots: np.ndarray, values: np.ndarray, extrapolates: bool) -
     if not extrapolates:
         return found
     with np.errstate(all="ignore"):
-        slopes = np.diff(values) / np.diff(knots)
-    found = where_(x < knots[0], values[0] + slopes[0] * (x - knots[0]), found)
-    return where_(x >= knots[-1], values[-1] + slopes[-1] * (x - knots[-1]), found)
+        derivatives = np.diff(values) / np.diff(knots)
+    found = where_(x < knots[0], values[0] + derivatives[0] * (x - knots[0]), found)
+    return where_(x >= knots[-1], values[-1] + derivatives[-1] * (x - knots[-1]), found)
 
 
 def _steps(knots: np.ndarray, kind: str) -> np.ndarray:

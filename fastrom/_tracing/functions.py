@@ -211,19 +211,19 @@ def gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> A
     if len(spacings) <= 1:
         spacings = (spacings or (1.0,)) * len(axes)
     results = [
-        _slopes(f, along, spacing, edge_order)
+        _derivatives(f, along, spacing, edge_order)
         for along, spacing in zip(axes, spacings, strict=True)
     ]
     return results[0] if len(results) == 1 else tuple(results)
 
 
-def _slopes(f: Any, axis: int, spacing: Any, edge_order: Any) -> Any:
+def _derivatives(f: Any, axis: int, spacing: Any, edge_order: Any) -> Any:
     if holds_trace(spacing):
         if as_array(spacing).ndim > 0:
             raise RefusalError(
                 "np.gradient on coordinates that depend on mu cannot be traced; use np.diff"
             )
-        return _slopes(f, axis, 1.0, edge_order) / spacing
+        return _derivatives(f, axis, 1.0, edge_order) / spacing
     n = f.shape[axis]
     # A row reaches three neighbouring entries, so three combs show the whole matrix.
     impulses = 1.0 * (np.arange(n) % 3 == np.arange(3)[:, None])

@@ -228,8 +228,8 @@ class Study:
         gap = solution.sensitivity() @ direction - (above.states - below.states) / (2 * step)
         if solution.outputs is None:
             return self.error(gap)
-        slopes = (above.outputs - below.outputs) / (2 * step)
-        return self.error(gap, solution.output_sensitivity @ direction - slopes)
+        derivatives = (above.outputs - below.outputs) / (2 * step)
+        return self.error(gap, solution.output_sensitivity @ direction - derivatives)
 
     def export_distance(self):
         """Both hold the inputs over each step."""

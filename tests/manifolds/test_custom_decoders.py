@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn import functional
 
 import fastrom
+from fastrom._onnx.derivatives import DERIVATIVES
 from fastrom._onnx.graph import Graph
-from fastrom._onnx.slopes import SLOPES
 from fastrom_training import manifold_from_torch
 from tests.helpers import affine_decoder, central_differences, curved_manifold
 
@@ -156,7 +156,7 @@ def test_bad_onnx_files_are_refused(tmp_path):
 
 
 def test_the_check_sees_a_mistake_in_a_small_output(monkeypatch):
-    monkeypatch.setitem(SLOPES, "Sin", lambda g, x, y, a: g.op("Mul", g.op("Cos", x), 1.05))
+    monkeypatch.setitem(DERIVATIVES, "Sin", lambda g, x, y, a: g.op("Mul", g.op("Cos", x), 1.05))
     with pytest.raises(fastrom.InputError, match="disagrees with finite differences"):
         manifold_from_torch(Through(lambda h: torch.cat([h[:, :1].sin(), 1e3 * h], 1)), 3)
 

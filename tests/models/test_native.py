@@ -17,7 +17,7 @@ from fastrom._programs.loops import loops_of
 from fastrom._programs.opcodes import LINEAR, OPERANDS, WHERE
 from fastrom._programs.operations import BY_NUMBER
 from fastrom._programs.program import Program
-from fastrom._support import cycle
+from fastrom._support import dispatcher
 from fastrom._support.batch import Batch
 from fastrom._support.jit import bind, unsigned
 from fastrom._support.tiles import multiply_rows
@@ -164,16 +164,16 @@ def test_only_repeated_solves_compile_and_nothing_else_changes(
         return whole.with_sampling(sampled_flame.sampling)
 
     rom, mus = fresh(), np.linspace((3e12, 6500), (4e12, 7500), 400)
-    monkeypatch.setattr(cycle.Cycle, "all_laps", 0)
+    monkeypatch.setattr(dispatcher.Dispatcher, "all_laps", 0)
     first, code = (
         fastrom.solve(rom, FLAME_MU, **SMALL_FLAME_TIME),
-        rom.projected.online.sample.native,
+        rom.projected.sampled_system.sample.native,
     )
-    assert not code._code and rom.idle_loops[0][1]._cycle._packed is None
+    assert not code._code and rom.idle_loops[0][1]._dispatcher._packed is None
     for mu in mus:
         fastrom.solve(rom, mu, **SMALL_FLAME_TIME)
     ((_, loop),) = rom.idle_loops
-    assert code._code and loop._cycle._packed is not None
+    assert code._code and loop._dispatcher._packed is not None
     for each in rom, pickle.loads(pickle.dumps(rom)):
         again = fastrom.solve(each, FLAME_MU, **SMALL_FLAME_TIME)
         np.testing.assert_array_equal(again.latent, first.latent)
@@ -218,15 +218,15 @@ def test_tiled_products(count, depth, width, adds):
 
 
 def test_a_cycle_keeps_machine_code_that_the_cache_has_lost(monkeypatch):
-    made, follow = [], cycle._follow.__wrapped__
+    made, follow = [], dispatcher._follow.__wrapped__
 
     def uncached():
         function, code = follow()
         made.append(weakref.ref(code))
         return function, code
 
-    monkeypatch.setattr(cycle, "_follow", uncached)
-    monkeypatch.setattr(cycle, "ALL_LAPS", 0)
+    monkeypatch.setattr(dispatcher, "_follow", uncached)
+    monkeypatch.setattr(dispatcher, "ALL_LAPS", 0)
     model, time = fastrom.problems.Burgers1D(32), {"dt": 0.05, "n_steps": 200}
     rom = fastrom.ReducedModel(model, fastrom.pod(fastrom.collect(model, [(4.5, 0.02)], **time), 6))
     made.clear()

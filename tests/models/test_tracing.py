@@ -288,9 +288,9 @@ def compare(velocity, rng):
         x, mu = rng.uniform(0.5, 1.5, N), rng.uniform(0.5, 2, 2)
         expected = model.velocity(x, t, mu)
         np.testing.assert_allclose(traced.velocity(x, t, mu), expected, rtol=1e-11, atol=1e-12)
-        slopes = central_differences(functools.partial(model.velocity, t=t, mu=mu), x, 1e-7)
+        derivatives = central_differences(functools.partial(model.velocity, t=t, mu=mu), x, 1e-7)
         np.testing.assert_allclose(
-            traced.jacobian(x, t, mu).toarray(), slopes, rtol=2e-5, atol=2e-6
+            traced.jacobian(x, t, mu).toarray(), derivatives, rtol=2e-5, atol=2e-6
         )
         np.testing.assert_allclose(traced.initial_state(mu), model.initial_state(mu), rtol=1e-15)
     fastrom.check_model(traced, mu, x=x, t=t)  # sampled rows against full ones

@@ -37,16 +37,16 @@ FORM = skfem.LinearForm(lambda v, w: np.exp(w.u) * dot(grad(w.u), grad(v)))
 
 
 def limited(x):
-    slopes, previous = [], 0.0
+    derivatives, previous = [], 0.0
     for i in range(N):
         left, right = x[i] - x[i - 1], x[(i + 1) % N] - x[i]
         if left * right <= 0:
-            slopes.append(previous)
+            derivatives.append(previous)
         elif abs(left) < abs(right) and not left > 2:
-            slopes.append(left)
+            derivatives.append(left)
         else:
-            slopes.append(previous := right)
-    return np.array(slopes)
+            derivatives.append(previous := right)
+    return np.array(derivatives)
 
 
 @np.vectorize
@@ -173,9 +173,9 @@ def test_values_and_slopes_far_from_the_start(name, rng):
     function, model = CONSTRUCTS[name], traced(CONSTRUCTS[name])
     for x in X, rng.uniform(-3, 4, N), rng.uniform(0, 6, N):
         np.testing.assert_allclose(model.velocity(x, 0, []), function(x.copy()), 1e-10, 1e-10)
-    slopes = central_differences(function, x, 1e-6)
+    derivatives = central_differences(function, x, 1e-6)
     np.testing.assert_allclose(
-        model.jacobian(x, 0, []).toarray(), slopes, atol=1e-6 * abs(slopes).max()
+        model.jacobian(x, 0, []).toarray(), derivatives, atol=1e-6 * abs(derivatives).max()
     )
 
 

@@ -83,11 +83,11 @@ def test_values_and_slopes_from_tiny_to_huge(name):
     program = traced(function, x)
     expected = function(x)
     np.testing.assert_allclose(evaluate(program, np.zeros(0), x), expected, 3e-12, 1e-279)
-    slopes = derivative(x)
-    known = np.isfinite(expected) & np.isfinite(slopes)
+    derivatives = derivative(x)
+    known = np.isfinite(expected) & np.isfinite(derivatives)
     # Where a function is level, its slope is good only beside its value.
-    allowed = 1e-8 * abs(slopes) + 1e-7 * abs(expected) + 1e-100
-    errors = abs(slopes_of(program, x, np.ones(x.size)) - slopes)
+    allowed = 1e-8 * abs(derivatives) + 1e-7 * abs(expected) + 1e-100
+    errors = abs(slopes_of(program, x, np.ones(x.size)) - derivatives)
     assert (errors <= allowed)[known].all()
 
 

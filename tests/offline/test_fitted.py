@@ -68,11 +68,11 @@ def test_it_loads_without_the_simulator_and_steps_as_it_solves(fitted, tmp_path)
 
 
 def test_sensitivities_are_those_of_the_simulator(fitted):
-    slopes = central_differences(
+    derivatives = central_differences(
         lambda mu: solve(rod(), mu, n_steps=ROD_STEPS).states[-1], MU, 1e-4
     )
     found = solve(fitted, MU, sensitivities=True).sensitivity()[-1]
-    assert np.linalg.norm(found - slopes) < 0.03 * np.linalg.norm(slopes)
+    assert np.linalg.norm(found - derivatives) < 0.03 * np.linalg.norm(derivatives)
 
 
 def test_it_can_be_calibrated_on_other_runs(fitted):

@@ -48,7 +48,7 @@ def sampled(model):
 )
 def test_a_sample_of_global_terms_is_small_and_accurate(kind):
     rom = sampled(model := ring(1024, kind))
-    sample = rom.projected.online.sample
+    sample = rom.projected.sampled_system.sample
     assert sample.part.width < 300 and sample.program.ops.size < 400
     error = fastrom.field_errors(solve(rom, MU, **TIME), solve(model, MU, **TIME))["state"]
     assert error < 1e-3
@@ -57,7 +57,8 @@ def test_a_sample_of_global_terms_is_small_and_accurate(kind):
 def test_its_start_does_not_grow_with_the_mesh_and_it_saves_and_exports(tmp_path):
     roms = [sampled(ring(n, "transform")) for n in (512, 4096)]
     sizes = [
-        rom.model.start_program(rom.projected.online.sample.part).operands.size for rom in roms
+        rom.model.start_program(rom.projected.sampled_system.sample.part).operands.size
+        for rom in roms
     ]
     assert sizes[1] < 1.5 * sizes[0]
     roms[0].save(tmp_path / "rom")

@@ -45,7 +45,7 @@ def error_of(model, rom):
 )
 def test_a_linear_global_term_is_folded_into_the_basis(term):
     model, rom = reduced(term)
-    assert rom.projected.online.sample.part.stencil.size <= 3 * 30
+    assert rom.projected.sampled_system.sample.part.stencil.size <= 3 * 30
     assert error_of(model, rom) < 2e-3
 
 

@@ -33,7 +33,7 @@ def test_the_gradient_by_the_weights_matches_differences(projection, scheme, n_r
     target = Target(rom, snapshots, 1, stepping, rom.manifold.on(None))
     solved = target.solve(rom)
     assert (np.ptp(solved.stages.log["region"]) > 0) == (n_regions > 1)
-    slopes, misfit = target.linearised(solved)
+    derivatives, misfit = target.linearised(solved)
 
     def loss(logs):
         moved = replace(sampling, weights=sampling.weights * np.exp(logs))
@@ -43,7 +43,7 @@ def test_the_gradient_by_the_weights_matches_differences(projection, scheme, n_r
         return np.sum(misfit**2)
 
     move = 1e-4 * rng.normal(size=sampling.weights.shape)
-    assert 2 * misfit @ slopes @ move.ravel() == pytest.approx(
+    assert 2 * misfit @ derivatives @ move.ravel() == pytest.approx(
         (loss(move) - loss(-move)) / 2, rel=1e-7, abs=0
     )
 

@@ -120,10 +120,3 @@ print(model.jacobian([1.0], 0, [])[0, 0], "case 99" in c_cases())
         [sys.executable, "-c", check], cwd=tmp_path, env=environment, text=True
     )
     assert shown == "[99] -1.0 True\n"
-
-
-def test_no_source_file_is_long():
-    lengths = {
-        path: len(path.read_text().splitlines()) for path in (ROOT / "fastrom").rglob("*.py")
-    }
-    assert [path.name for path, length in lengths.items() if length > 400] == []

@@ -138,8 +138,8 @@ def test_the_error_bound_holds(projection, scheme, rng):
         assert bound.values[-1] < 4 * errors[-1]
     estimated = fastrom.error_bound(rom, solution)
     assert estimated.is_estimate
-    slopes = 0.5 * np.cos(solution.states + solution.times[:, None])
-    largest = max(np.linalg.norm(rotation + np.diag(each), 2) for each in slopes)
+    derivatives = 0.5 * np.cos(solution.states + solution.times[:, None])
+    largest = max(np.linalg.norm(rotation + np.diag(each), 2) for each in derivatives)
     assert estimated.lipschitz == pytest.approx(largest, rel=0.01)
 
 

@@ -8,7 +8,7 @@ import fastrom
 from fastrom import FunctionModel, ReducedModel, solve
 from fastrom._formats.archive import read_archive, write_archive
 from fastrom._online.rules.fitted import Fitted
-from fastrom._solvers.latent_map import DOUBTS, Features, LatentMap, Regression
+from fastrom._solvers.latent_map import N_UNCERTAINTY_COLUMNS, Features, LatentMap, Regression
 from fastrom._support.parameter_box import ParameterBox
 from tests.helpers import FIXTURES
 
@@ -35,7 +35,7 @@ def linear_regression(weights):
 
 def test_a_fitted_rule_with_an_input_is_its_recurrence_joined_by_lines():
     # The variables are 1, z, the input at each end of the step, and t.
-    change = np.zeros((5, 1 + DOUBTS))
+    change = np.zeros((5, 1 + N_UNCERTAINTY_COLUMNS))
     change[:, 0] = 0.05, -0.3, 0.2, 0.1, -0.02
     fitted = LatentMap(linear_regression(change), linear_regression([[1.0], [0]]), LENGTH, 6)
     model = FunctionModel(lambda x, t, mu, u: x, lambda mu: [0.0], n_inputs=1)

@@ -34,9 +34,12 @@ def check(system, limit, **time):
     found = solve(system, MU, **time, sensitivities=True)
     for i, move in enumerate(np.diag(1e-4 * MU)):
         ahead, behind = (solve(system, MU + m, **time) for m in (move, -move))
-        for name, slopes in ("states", found.sensitivity()), ("outputs", found.output_sensitivity):
+        for name, derivatives in (
+            ("states", found.sensitivity()),
+            ("outputs", found.output_sensitivity),
+        ):
             expected = (getattr(ahead, name) - getattr(behind, name)) / (2 * move[i])
-            assert np.linalg.norm(slopes[..., i] - expected) < limit * np.linalg.norm(expected)
+            assert np.linalg.norm(derivatives[..., i] - expected) < limit * np.linalg.norm(expected)
     np.testing.assert_allclose(
         found.sensitivity(-1, [3, 5]), found.sensitivity()[-1, [3, 5]], atol=1e-12
     )

@@ -82,7 +82,7 @@ def test_line_search_meets_the_strong_wolfe_conditions(minimum, quartic):
         return d**2 + quartic * d**4, 2 * d + 4 * quartic * d**3
 
     m, s = (np.zeros(1, kind).view(np.recarray)[0] for kind in (ANSWER, line_search.SEARCH))
-    m["step_merit"], m["step_slope"] = start, slope = merit(0.0)
+    m["update_merit"], m["update_slope"] = start, slope = merit(0.0)
     line_search.start(s, m)
     decision = line_search.TRY_AGAIN
     while decision == line_search.TRY_AGAIN:

@@ -8,7 +8,7 @@ from scipy.optimize import brentq, least_squares
 
 import fastrom
 from fastrom import FunctionModel, ReducedModel, solve
-from fastrom._manifolds.chart import Chart
+from fastrom._manifolds.time_parameter_coordinates import TimeParameterCoordinates
 from fastrom._online.rules.sampling import Sampling
 from fastrom._onnx.graph import Graph
 from fastrom._support.parameter_box import ParameterBox
@@ -49,8 +49,10 @@ def test_each_step_takes_the_sample_of_the_region_that_it_starts_in(projection):
 
 def on_a_chart(projection):
     """A curved manifold whose coordinates stand for the time and mu."""
-    chart = Chart(ParameterBox(np.array([0.01]), np.array([0.04])), np.array([0.0, 1.0]))
-    manifold = replace(curved_manifold(8, 2), chart=chart)
+    time_parameter_coordinates = TimeParameterCoordinates(
+        ParameterBox(np.array([0.01]), np.array([0.04])), np.array([0.0, 1.0])
+    )
+    manifold = replace(curved_manifold(8, 2), time_parameter_coordinates=time_parameter_coordinates)
     return ReducedModel(fastrom.trace(HEAT.model(), MU), manifold, projection)
 
 

@@ -189,24 +189,24 @@ class SmallCopy:
         self.kernels(12.0)
 
     def cycles(self):
-        cycle, x = self.module("_support.cycle"), np.ones(1)
-        cycle.OWN_LAPS, cycle.ALL_LAPS = 2, 0
+        dispatcher, x = self.module("_support.dispatcher"), np.ones(1)
+        dispatcher.OWN_LAPS, dispatcher.ALL_LAPS = 2, 0
         scale = self.module("_support.jit").bind(self.module("_trial.scaling").scale, x, 1e30)
-        loop = cycle.Cycle([scale])
-        while loop.run(scale) == cycle.AGAIN:
+        loop = dispatcher.Dispatcher([scale])
+        while loop.run(scale) == dispatcher.AGAIN:
             pass
         assert x[0] == 2.0**100
         return loop
 
     def machine_code(self):
         """A cycle without kernels, which is quicker to try, and needs LLVM all the same."""
-        cycle = self.module("_support.cycle")
-        cycle._check_calling_convention = cycle._follow
-        cycle.OWN_LAPS, cycle.ALL_LAPS = 1, 0
+        dispatcher = self.module("_support.dispatcher")
+        dispatcher._check_calling_convention = dispatcher._follow
+        dispatcher.OWN_LAPS, dispatcher.ALL_LAPS = 1, 0
         laps = []
         digest = self.module("_support.jit").Call(lambda: laps.append(0) or int(len(laps) < 9))
-        loop = cycle.Cycle([self.module("_support.jit").Call(int)])
-        while loop.run(digest) == cycle.AGAIN:
+        loop = dispatcher.Dispatcher([self.module("_support.jit").Call(int)])
+        while loop.run(digest) == dispatcher.AGAIN:
             pass
         assert len(laps) == 9
 
@@ -258,9 +258,9 @@ import sys
 import numpy as np
 import fastrom
 from fastrom._programs import native
-from fastrom._support import cycle, internals
+from fastrom._support import dispatcher, internals
 
-native.SHARE = cycle.ALL_LAPS = 0
+native.SHARE = dispatcher.ALL_LAPS = 0
 
 def velocity(x, t, mu):
     source = np.interp(x, [0, 1, 3], [0, 2, 1]) + np.where(x > 1, np.sqrt(abs(x)), np.exp(x - 1))

@@ -57,8 +57,10 @@ class TorchDecoder:
         return self.forward(torch.tensor(z)).numpy()
 
     def jacobian(self, z):
-        slopes = torch.autograd.functional.jacobian(self.forward, torch.tensor(z), vectorize=True)
-        return slopes.numpy()
+        derivatives = torch.autograd.functional.jacobian(
+            self.forward, torch.tensor(z), vectorize=True
+        )
+        return derivatives.numpy()
 
 
 class Convolutional(TorchDecoder):

@@ -139,13 +139,13 @@ def test_it_is_projected_on_whole_and_on_a_sample(learnt, projection, bound, tmp
     model, snapshots, manifold = learnt
     whole, truth = ReducedModel(model, manifold, projection), solve(model, MU, **TIME)
     rom = fastrom.hyperreduce(whole, snapshots, n_cells=60)
-    assert len(rom.projected.online.decoder.points) < 130
+    assert len(rom.projected.sampled_system.decoder.points) < 130
     found = solve(rom, MU, **TIME)
     assert max(worst(solve(whole, MU, **TIME), truth), worst(found, truth)) < bound
     np.testing.assert_allclose(found.latent[:, 1], 0.35, atol=1e-12)
-    slopes = solve(whole, MU, **TIME, sensitivities=True).sensitivity()[..., 0]
+    derivatives = solve(whole, MU, **TIME, sensitivities=True).sensitivity()[..., 0]
     ahead, behind = (solve(whole, [MU[0] + h], **TIME).states for h in (1e-3, -1e-3))
-    assert fastrom.relative_error(slopes, (ahead - behind) / 2e-3) < 0.05
+    assert fastrom.relative_error(derivatives, (ahead - behind) / 2e-3) < 0.05
     rom.save(tmp_path / "rom")
     np.testing.assert_array_equal(
         solve(fastrom.load(tmp_path / "rom"), MU, **TIME).states, found.states

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.pod import Modes
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
+from fastrom._manifolds.time_parameter_coordinates import TimeParameterCoordinates
 from fastrom._support import checks
 from fastrom._support.errors import DeviceError, FastromWarning, InputError
 from fastrom._support.paths import PathLike
@@ -172,7 +172,10 @@ def train_on_positions(
     checkpoint: PathLike | None,
 ) -> Manifold:
     """A coordinate manifold for `reduce`, which has its own validation runs."""
-    run, dim = _run(seed, "auto", time_budget, checkpoint, False), Chart.of(snapshots).dim
+    run, dim = (
+        _run(seed, "auto", time_budget, checkpoint, False),
+        TimeParameterCoordinates.of(snapshots).dim,
+    )
     recipe = resolve(
         "fast",
         Pointwise.defaults,

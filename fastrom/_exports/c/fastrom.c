@@ -58,12 +58,12 @@ static void lay_out(fastrom_instance *rom, arena *memory, int n_stages) {
     int width = rom->features = (widest + FASTROM_BLOCK - 1) / FASTROM_BLOCK * FASTROM_BLOCK;
     rom->rows = model->is_fitted ? 0 : model->samples[0].view.function.n_outputs;
     int squared = model->is_fitted ? 0 : p * p;
-    rom->n_equations = model->is_lspg ? rom->rows : p;
+    rom->n_equations = model->is_lspg ? rom->rows : model->n_free;
 
     rom->scalars = take(memory, N_SCALARS);
     rom->mu = take(memory, model->n_parameters);
     rom->inverse = take(memory, squared);
-    rom->gauge_products = take(memory, squared);
+    rom->tangent_gram = take(memory, squared);
     rom->knots = take(memory, model->is_fitted * WINDOW * (p + 1));
     rom->beginning = take(memory, model->begin.n_outputs);
     for (int i = 0; i < RING; i++) rom->ring[i] = take_record(memory, rom);

@@ -45,7 +45,7 @@ typedef struct {
     fastrom_view view;
     fastrom_matrix metric, mass;
     const double *diagonal; /* of the metric */
-    const double *gauge;    /* the weights in which a change of the state is relative */
+    const double *convergence_weights;    /* the weights in which a change of the state is relative */
 } fastrom_sample;
 
 /* x = sum_i states[i] x_i + dt (sum_i velocities[i] f_i + implicit f(x)), at t + offset dt */
@@ -70,7 +70,7 @@ enum { FASTROM_ONE_STEP, FASTROM_BDF, FASTROM_ADAMS };
 struct fastrom_model {
     double stamp; /* tells this export's states from others' */
     int dim, n_parameters, n_inputs, is_lspg;
-    int is_timing; /* whether only the first latent coordinate moves */
+    int n_free; /* the leading latent coordinates that a projection moves */
     double round_offs; /* the decoder's noise, in units of its last digit */
     const double *initial_latent, *default_mu, *default_inputs;
     int n_layers, n_regions;

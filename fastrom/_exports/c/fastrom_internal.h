@@ -39,7 +39,7 @@ struct fastrom_instance {
     char message[MESSAGE_LENGTH], warning[MESSAGE_LENGTH];
 
     /* One block, which is the state. */
-    double *scalars, *mu, *inverse, *gauge_products;
+    double *scalars, *mu, *inverse, *tangent_gram;
     double *knots; /* of a fitted rule: [WINDOW][z, and the indicator so far] */
     double *beginning; /* and the results of its `begin` */
     record ring[RING];

@@ -3,6 +3,7 @@
  * LSPG:      u = M x and v = f on the sampled rows, and the residual is minimised by Gauss-Newton.
  * Galerkin:  u = z and v = (J^T W M J)^-1 J^T W f, and a quasi-Newton iteration finds the root.
  *
+ * Only the first n_free latent coordinates move, and p counts those.
  * On a linear basis the iteration's matrix is kept until convergence slows.
  * Source: Lee and Carlberg, J. Comput. Phys. 404 (2020), section 3.
  */
@@ -63,14 +64,9 @@ static double weighted_norm(fastrom_instance *rom, const double *x) {
     return sqrt(dot(rom->pulled, x, rom->rows));
 }
 
-static void hold_all_but_first(fastrom_instance *rom) {
-    int p = rom->model->dim;
-    for (int i = 1; i < p && rom->model->is_timing; i++) rom->matrix[i * p + i] += 1e20 * rom->matrix[0];
-}
-
 /* The matrix that takes f to the latent velocity. */
 static const char *make_projector(fastrom_instance *rom) {
-    int p = rom->model->dim, rows = rom->rows;
+    int p = rom->model->n_free, rows = rom->rows;
     for (int i = 0; i < p; i++)
         multiply(&rom->sample->metric, rows, rom->tangent + i * rom->width, rom->projector + i * rows);
     for (int j = 0; j < p; j++) {
@@ -78,7 +74,6 @@ static const char *make_projector(fastrom_instance *rom) {
         for (int i = 0; i < p; i++)
             rom->matrix[i * p + j] = dot(rom->projector + i * rows, rom->weighted, rows);
     }
-    hold_all_but_first(rom);
     return divide(rom->matrix, p, rom->projector, rows) ? NULL : SINGULAR;
 }
 
@@ -95,7 +90,7 @@ const char *fastrom_enter(fastrom_instance *rom, int region) {
 static const char *evaluate(fastrom_instance *rom, const record *at, int with_slopes) {
     const fastrom_model *model = rom->model;
     const fastrom_sample *sample = rom->sample;
-    int p = model->dim, rows = rom->rows;
+    int p = model->n_free, rows = rom->rows;
     const double *reference = rom->references + (int)rom->scalars[REGION] * rom->features;
     double *f = model->is_lspg ? at->velocity : rom->f;
     copy(rom->x, reference, rom->width);
@@ -116,7 +111,7 @@ static const char *evaluate(fastrom_instance *rom, const record *at, int with_sl
 /* out = M J direction */
 static void lift_direction(fastrom_instance *rom, const double *direction, int width, double *out) {
     clear(rom->pulled, width);
-    for (int j = 0; j < rom->model->dim; j++)
+    for (int j = 0; j < rom->model->n_free; j++)
         add_scaled(direction[j], rom->tangent + j * rom->width, rom->pulled, width);
     multiply(&rom->sample->mass, rom->rows, rom->pulled, out);
 }
@@ -138,7 +133,7 @@ const char *fastrom_evaluate(fastrom_instance *rom, const record *at) {
 /* Rows of very different sizes, as penalties give, drown the others in the normal equations. The
  * derivatives then become Q of their factors Q R, and the inverse that of R. */
 static int orthogonalise(fastrom_instance *rom) {
-    int p = rom->model->dim, rows = rom->rows;
+    int p = rom->model->n_free, rows = rom->rows;
     clear(rom->matrix, p * p);
     for (int j = 0; j < p; j++) {
         double *column = rom->derivatives + j * rows;
@@ -158,7 +153,7 @@ static int orthogonalise(fastrom_instance *rom) {
 }
 
 static const char *renew_matrix(fastrom_instance *rom, double beta) {
-    int p = rom->model->dim, rows = rom->rows, is_lspg = rom->model->is_lspg;
+    int p = rom->model->n_free, rows = rom->rows, is_lspg = rom->model->is_lspg;
     double *derivatives = rom->derivatives, *row = rom->pulled;
     fastrom_push(&rom->physics, rom->tangent, p, derivatives);
     for (int j = 0; j < p && is_lspg; j++) {
@@ -173,13 +168,12 @@ static const char *renew_matrix(fastrom_instance *rom, double beta) {
             rom->matrix[i * p + j] = is_lspg ? product : (i == j) - beta * product;
             if (is_lspg) rom->matrix[j * p + i] = product;
         }
-        for (int k = 0; k < rows; k++) row[k] = rom->sample->gauge[k] * rom->tangent[i * rom->width + k];
+        for (int k = 0; k < rows; k++) row[k] = rom->sample->convergence_weights[k] * rom->tangent[i * rom->width + k];
         for (int j = 0; j <= i; j++)
-            rom->gauge_products[i * p + j] = rom->gauge_products[j * p + i] =
+            rom->tangent_gram[i * p + j] = rom->tangent_gram[j * p + i] =
                 dot(row, rom->tangent + j * rom->width, rows);
         for (int j = 0; j < p; j++) rom->inverse[i * p + j] = i == j;
     }
-    if (is_lspg) hold_all_but_first(rom);
     rom->scalars[KEPT_BETA] = beta;
     for (int i = 0; i < p; i++) rom->spare[i] = rom->matrix[i * p + i];
     int is_sound = divide(rom->matrix, p, rom->inverse, p);
@@ -193,7 +187,7 @@ static const char *renew_matrix(fastrom_instance *rom, double beta) {
 
 /* The merit, and the equations that are to vanish. */
 static const char *linearise(fastrom_instance *rom, const record *at, double beta, int renew) {
-    int p = rom->model->dim, rows = rom->rows, is_lspg = rom->model->is_lspg;
+    int p = rom->model->n_free, rows = rom->rows, is_lspg = rom->model->is_lspg;
     renew |= rom->scalars[HAS_MATRIX] == ORTHOGONAL;
     const char *cause = evaluate(rom, at, renew || is_lspg);
     if (cause || (renew && (cause = renew_matrix(rom, beta)))) return cause;
@@ -215,7 +209,7 @@ static const char *linearise(fastrom_instance *rom, const record *at, double bet
 
 /* Broyden's update supplies the curvature of the manifold, which Galerkin's matrix leaves out. */
 static void correct_inverse(fastrom_instance *rom, double length) {
-    int p = rom->model->dim;
+    int p = rom->model->n_free;
     double *change = rom->last_gradient, *miss = rom->update, *row = rom->spare;
     for (int i = 0; i < p; i++) change[i] = rom->gradient[i] - change[i];
     clear(row, p);
@@ -228,17 +222,17 @@ static void correct_inverse(fastrom_instance *rom, double length) {
 }
 
 static void find_update(fastrom_instance *rom) {
-    int p = rom->model->dim;
+    int p = rom->model->n_free;
     double square = 0;
     for (int i = 0; i < p; i++) rom->update[i] = -dot(rom->inverse + i * p, rom->gradient, p);
-    for (int i = 0; i < p; i++) square += rom->update[i] * dot(rom->gauge_products + i * p, rom->update, p);
+    for (int i = 0; i < p; i++) square += rom->update[i] * dot(rom->tangent_gram + i * p, rom->update, p);
     rom->size = sqrt(fabs(square));
 }
 
 /* The last update is taken on the linearisation, without another evaluation. */
 static const char *finish(fastrom_instance *rom, const record *at, double beta) {
     const fastrom_model *model = rom->model;
-    int p = model->dim, rows = rom->rows;
+    int p = model->n_free, rows = rom->rows;
     add_scaled(1, rom->update, at->latent, p);
     if (!model->is_lspg) {
         measure_galerkin_misfit(rom, at->velocity);
@@ -268,7 +262,7 @@ static const char *finish(fastrom_instance *rom, const record *at, double beta) 
 const char *fastrom_solve(fastrom_instance *rom, const record *at, double beta) {
     const fastrom_model *model = rom->model;
     double *s = rom->scalars;
-    int p = model->dim, halvings = 0;
+    int p = model->n_free, halvings = 0;
     double precision = is_curved(model) ? model->round_offs * 1.2e-7 : 2.2e-16;
     double fastest = is_curved(model) ? 1e-3 : 0.01;
     int is_stale = s[HAS_MATRIX] == 0 || fabs(beta - s[KEPT_BETA]) > 0.02 * beta;

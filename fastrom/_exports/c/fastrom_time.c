@@ -24,20 +24,21 @@ static void extrapolate(const fastrom_instance *rom, const record *to) {
         for (int lag = 0; lag < count; lag++)
             gain += fabs(weights[lag] = lagrange(rom, lag, count, *to->time));
     }
-    clear(to->latent, rom->model->dim);
+    clear(to->latent, rom->model->n_free);
     for (int lag = 0; lag < count; lag++)
-        add_scaled(weights[lag], past(rom, lag)->latent, to->latent, rom->model->dim);
+        add_scaled(weights[lag], past(rom, lag)->latent, to->latent, rom->model->n_free);
 }
 
 static const char *solve_stage(fastrom_instance *rom, const record *at, double beta, int is_step) {
     int p = rom->model->dim;
+    int n_free = rom->model->n_free;
+    copy(at->latent + n_free, past(rom, 0)->latent + n_free, p - n_free);
     if (beta == 0 && !rom->model->is_lspg) {
-        for (int i = 0; i < p; i++) at->latent[i] = -rom->known[i];
+        for (int i = 0; i < n_free; i++) at->latent[i] = -rom->known[i];
         return fastrom_evaluate(rom, at);
     }
     if (is_step) {
         extrapolate(rom, at);
-        if (rom->model->is_timing) copy(at->latent + 1, past(rom, 0)->latent + 1, p - 1);
         if (!fastrom_solve(rom, at, beta)) return NULL;
         rom->scalars[HAS_MATRIX] = 0, rom->scalars[RATE] = 1;
     }

@@ -12,15 +12,15 @@ from fastrom._models.outputs import outputs_of
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.fitted import Fitted
 from fastrom._programs.program import Program
+from fastrom._solvers.fitted_problem import WINDOW
 from fastrom._solvers.grid import SAME_TIME, interpolation
-from fastrom._solvers.latent_map import DOUBTS, OPENING_STEPS, LatentMap, Regression
-from fastrom._solvers.mapped import WINDOW
+from fastrom._solvers.latent_map import N_UNCERTAINTY_COLUMNS, OPENING_STEPS, LatentMap, Regression
 from fastrom._support.errors import TraceError
 from fastrom._support.parameter_box import ParameterBox
 from fastrom._tracing.record import record
 from fastrom._tracing.trace import traced_outputs
 
-from .features import Level, Region, choose
+from .features import FittedRange, Level, choose
 from .least_squares import Points, fit
 
 # For what is not dynamics, each is tried in turn. A later one must gain this factor to be kept.
@@ -37,7 +37,7 @@ ROWS_PER_FEATURE, TIMES_COMPARED = 1.5, 7
 FINE_ENOUGH = 1e-7  # of the results' size
 
 
-def static_fit(region: Region, points: Points, results: np.ndarray) -> Regression:
+def static_fit(region: FittedRange, points: Points, results: np.ndarray) -> Regression:
     """With the fewest features that do as well as any."""
     rng, best = np.random.default_rng(0), None
     for level in STATIC_LEVELS:
@@ -49,14 +49,16 @@ def static_fit(region: Region, points: Points, results: np.ndarray) -> Regressio
         if best[1] <= FINE_ENOUGH * np.abs(results).max():
             break
     assert best is not None
-    return Regression(best[0].features, np.ascontiguousarray(best[0].weights[:, :-DOUBTS]))
+    return Regression(
+        best[0].features, np.ascontiguousarray(best[0].weights[:, :-N_UNCERTAINTY_COLUMNS])
+    )
 
 
 def start_fit(box: ParameterBox, mus: np.ndarray, starts: np.ndarray) -> Regression:
     mus, first = np.unique(mus, axis=0, return_index=True) if mus.shape[1] else (mus[:1], [0])
     order, nothing = np.random.default_rng(0).permutation(len(mus)), np.empty((len(mus), 0))
     return static_fit(
-        Region.of_parameters(box),
+        FittedRange.of_parameters(box),
         Points(nothing, nothing, np.zeros(len(mus)), mus[order]),
         starts[first][order],
     )
@@ -74,7 +76,7 @@ class Frame:
     span: np.ndarray
 
     def reduced(
-        self, change: Regression, start: Regression, length: float, region: Region
+        self, change: Regression, start: Regression, length: float, region: FittedRange
     ) -> ReducedModel:
         coverage, origin = self.manifold.coverage, self.training.origin
         assert coverage is not None and origin is not None
@@ -143,7 +145,7 @@ class Frame:
             axis=0,
         ).any()
         z, scale = self.latents, np.where(results.std(axis=0) > 0, results.std(axis=0), 1.0)
-        region = Region(
+        region = FittedRange(
             np.array([z.min(axis=0), z.max(axis=0)]),
             z.std(axis=0),
             np.empty((2, 0)),

@@ -26,7 +26,7 @@ class Level(NamedTuple):
     pair_terms: int
 
 
-class Region(NamedTuple):
+class FittedRange(NamedTuple):
     """Where a fit is to hold."""
 
     latent: np.ndarray  # (2, dim)
@@ -36,11 +36,11 @@ class Region(NamedTuple):
     box: ParameterBox
 
     @staticmethod
-    def of_parameters(box: ParameterBox) -> "Region":
-        return Region(np.empty((2, 0)), np.empty(0), np.empty((2, 0)), np.zeros(2), box)
+    def of_parameters(box: ParameterBox) -> "FittedRange":
+        return FittedRange(np.empty((2, 0)), np.empty(0), np.empty((2, 0)), np.zeros(2), box)
 
 
-def choose(region: Region, level: Level, rng: np.random.Generator) -> Features:
+def choose(region: FittedRange, level: Level, rng: np.random.Generator) -> Features:
     low, high = np.hstack([[[-1], [1]], region.latent, region.inputs, region.times[:, None]])
     per_width = np.divide(2, high - low, out=np.zeros(low.size), where=high > low)
     importance = np.r_[

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fastrom._solvers.latent_map import DOUBTS, Features, Regression
+from fastrom._solvers.latent_map import N_UNCERTAINTY_COLUMNS, Features, Regression
 
 ROWS_AT_ONCE = 2000
 RIDGES, HELD_OUT = (1e-11, 1e-8, 1e-6, 1e-4), 10
@@ -65,7 +65,10 @@ class NormalEquations:
             factor, self.right * scales, lower=True, check_finite=False
         )
         halfway = np.hstack(
-            [halfway, np.random.default_rng(0).standard_normal((len(factor), DOUBTS))]
+            [
+                halfway,
+                np.random.default_rng(0).standard_normal((len(factor), N_UNCERTAINTY_COLUMNS)),
+            ]
         )
         return np.ascontiguousarray(
             scales
@@ -86,9 +89,9 @@ def fit(
     equations.add(points.take(~is_held), results[~is_held], weights[~is_held])
     held, errors = features(*points.take(is_held)), {}
     for ridge in RIDGES:
-        misses = (held @ equations.solved(ridge)[:, :-DOUBTS] - results[is_held]) * weights[
-            is_held, None
-        ]
+        misses = (
+            held @ equations.solved(ridge)[:, :-N_UNCERTAINTY_COLUMNS] - results[is_held]
+        ) * weights[is_held, None]
         errors[ridge] = float(np.sqrt(np.sum(misses**2) / max(len(held), 1)))
         if errors[ridge] > min(errors.values()):
             break

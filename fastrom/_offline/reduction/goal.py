@@ -10,7 +10,7 @@ from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._offline.truth import Reference, output_names
 from fastrom._offline.validation import NORMS
-from fastrom._online.field_error import ROUND_OFF, Yardstick
+from fastrom._online.field_error import ROUND_OFF, FieldNorms
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 
@@ -68,13 +68,13 @@ class Goal:
     @staticmethod
     def of(wish: Wish, model: Model, snapshots: Snapshots) -> "Goal":
         outputs = model.outputs(snapshots.n_dofs)
-        yardstick = Yardstick(
+        field_norms = FieldNorms(
             snapshots.layout, output_names(outputs, snapshots, model), 0.0, wish.norm == "state"
         )
-        tolerances = _by_name(wish.tolerance, yardstick.names, DEFAULT_TOLERANCE, "tolerance")
-        floors = _by_name(wish.atol, yardstick.names, 0.0, "atol") / tolerances
+        tolerances = _by_name(wish.tolerance, field_norms.names, DEFAULT_TOLERANCE, "tolerance")
+        floors = _by_name(wish.atol, field_norms.names, 0.0, "atol") / tolerances
         return Goal(
-            Reference(replace(yardstick, floors=floors), outputs).centred_on(snapshots),
+            Reference(replace(field_norms, floors=floors), outputs).centred_on(snapshots),
             tolerances,
             wish.tightest,
         )
@@ -88,11 +88,11 @@ class Goal:
 
         The last result says which fields are zero throughout.
         """
-        yardstick, count = self.reference.yardstick, training.layout.n_quantities
-        if yardstick.whole_state:
+        field_norms, count = self.reference.field_norms, training.layout.n_quantities
+        if field_norms.whole_state:
             return training.statistics.scale, None, np.zeros(count, dtype=bool)
         fields = Reference(
-            replace(yardstick, outputs=(), floors=yardstick.floors[:count]),
+            replace(field_norms, outputs=(), floors=field_norms.floors[:count]),
             None,
             self.reference.mean and (self.reference.mean[0], np.empty(0)),
         )
@@ -101,7 +101,7 @@ class Goal:
         largest = training.layout.gather(
             np.abs(training.read(training.offsets[1:] - 1)).max(axis=0), np.max
         )
-        varies = sizes > 2 * ROUND_OFF * largest * np.sqrt(yardstick.counts[:count])
+        varies = sizes > 2 * ROUND_OFF * largest * np.sqrt(field_norms.counts[:count])
         if not varies.any():
             return training.statistics.scale, None, np.zeros(count, dtype=bool)
         sizes *= self.tolerances[:count] / self.tolerance

@@ -37,7 +37,7 @@ class Judge:
         self, snapshots: Snapshots, basis: np.ndarray, goal: Goal, truths: list[Truth] | None = None
     ) -> None:
         self.snapshots, self.goal, self.basis = snapshots, goal, basis.astype(float, copy=False)
-        runs, owners = range(snapshots.lengths.size), goal.reference.yardstick.owners
+        runs, owners = range(snapshots.lengths.size), goal.reference.field_norms.owners
         self.truths = truths or [goal.reference.truth(snapshots, i) for i in runs]
         places = (
             [np.flatnonzero(owners == k) for k in range(owners.max() + 1)]
@@ -164,7 +164,7 @@ class DecodingJudge(Judge):
     ) -> np.ndarray:
         squares, owners = (
             (self.snapshots.trajectory(index) - coefficients) ** 2,
-            self.goal.reference.yardstick.owners,
+            self.goal.reference.field_norms.owners,
         )
         misfits = [squares[:, owners == k].sum(axis=1) for k in range(owners.max() + 1)]
         return self._by_column(self.truths[index], np.array(misfits), outputs)

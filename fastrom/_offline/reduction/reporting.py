@@ -37,7 +37,7 @@ def make_report(rom: ReducedModel, found: Findings) -> Report:
     (task, runs, evidence, shortlist), verdict = found.search, found.tested
     goal, test = evidence.judge.goal, runs.joined(TEST, evidence.training.layout)
     assert rom.remembered is not None and test.parameters is not None
-    worst, names = int(verdict.errors.argmax()), goal.reference.yardstick.names
+    worst, names = int(verdict.errors.argmax()), goal.reference.field_norms.names
     case = test.parameters[[worst]], [test.signal(worst, rom.model.n_inputs)]
     request = SolveRequest(rom, rom.remembered.used, shortlist.accuracy)
     solutions = [request.run(*case)[0] for _ in range(TIMED_SOLVES if rom.rule.is_compiled else 1)]

@@ -12,7 +12,7 @@ from fastrom._models.sample import Case, Part, Sample, Start
 from fastrom._programs.program import Program
 from fastrom._solvers.algebraic import settled, start_on
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.latent_sensitivity import Solved, slopes_by_solving
+from fastrom._solvers.latent_sensitivity import SolvedStages, derivatives_by_solving
 from fastrom._solvers.problem import Problem
 from fastrom._support.layout import Layout
 
@@ -67,11 +67,11 @@ class Rule(ABC):
     def outputs(self) -> Sample | None:
         return self.model.outputs(self.layout.n_dofs)
 
-    def slopes(self, solved: Solved) -> np.ndarray:
+    def derivatives(self, solved: SolvedStages) -> np.ndarray:
         """The latent path's derivatives by mu, (step, parameter, dim)."""
-        return slopes_by_solving(self.problem, solved)
+        return derivatives_by_solving(self.problem, solved)
 
-    def doubt_of_slopes(self, solved: Solved) -> str:
+    def derivative_warning(self, solved: SolvedStages) -> str:
         return ""
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from fastrom._models.base import Model
 from fastrom._models.program_sample import ProgramSample
 from fastrom._models.sample import Case, Part, Sample, Start
 from fastrom._programs.program import Program
+from fastrom._solvers.fitted_problem import FittedProblem
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.latent_map import DOUBTS, LatentMap, Regression
-from fastrom._solvers.mapped import MappedProblem
+from fastrom._solvers.latent_map import N_UNCERTAINTY_COLUMNS, LatentMap, Regression
 from fastrom._support import checks
 from fastrom._support.layout import Layout
 
@@ -33,8 +33,8 @@ class Fitted(Rule):
     observed: Program | None = None  # the outputs
     observes_latent: bool = False  # whether that reads the encoded state, rather than the state
 
-    def problem(self, cases: list[Case]) -> MappedProblem:
-        return MappedProblem(self.map, self.model, self.layout, cases)
+    def problem(self, cases: list[Case]) -> FittedProblem:
+        return FittedProblem(self.map, self.model, self.layout, cases)
 
     def saved(self) -> Saved:
         fitted, (sizes, arrays) = (
@@ -60,11 +60,17 @@ class Fitted(Rule):
         header, members, p = saved[0]["map"], saved[1], manifold.dim
         k, origin = len(members["start/box"].T), checks.member(members, "origin", layout.n_dofs)
         fitted = LatentMap(
-            Regression.restored(members, "change", 2 + p + 2 * model.n_inputs, k, p + DOUBTS),
-            Regression.restored(members, "start", 2, k, p),
+            Regression.restored(
+                members,
+                "change",
+                n_variables=2 + p + 2 * model.n_inputs,
+                n_parameters=k,
+                n_results=p + N_UNCERTAINTY_COLUMNS,
+            ),
+            Regression.restored(members, "start", n_variables=2, n_parameters=k, n_results=p),
             checks.positive(header["length"], "its step"),
             checks.integer(header["last_knot"], "its span"),
-            Regression.restored(members, "opening", 2, k, None)
+            Regression.restored(members, "opening", n_variables=2, n_parameters=k, n_results=None)
             if "opening/box" in members
             else None,
         )
@@ -76,7 +82,10 @@ class Fitted(Rule):
         if (
             origin is None
             or (fitted.opening is not None and fitted.opening.weights.shape[1] % p)
-            or not (manifold.decoder.is_affine or (manifold.chart and not is_latent))
+            or not (
+                manifold.decoder.is_affine
+                or (manifold.time_parameter_coordinates and not is_latent)
+            )
             or sizes not in (None, (k, 0, p if is_latent else layout.n_dofs))
             or not (fitted.change.features.per_width[1 : 1 + p] > 0).all()
         ):

@@ -11,15 +11,23 @@ import scipy.sparse as sp
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model, require_model
 from fastrom._models.function import FunctionModel
-from fastrom._models.parameter_slopes import by_parameters
+from fastrom._models.parameter_derivatives import differentiate_by_parameters
 from fastrom._models.sample import Case
 from fastrom._models.without_velocity import WithoutVelocity
 from fastrom._onnx.runtime import resolve_device
 from fastrom._solvers.algebraic import consistent_state, suitable
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.latent_sensitivity import Solved, latent_slopes
-from fastrom._solvers.projections import PROJECTIONS, norms
-from fastrom._solvers.projections.lspg import AlgebraicGalerkin
+from fastrom._solvers.latent_sensitivity import SolvedStages, latent_derivatives
+from fastrom._solvers.projections import PROJECTIONS
+from fastrom._solvers.projections.algebraic_galerkin import AlgebraicGalerkin
+from fastrom._solvers.projections.weights import (
+    Weights,
+    as_metric,
+    checked_subdomains,
+    checked_weights,
+    conservation_sums,
+    per_unknown,
+)
 from fastrom._solvers.reduced import ReducedProblem
 from fastrom._solvers.sampled_system import SampledSystem
 from fastrom._solvers.state import EPSILON
@@ -38,7 +46,7 @@ USUAL_FEATURES = 32  # that a decoder's last factor turns into each unknown
 @dataclass(frozen=True, eq=False)
 class Projected(Rule):
     kind = "projected"
-    weights: norms.Weights
+    weights: Weights
     subdomains: np.ndarray | None
     requested_device: str
     _systems: dict[tuple[int, int], SampledSystem] = field(default_factory=dict, init=False)
@@ -74,15 +82,15 @@ class Projected(Rule):
             model,
             manifold,
             layout,
-            norms.checked_weights(weights, layout, manifold),
-            norms.checked_subdomains(conserve, layout),
+            checked_weights(weights, layout, manifold),
+            checked_subdomains(conserve, layout),
             device,
             name=name,
             device=resolve_device(device),
         )
         if isinstance(weights, str) and model.constraints is not None:
             return replace(
-                rule, weights=Projected._balanced(rule, norms.per_unknown(rule.weights, layout))
+                rule, weights=Projected._balanced(rule, per_unknown(rule.weights, layout))
             )
         return rule
 
@@ -123,7 +131,7 @@ class Projected(Rule):
             layout=replace(rule.layout, mesh=layout.mesh or rule.layout.mesh),
             sampling=saved_sampling(header, members, layout, manifold.dim),
         )
-        rule.online.origin  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
+        rule.sampled_system.origin  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
         return rule
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,27 +149,35 @@ class Projected(Rule):
 
     def problem(self, cases: list[Case]) -> ReducedProblem:
         regions = np.empty((0, 0)) if self.sampling is None else self.sampling.regions
-        return ReducedProblem(self.model, self.online_in, regions, self.manifold.starts, cases)
+        return ReducedProblem(
+            self.model,
+            cases,
+            sampled_system_in=self.sampled_system_in,
+            regions=regions,
+            latent_starts=self.manifold.starts,
+        )
 
-    def slopes(self, solved: Solved) -> np.ndarray:
-        chart = self.manifold.chart
-        if chart is None or chart.span is None:
-            return latent_slopes(solved)
-        first = by_parameters(lambda mu: chart.starts(mu[None])[0], solved.case.mu)
-        return latent_slopes(solved, first=first.T)
+    def derivatives(self, solved: SolvedStages) -> np.ndarray:
+        time_parameter_coordinates = self.manifold.time_parameter_coordinates
+        if time_parameter_coordinates is None or time_parameter_coordinates.span is None:
+            return latent_derivatives(solved)
+        first = differentiate_by_parameters(
+            lambda mu: time_parameter_coordinates.starts(mu[None])[0], solved.case.mu
+        )
+        return latent_derivatives(solved, first=first.T)
 
-    def doubt_of_slopes(self, solved: Solved) -> str:
-        online, case = self.online, solved.case
-        if not online.sample.reads_time:
+    def derivative_warning(self, solved: SolvedStages) -> str:
+        sampled_system, case = self.sampled_system, solved.case
+        if not sampled_system.sample.reads_time:
             return ""
         x = (
-            online.references([case])[0]
-            + self.manifold.on(online.sample.part).states(
-                solved.points[-1:], 0.0 if online.start is None else online.origin
+            sampled_system.references([case])[0]
+            + self.manifold.on(sampled_system.sample.part).states(
+                solved.points[-1:], 0.0 if sampled_system.start is None else sampled_system.origin
             )[0]
         )
         return moving_switch(
-            online.sample, x, case.mu, np.unique(solved.plan.stages["time"]), case.inputs
+            sampled_system.sample, x, case.mu, np.unique(solved.plan.stages["time"]), case.inputs
         )
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -169,11 +185,11 @@ class Projected(Rule):
 
     @property
     def has_velocity(self) -> bool:
-        return self.online.projection.steps_latent_state and not self.manifold.steady
+        return self.sampled_system.projection.steps_latent_state and not self.manifold.steady
 
     @property
     def width(self) -> int:
-        return self.online.sample.part.stencil.size
+        return self.sampled_system.sample.part.stencil.size
 
     @property
     def shares_batches(self) -> bool:
@@ -187,28 +203,28 @@ class Projected(Rule):
     @property
     def device_in_use(self) -> str:
         """Under "auto", a small decoder stays on the CPU although there is a GPU."""
-        return "cpu" if self.device == "cpu" else self.online.device
+        return "cpu" if self.device == "cpu" else self.sampled_system.device
 
     @property
     def marks(self) -> tuple[bytes, bytes]:
-        online = self.online
-        return online.sample.rows.astype(
+        sampled_system = self.sampled_system
+        return sampled_system.sample.rows.astype(
             np.int64
-        ).tobytes(), online.projection.metric.diagonal.tobytes()
+        ).tobytes(), sampled_system.projection.metric.diagonal.tobytes()
 
     def with_sample_weights(self, weights: np.ndarray) -> "Projected":
         """On the same cells, so that each region's graph need not be built again."""
         changed = replace(self, sampling=replace(self.sampling, weights=weights))
         for region, each in enumerate(weights):
-            system = self.online_in(region).with_metric(norms.as_metric(each))
+            system = self.sampled_system_in(region).with_metric(as_metric(each))
             vars(changed)["_systems"][os.getpid(), region] = system
         return changed
 
     @property
-    def online(self) -> SampledSystem:
-        return self.online_in(0)
+    def sampled_system(self) -> SampledSystem:
+        return self.sampled_system_in(0)
 
-    def online_in(self, region: int) -> SampledSystem:
+    def sampled_system_in(self, region: int) -> SampledSystem:
         """Built once in each process, since a forked one cannot use its parent's GPU."""
         key = os.getpid(), int(region)
         if key not in self._systems:
@@ -225,10 +241,8 @@ class Projected(Rule):
             decoder = decoder.on_part(part)
             if not manifold.is_absolute:  # Subtracting the origin removes any constant.
                 decoder = decoder.up_to_a_constant()
-        metric = norms.as_metric(
-            norms.per_unknown(self.weights, layout)
-            if sampling is None
-            else sampling.weights[region]
+        metric = as_metric(
+            per_unknown(self.weights, layout) if sampling is None else sampling.weights[region]
         )
         mass = (
             None if model.mass is None else sp.csr_matrix(model.mass[sample.rows][:, part.stencil])
@@ -240,9 +254,9 @@ class Projected(Rule):
             kind = AlgebraicGalerkin
         case, widths = self._typical_case(), np.ptp(manifold.latent_box, axis=0)
         is_exact = not isinstance(model, FunctionModel)
-        sums = norms.conservation_sums(self.subdomains, layout, metric.diagonal)
+        sums = conservation_sums(self.subdomains, layout, metric.diagonal)
         return SampledSystem(
-            kind(metric, sums, bool(manifold.chart) and not manifold.steady),
+            kind(metric, sums),
             decoder,
             # A worker may lack its sender's device.
             resolve_device(
@@ -254,6 +268,7 @@ class Projected(Rule):
             sample,
             self.start_on(part),
             manifold.initial_latent,
+            manifold.n_free,
             np.where(widths > 0, widths, 1.0),
             mass,
             layout,

@@ -1,89 +1,60 @@
 """Small dense algebra for the projections, without allocation or BLAS threads."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from fastrom._solvers.state import LAST_DIGITS
-from fastrom._support.jit import (
-    above,
-    add_scaled,
-    dot,
-    inlined,
-    kernel,
-    multiply_sparse,
-    reduction,
-    set_scaled,
-    weighted_dot,
-)
+from fastrom._support.jit import add_scaled, dot, fill, inlined, kernel, set_scaled
 
 # On a Gram matrix with unit diagonal this allows a condition number of about 1e6.
 SMALLEST_PIVOT = 1e-13
-HOLDING = 1e20  # A diagonal entry so many times the first leaves its unknown at zero.
-
-
-class Metric(NamedTuple):
-    """A positive semi-definite matrix. Without off-diagonal entries the CSR part is empty."""
-
-    diagonal: np.ndarray
-    indptr: np.ndarray
-    indices: np.ndarray
-    values: np.ndarray
-
-    def matrix(self) -> sp.csr_matrix:
-        if self.values.size == 0:
-            return sp.diags(self.diagonal, format="csr")
-        return sp.csr_matrix((self.values, self.indices, self.indptr), (self.diagonal.size,) * 2)
-
-
-class Gauge(NamedTuple):
-    """Weights of the norms in which a step, and the residual that it removes, are relative."""
-
-    states: np.ndarray
-    residuals: np.ndarray
-
-
-@reduction
-def relative_change(weights: np.ndarray, change: np.ndarray, state: np.ndarray) -> float:
-    """What is within the last digits of `state` does not count."""
-    total = 0.0
-    for i in range(weights.size):
-        total += weights[i] * above(change[i], LAST_DIGITS * abs(state[i])) ** 2
-    return math.sqrt(total)
 
 
 @inlined
-def apply_metric(metric: Metric, x: np.ndarray, out: np.ndarray) -> None:
-    if metric.values.size:
-        multiply_sparse(metric.indptr, metric.indices, metric.values, x, out)
-    else:
+def of_member(columns: np.ndarray, member: int) -> int:
+    """A member's place on the second axis of `columns`, which has length 1 if all share them."""
+    return min(member, columns.shape[1] - 1)
+
+
+@inlined
+def add_combination(weights: np.ndarray, columns: np.ndarray, member: int, out: np.ndarray) -> None:
+    """out += a member's `columns`, (p, member, row), times `weights`. Four share each pass."""
+    own = of_member(columns, member)
+    in_fours = len(columns) - len(columns) % 4
+    for j in range(0, in_fours, 4):
+        w0 = weights[j]
+        w1 = weights[j + 1]
+        w2 = weights[j + 2]
+        w3 = weights[j + 3]
+        column0 = columns[j, own]
+        column1 = columns[j + 1, own]
+        column2 = columns[j + 2, own]
+        column3 = columns[j + 3, own]
         for i in range(out.size):
-            out[i] = metric.diagonal[i] * x[i]
+            out[i] += w0 * column0[i] + w1 * column1[i] + w2 * column2[i] + w3 * column3[i]
+    for j in range(in_fours, len(columns)):
+        add_scaled(weights[j], columns[j, own], out)
 
 
 @inlined
-def combine(weights: np.ndarray, tangents: np.ndarray, b: int, out: np.ndarray) -> None:
-    """Add member `b`'s derivative along `weights` to `out`. Four rows share each pass."""
-    b, whole = min(b, tangents.shape[1] - 1), len(tangents) - len(tangents) % 4
-    for j in range(0, whole, 4):
-        p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
-        w, x, y, z = tangents[j, b], tangents[j + 1, b], tangents[j + 2, b], tangents[j + 3, b]
-        for i in range(out.size):
-            out[i] += p * w[i] + q * x[i] + r * y[i] + s * z[i]
-    for j in range(whole, len(tangents)):
-        add_scaled(weights[j], tangents[j, b], out)
+def set_combination(weights: np.ndarray, columns: np.ndarray, member: int, out: np.ndarray) -> None:
+    """out = a member's `columns`, (p, member, row), times `weights`."""
+    fill(0.0, out)
+    add_combination(weights, columns, member, out)
 
 
 @inlined
-def norm(metric: Metric, x: np.ndarray) -> float:
-    return math.sqrt(weighted_dot(metric.diagonal, x, x))
-
-
-@inlined
-def relative_size(change: float, scale: float) -> float:
-    return change / max(scale, change) if change != 0 else 0.0
+def inner_products(
+    left: np.ndarray, right: np.ndarray, is_symmetric: bool, out: np.ndarray
+) -> bool:
+    """out = left @ right.T, for two arrays (p, row). Returns whether its diagonal is finite."""
+    trace = 0.0
+    for i in range(len(left)):
+        for j in range(i + 1):
+            out[i, j] = dot(left[i], right[j])
+            out[j, i] = out[i, j] if is_symmetric else dot(left[j], right[i])
+        trace += out[i, i]
+    return math.isfinite(trace)
 
 
 @kernel
@@ -98,18 +69,8 @@ def solve_augmented(system: np.ndarray, n: int, columns: int, scales: np.ndarray
     for i in range(n):
         for j in range(columns):
             system[i, j] *= scales[i] * (scales[j] if j < n else 1.0)
-    for k in range(n):
-        best = k
-        for i in range(k + 1, n):
-            if abs(system[i, k]) > abs(system[best, k]):
-                best = i
-        if not abs(system[best, k]) > SMALLEST_PIVOT:
-            return False
-        if best != k:
-            for j in range(k, columns):
-                system[k, j], system[best, j] = system[best, j], system[k, j]
-        for i in range(k + 1, n):
-            add_scaled(-system[i, k] / system[k, k], system[k, k:columns], system[i, k:columns])
+    if not _eliminate(system, n, columns):
+        return False
     for k in range(n - 1, -1, -1):
         solved = system[k, n:columns]
         set_scaled(1.0 / system[k, k], solved, solved)
@@ -120,26 +81,29 @@ def solve_augmented(system: np.ndarray, n: int, columns: int, scales: np.ndarray
 
 
 @inlined
-def inner_products(left: np.ndarray, right: np.ndarray, symmetric: bool, out: np.ndarray) -> bool:
-    """Of each row with each. Returns whether they are finite."""
-    trace = 0.0
-    for i in range(len(left)):
-        for j in range(i + 1):
-            out[i, j] = dot(left[i], right[j])
-            out[j, i] = out[i, j] if symmetric else dot(left[j], right[i])
-        trace += out[i, i]
-    return math.isfinite(trace)
-
-
-@inlined
-def hold_all_but_first(gram: np.ndarray) -> None:
-    for i in range(1, len(gram)):
-        gram[i, i] += HOLDING * gram[0, 0]
+def _eliminate(system: np.ndarray, n: int, columns: int) -> bool:
+    """Gaussian elimination with partial pivoting. Returns whether every pivot is large enough."""
+    for k in range(n):
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(system[i, k]) > abs(system[pivot, k]):
+                pivot = i
+        if not abs(system[pivot, k]) > SMALLEST_PIVOT:
+            return False
+        if pivot != k:
+            for j in range(k, columns):
+                system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
+        for i in range(k + 1, n):
+            add_scaled(-system[i, k] / system[k, k], system[k, k:columns], system[i, k:columns])
+    return True
 
 
 @inlined
 def smallest_pivot(matrix: np.ndarray, factor: np.ndarray) -> float:
-    """Of a Gram matrix's Cholesky factorisation, relative to its diagonal. `factor` is scratch."""
+    """The smallest pivot of a Gram matrix's Cholesky factorisation, relative to its diagonal.
+
+    `factor` is scratch.
+    """
     smallest = 1.0
     for i in range(len(matrix)):
         for j in range(i):
@@ -147,5 +111,6 @@ def smallest_pivot(matrix: np.ndarray, factor: np.ndarray) -> float:
         pivot = matrix[i, i] - dot(factor[i, :i], factor[i, :i])
         if not pivot > 0:
             return 0.0
-        smallest, factor[i, i] = min(smallest, pivot / matrix[i, i]), math.sqrt(pivot)
+        smallest = min(smallest, pivot / matrix[i, i])
+        factor[i, i] = math.sqrt(pivot)
     return smallest

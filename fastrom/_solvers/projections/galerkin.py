@@ -1,6 +1,6 @@
 """Manifold Galerkin: the latent velocity whose image is nearest to the model's velocity.
 
-    z' = argmin_v |J(z) v - f(x_ref + g(z), t, mu)| = J(z)^+ f,    J = dg/dz
+    z' = argmin_v |J(z) v - f(x_ref + g(z), t, mu)| = J(z)^+ f
 
 Any scheme integrates this equation, and a quasi-Newton iteration solves its implicit stages. The
 approximate Jacobian, J^+ (df/dx) J, leaves out the derivative of the pseudo-inverse. Where the
@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastrom._solvers.grid import TimeGrid
-from fastrom._solvers.problem import implied_velocity
-from fastrom._solvers.state import FINE, LAST_DIGITS, NON_FINITE, RANK_DEFICIENT, Trial
+from fastrom._solvers.state import NON_FINITE, RANK_DEFICIENT, Trial
 from fastrom._support.batch import Operation
 from fastrom._support.errors import InputError
 from fastrom._support.jit import (
@@ -28,29 +27,22 @@ from fastrom._support.jit import (
     kernel,
     multiply_dense,
     set_scaled,
-    weighted_dot,
 )
-from fastrom._support.tiles import multiply_rows
 
-from .base import Binding, Evaluated, Inverses, Projection, invert, serves
-from .dense import (
-    Gauge,
-    Metric,
-    apply_metric,
-    combine,
-    hold_all_but_first,
-    norm,
-    relative_change,
-    solve_augmented,
-)
+from . import continuous, linear_galerkin
+from .base import Binding, Evaluated, Projection
+from .continuous import Workspace
+from .dense import solve_augmented
+from .inverses import Inverses, invert, newton_update
+from .norms import Metric, Norms, apply_metric, diagonal_norm
 
 # A move within this many round-offs of the point tells Broyden's update nothing.
 ROUND_OFFS = 30
-# A quadratic form that round-off may have changed by more than this is summed on the rows instead.
-CANCELLED = 1e-8
 
 
 class Galerkin(Projection):
+    """Galerkin projection of the velocity onto the manifold's tangent space."""
+
     steps_latent_state = True
 
     @staticmethod
@@ -61,189 +53,139 @@ class Galerkin(Projection):
             )
 
     def on_constant_tangents(self, tangents: np.ndarray, mass_tangents: np.ndarray) -> Any:
-        p, n_rows = len(tangents), self.metric.diagonal.size
-        weighted = (self.metric.matrix() @ tangents[:, 0, :n_rows].T).T
-        system = np.hstack([weighted @ mass_tangents[:, 0, :n_rows].T, weighted], dtype=float)
-        gram, system = system[:, :p].copy(), np.ascontiguousarray(system)
-        if not bind(solve_augmented, system, p, p + n_rows, np.zeros(p))():
-            return None
-        is_orthogonal = mass_tangents is tangents and not self.metric.values.size
-        return system[:, p:].T.copy(), gram if is_orthogonal else np.empty((0, 0))
+        return linear_galerkin.precompute(self.metric, tangents, mass_tangents)
 
     def bind(self, binding: Binding) -> list[Operation]:
-        trial, e, inverses, gauge, precision, constant, _ = binding
-        (count, p), n_rows = trial.point.shape, self.metric.diagonal.size
-        s = Scratch._make(
-            map(np.zeros, ((count, p), n_rows, (p, 2 * p), (1, p), (1, p), p, (0, 0)))
+        p, count, _ = binding.evaluated.jvps.shape
+        n_rows = self.metric.diagonal.size
+        work = Workspace.blank(p, n_rows)
+        if binding.precomputed is not None:
+            return [linear_galerkin.bind_step(binding, work)]
+        step = bind(
+            _quasi_newton_step,
+            binding.trial,
+            binding.evaluated,
+            binding.inverses,
+            binding.norms,
+            work,
+            PseudoInverse(np.zeros((p, n_rows)), np.zeros((p, p + n_rows)), np.zeros(p)),
+            Secants(np.zeros((count, p, p)), np.zeros((count, p)), np.zeros((count, p))),
         )
-        shared = trial, e, inverses, self.metric, gauge, s, precision
-        if constant is None:
-            shapes = (p, n_rows), (p, p + n_rows), (count, p + 2, p)
-            curved = Curved._make([*map(np.zeros, shapes), self.is_timing])
-            return [bind(_project, *shared, curved, None)]
-        on_rows = e.tangents[:, 0, :n_rows]
-        flat = Flat(constant[0], constant[1], (on_rows * gauge.states) @ on_rows.T)
-        return [bind(_project, *shared, None, flat)]
+        return [step]
 
 
-class Scratch(NamedTuple):
-    rates: np.ndarray
-    row: np.ndarray
-    system: np.ndarray
-    residual: np.ndarray
-    image: np.ndarray
-    scales: np.ndarray
-    nothing: np.ndarray
+class PseudoInverse(NamedTuple):
+    """J^+ at one point, and room to find it."""
+
+    matrix: np.ndarray  # (p, row)
+    augmented: np.ndarray  # (p, p + row)
+    scales: np.ndarray  # (p,)
 
 
-class Curved(NamedTuple):
-    projector: np.ndarray  # J^+
-    augmented: np.ndarray  # to find it in
-    secants: np.ndarray  # for each member: the correction's rows, the last point and residual
-    is_timing: bool
+class Secants(NamedTuple):
+    """What Broyden's update has learned of each member's current stage."""
 
-
-class Flat(NamedTuple):
-    """On a linear basis, where a length on the rows is a quadratic form of the coordinates."""
-
-    projector: np.ndarray  # transposed
-    gram: np.ndarray  # in the metric; empty unless the projection is orthogonal in it
-    gauged: np.ndarray
+    corrections: np.ndarray  # (member, p, p): added to the approximate Jacobian
+    last_points: np.ndarray  # (member, p)
+    last_residuals: np.ndarray  # (member, p)
 
 
 @kernel
-def _projector(
-    tangents: np.ndarray,
-    mass_tangents: np.ndarray,
-    b: int,
-    metric: Metric,
-    curved: Curved,
-    scales: np.ndarray,
-) -> bool:
-    """(J^T W M J)^-1 J^T W"""
-    augmented, out = curved.augmented, curved.projector
-    p = len(out)
-    for i in range(p):
-        apply_metric(metric, tangents[i, b], augmented[i, p:])
-        for j in range(p):
-            augmented[i, j] = dot(augmented[i, p:], mass_tangents[j, b])
-    if curved.is_timing:
-        hold_all_but_first(augmented)
-    found = solve_augmented(augmented, p, augmented.shape[1], scales)
-    for i in range(p):
-        set_scaled(1.0, augmented[i, p:], out[i])
-    return found
-
-
-@kernel
-def _project(
+def _quasi_newton_step(
     trial: Trial,
-    e: Evaluated,
+    evaluated: Evaluated,
     inverses: Inverses,
-    metric: Metric,
-    gauge: Gauge,
-    s: Scratch,
-    precision: float,
-    curved: Any,
-    flat: Any,
+    norms: Norms,
+    work: Workspace,
+    pseudo_inverse: PseudoInverse,
+    secants: Secants,
 ) -> None:
-    """One of the last two is None, and its code is never compiled."""
-    p, residual = len(s.system), s.residual[0]
-    if flat is not None:
-        multiply_rows(e.f, flat.projector, s.nothing, s.rates)
-    for b in range(trial.active.size):
-        if not trial.active[b]:
+    """For each active member, the latent velocity, and the update for its stage's equation."""
+    p = work.residual.size
+    for member in range(trial.active.size):
+        if not trial.active[member]:
             continue
-        request, answer, step = trial.requests[b], trial.answers[b], trial.step[b]
-        z, rate, size = trial.state[b], trial.velocity[b], norm(metric, e.x[b])
-        left_over = -1.0
-        if curved is not None:
-            if not _projector(e.tangents, e.mass_tangents, b, metric, curved, s.scales):
-                answer.verdict = RANK_DEFICIENT if math.isfinite(size) else NON_FINITE
-                continue
-            multiply_dense(curved.projector, e.f[b], s.rates[b])
-        set_scaled(1.0, trial.point[b], z)
-        set_scaled(1.0, s.rates[b], rate)
-        if flat is not None and flat.gram.size:
-            whole = weighted_dot(metric.diagonal, e.f[b], e.f[b])
-            rest = whole - _form(flat.gram, s.rates[b : b + 1], s)
-            left_over = math.sqrt(rest) if rest > CANCELLED * whole else -1.0
-        if left_over < 0:
-            set_scaled(-1.0, e.f[b], s.row)
-            combine(rate, e.mass_tangents, b, s.row)
-            left_over = norm(metric, s.row)
-        answer.verdict = FINE if math.isfinite(size + left_over) else NON_FINITE
-        if answer.verdict != FINE:
+        request = trial.requests[member]
+        answer = trial.answers[member]
+        velocity = trial.velocity[member, :p]
+        if not _latent_velocity(evaluated, member, norms.metric, pseudo_inverse, velocity):
+            is_finite = math.isfinite(diagonal_norm(norms.metric, evaluated.x[member]))
+            answer.status = RANK_DEFICIENT if is_finite else NON_FINITE
             continue
-        answer.scale = max(answer.scale, size)
-        answer.residual = left_over / answer.scale if answer.scale > 0 else 0.0
-        if request.given:
+        misfit = continuous.velocity_misfit(evaluated, member, velocity, norms.metric, work)
+        if not continuous.evaluate_residual(trial, evaluated, member, misfit, norms.metric, work):
             continue
 
-        for i in range(p):
-            residual[i] = request.alpha * z[i] - request.beta * rate[i] + trial.known[b, i]
+        for j in range(p):
+            multiply_dense(pseudo_inverse.matrix, evaluated.jvps[j, member], work.column[0])
+            continuous.set_jacobian_column(request, j, work)
+        _broyden_update(trial, member, secants, norms.precision, work)
         answer.slope = 0.0
-        if e.is_fresh[b] or not serves(inverses.made_for[b], request):
-            for j in range(p):
-                if flat is not None:
-                    multiply_rows(e.products[j, b : b + 1], flat.projector, s.nothing, s.image)
-                if curved is not None:
-                    multiply_dense(curved.projector, e.products[j, b], s.image[0])
-                for i in range(p):
-                    s.system[i, j] = request.alpha * (i == j) - request.beta * s.image[0, i]
-            if curved is not None:
-                _correct(s, curved.secants[b], z, trial.iterations[b].count == 0, precision)
-                for i in range(p):
-                    answer.slope += residual[i] * dot(s.system[i, :p], trial.direction[b])
-            if not invert(s.system, s.scales, inverses, b, request):
-                answer.verdict = RANK_DEFICIENT
-                continue
         for i in range(p):
-            step[i] = -dot(inverses.matrices[b, i], residual)
-        square = dot(residual, residual)
-        answer.merit, answer.step_merit, answer.step_slope = 0.5 * square, 0.5 * square, -square
-        answer.noise, answer.overall = precision * math.sqrt(square * dot(z, z)), math.inf
-        change = -1.0
-        if flat is not None:
-            found = _form(flat.gauged, trial.step[b : b + 1], s)
-            digits = LAST_DIGITS**2 * weighted_dot(gauge.states, e.x[b], e.x[b])
-            change = math.sqrt(found) if CANCELLED * found > digits else -1.0
-        if change < 0:
-            fill(0.0, s.row)
-            combine(step, e.tangents, b, s.row)
-            change = relative_change(gauge.states, s.row, e.x[b])
-        answer.step_size = min(change, 1.0)
-        # The residual's measure is not worth a product: its ratio to the step's will do.
-        answer.defect = (
-            answer.step_size * math.sqrt(square / dot(step, step)) if answer.step_size > 0 else 0.0
-        )
-        add_scaled(1.0, step, z)
-        implied_velocity(request.alpha, request.beta, z, trial.known[b], rate)
+            answer.slope += work.residual[i] * dot(work.jacobian[i], trial.direction[member])
+        if not invert(work.jacobian, inverses, member, request):
+            answer.status = RANK_DEFICIENT
+            continue
+
+        newton_update(inverses, member, work.residual, trial.update[member])
+        update_size = continuous.update_size(trial, evaluated, member, norms, work)
+        continuous.answer_after_update(trial, member, update_size, norms.precision, work)
 
 
 @inlined
-def _form(matrix: np.ndarray, row: np.ndarray, s: Scratch) -> float:
-    multiply_rows(row, matrix, s.nothing, s.image)
-    return dot(row[0], s.image[0])
+def _latent_velocity(
+    evaluated: Evaluated,
+    member: int,
+    metric: Metric,
+    pseudo_inverse: PseudoInverse,
+    out: np.ndarray,
+) -> bool:
+    """out = J^+ f. Returns False if the tangents are not independent."""
+    if not _find_pseudo_inverse(evaluated, member, metric, pseudo_inverse):
+        return False
+    multiply_dense(pseudo_inverse.matrix, evaluated.f[member], out)
+    return True
+
+
+@kernel
+def _find_pseudo_inverse(
+    evaluated: Evaluated, member: int, metric: Metric, pseudo_inverse: PseudoInverse
+) -> bool:
+    """J^+ = (J^T W M J)^-1 J^T W, which is the paper's for W = M = I. Returns whether it exists."""
+    augmented = pseudo_inverse.augmented
+    p = len(augmented)
+    for i in range(p):
+        weighted_tangent = augmented[i, p:]
+        apply_metric(metric, evaluated.tangents[i, member], weighted_tangent)
+        for j in range(p):
+            augmented[i, j] = dot(weighted_tangent, evaluated.mass_tangents[j, member])
+    exists = solve_augmented(augmented, p, augmented.shape[1], pseudo_inverse.scales)
+    for i in range(p):
+        set_scaled(1.0, augmented[i, p:], pseudo_inverse.matrix[i])
+    return exists
 
 
 @inlined
-def _correct(
-    s: Scratch, secants: np.ndarray, z: np.ndarray, is_first: bool, precision: float
+def _broyden_update(
+    trial: Trial, member: int, secants: Secants, precision: float, work: Workspace
 ) -> None:
-    """Make the system agree with how the residual changed since the last evaluation."""
-    p = z.size
-    move, last_residual = secants[p], secants[p + 1]
-    for i in range(p):
+    """Make `work.jacobian` agree with how the residual changed since the last evaluation."""
+    z = trial.point[member]
+    correction = secants.corrections[member]
+    last_residual = secants.last_residuals[member]
+    move = secants.last_points[member]  # It holds the move until the last lines.
+    for i in range(move.size):
         move[i] = z[i] - move[i]
-    square = dot(move, move)
-    for i in range(p):
-        row = s.system[i, :p]
+    squared_move = dot(move, move)
+    is_first = trial.iterations[member].count == 0
+    is_resolved = squared_move > (ROUND_OFFS * precision) ** 2 * dot(z, z)
+    for i in range(move.size):
+        row = work.jacobian[i]
         if is_first:
-            fill(0.0, secants[i])
-        elif square > (ROUND_OFFS * precision) ** 2 * dot(z, z):
-            miss = s.residual[0, i] - last_residual[i] - dot(row, move) - dot(secants[i], move)
-            add_scaled(miss / square, move, secants[i])
-        add_scaled(1.0, secants[i], row)
-    set_scaled(1.0, z, move)
-    set_scaled(1.0, s.residual[0], last_residual)
+            fill(0.0, correction[i])
+        elif is_resolved:
+            miss = work.residual[i] - last_residual[i] - dot(row, move) - dot(correction[i], move)
+            add_scaled(miss / squared_move, move, correction[i])
+        add_scaled(1.0, correction[i], row)
+    set_scaled(1.0, z, secants.last_points[member])
+    set_scaled(1.0, work.residual, last_residual)

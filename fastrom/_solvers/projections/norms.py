@@ -1,113 +1,65 @@
-"""The norm in which a projection minimises, and the sums that conservative LSPG keeps at zero."""
+"""The norm that a projection minimises in, and the norm that its convergence is tested in."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 
-from fastrom._manifolds.manifold import Manifold
-from fastrom._support import checks
-from fastrom._support.errors import InputError
-from fastrom._support.jit import csr_arrays
-from fastrom._support.layout import Layout
-
-from .dense import Metric
-
-Weights: TypeAlias = np.ndarray | sp.csr_matrix
+from fastrom._solvers.state import LAST_DIGITS
+from fastrom._support.jit import above, inlined, multiply_sparse, reduction, weighted_dot
 
 
-def checked_weights(weights: Any, layout: Layout, manifold: Manifold) -> Weights:
-    """One weight per channel, one per unknown, or a symmetric positive definite matrix."""
-    if isinstance(weights, str):
-        checks.choice(weights, "weights", ("auto",))
-        if (scale := manifold.channel_scale) is not None and scale.size > 1:
-            by_quantity = (scale.max() / scale) ** 2
-            return (
-                by_quantity
-                if manifold.layout.fields == layout.fields
-                else manifold.layout.spread(by_quantity)
-            )
-        weights = None
-    if weights is None:
-        return np.ones(layout.n_quantities)
-    if isinstance(weights, Mapping):
-        weights = layout.gather(layout.per_unknown(weights, "weights"), np.max)
-    if sp.issparse(weights) or np.squeeze(checks.real_array(weights, "weights")).ndim == 2:
-        return _positive_definite(checks.sparse_matrix(weights, "weights", (layout.n_dofs,) * 2))
-    diagonal = checks.vector(weights, "weights")
-    if diagonal.size not in (layout.n_quantities, layout.n_dofs):
-        raise InputError(
-            f"weights has {diagonal.size} entries; give one per channel or field "
-            f"({layout.n_quantities}), one per unknown ({layout.n_dofs}), or a matrix"
-        )
-    if diagonal.min() < 0 or diagonal.max() == 0:
-        raise InputError(
-            f"weights[{diagonal.argmin()}] is {diagonal.min()}; a norm needs weights that are "
-            "not negative and not all zero"
-        )
-    return diagonal
+class Metric(NamedTuple):
+    """W, a positive semi-definite matrix. Without off-diagonal entries the CSR part is empty."""
+
+    diagonal: np.ndarray  # (row,)
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+
+    def matrix(self) -> sp.csr_matrix:
+        if self.values.size == 0:
+            return sp.diags(self.diagonal, format="csr")
+        n_rows = self.diagonal.size
+        return sp.csr_matrix((self.values, self.indices, self.indptr), (n_rows, n_rows))
 
 
-def _positive_definite(matrix: sp.csr_matrix) -> sp.csr_matrix:
-    asymmetry = abs(matrix - matrix.T).max()
-    if asymmetry > 1e-10 * abs(matrix).max():
-        raise InputError(f"weights differs from its transpose by {asymmetry:.3g}; pass W.T @ W")
-    try:  # Without pivoting, the pivots have the signs of the eigenvalues.
-        options = {"SymmetricMode": True}
-        factors = spla.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        smallest = min(factors.U.diagonal().min(), matrix.diagonal().min())
-    except RuntimeError:
-        smallest = 0.0
-    if smallest <= 0:
-        raise InputError(
-            f"weights is not positive definite (it has the pivot {smallest:.3g}), so it defines "
-            "no norm; pass a matrix such as W.T @ W with W invertible"
-        )
-    return matrix
+class ConvergenceWeights(NamedTuple):
+    """Weights, (row,), of the norms in which a change of 1 is as large as the state varies."""
+
+    states: np.ndarray
+    residuals: np.ndarray
 
 
-def per_unknown(weights: Weights, layout: Layout) -> Weights:
-    is_per_channel = not sp.issparse(weights) and weights.size != layout.n_dofs
-    return layout.spread(weights) if is_per_channel else weights
+class Norms(NamedTuple):
+    """All that a projection measures with."""
+
+    metric: Metric
+    convergence: ConvergenceWeights
+    precision: float  # the machine epsilon of the decoder and the model
 
 
-def as_metric(weights: Weights) -> Metric:
-    if isinstance(weights, np.ndarray) and weights.ndim == 1:
-        return Metric(np.array(weights, dtype=float), *csr_arrays(sp.csr_matrix((0, 0))))
-    matrix = sp.csr_matrix(weights)
-    return Metric(np.array(matrix.diagonal()), *csr_arrays(matrix))
+@inlined
+def apply_metric(metric: Metric, x: np.ndarray, out: np.ndarray) -> None:
+    """out = W x"""
+    if metric.values.size:
+        multiply_sparse(metric.indptr, metric.indices, metric.values, x, out)
+    else:
+        for i in range(out.size):
+            out[i] = metric.diagonal[i] * x[i]
 
 
-def checked_subdomains(conserve: Any, layout: Layout) -> np.ndarray | None:
-    """Each cell's subdomain, or -1, from a number of runs of consecutive cells or from labels."""
-    if conserve is None:
-        return None
-    if np.ndim(conserve) == 0:
-        count = checks.integer(conserve, "conserve")
-        if count > layout.n_cells:
-            raise InputError(f"conserve={count} exceeds the {layout.n_cells} cells; lower it")
-        return np.arange(layout.n_cells) * count // layout.n_cells
-    labels = np.array(conserve).ravel()
-    if labels.dtype.kind not in "iu" or labels.size != layout.n_cells or labels.max() < 0:
-        raise InputError(
-            f"conserve has {labels.size} entries of type {labels.dtype}; give a number of "
-            f"subdomains, or an integer label for each of the {layout.n_cells} cells (-1 for none)"
-        )
-    return labels.astype(np.int64)
+@inlined
+def diagonal_norm(metric: Metric, x: np.ndarray) -> float:
+    """|x| in the diagonal of W, which is enough for a scale."""
+    return math.sqrt(weighted_dot(metric.diagonal, x, x))
 
 
-def conservation_sums(
-    subdomains: np.ndarray | None, layout: Layout, diagonal: np.ndarray
-) -> sp.csr_matrix:
-    """A row per subdomain and channel, scaled so that it is in the units of the weighted norm."""
-    if subdomains is None:
-        return sp.csr_matrix((0, diagonal.size))
-    cells = np.flatnonzero(subdomains >= 0)
-    _, labels = np.unique(subdomains[cells], return_inverse=True)
-    groups = (labels[:, None] * layout.n_channels + np.arange(layout.n_channels)).ravel()
-    rows = layout.rows_of(cells)
-    sizes = np.bincount(groups)
-    scales = np.sqrt(np.bincount(groups, diagonal[rows])) / sizes
-    return sp.csr_matrix((scales[groups], (groups, rows)), shape=(sizes.size, layout.n_dofs))
+@reduction
+def relative_change(weights: np.ndarray, change: np.ndarray, state: np.ndarray) -> float:
+    """The weighted norm of `change`, without what is within the last digits of `state`."""
+    total = 0.0
+    for i in range(weights.size):
+        total += weights[i] * above(change[i], LAST_DIGITS * abs(state[i])) ** 2
+    return math.sqrt(total)

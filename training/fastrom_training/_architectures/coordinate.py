@@ -10,11 +10,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from fastrom._manifolds.chart import Chart
 from fastrom._manifolds.decoders.coordinate import Coordinate
 from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.positions import positions_of
 from fastrom._manifolds.snapshots import Snapshots
+from fastrom._manifolds.time_parameter_coordinates import TimeParameterCoordinates
 from fastrom._models.sample import Part
 from fastrom._onnx.graph import Graph
 from fastrom._support.errors import InputError
@@ -43,11 +43,15 @@ class Pointwise(Architecture):
     def __init__(
         self, snapshots: Snapshots, dim: int, recipe: Recipe, scale: np.ndarray | None = None
     ) -> None:
-        self.snapshots, self.chart, layout = snapshots, Chart.of(snapshots), snapshots.layout
-        if dim != self.chart.dim:
+        self.snapshots, self.time_parameter_coordinates, layout = (
+            snapshots,
+            TimeParameterCoordinates.of(snapshots),
+            snapshots.layout,
+        )
+        if dim != self.time_parameter_coordinates.dim:
             raise InputError(
                 f"dim={dim} does not suit a coordinate decoder, whose latent coordinates are the "
-                f"time and the parameters that vary; pass dim={self.chart.dim}"
+                f"time and the parameters that vary; pass dim={self.time_parameter_coordinates.dim}"
             )
         seen = snapshots.read(
             np.unique(np.linspace(0, snapshots.n_snapshots - 1, STATES_SEEN).astype(int))
@@ -68,10 +72,12 @@ class Pointwise(Architecture):
             np.array([each.mean() for each in channels]),
             np.array([each.std() for each in channels]),
         )
-        self.latents = self.chart.latents(snapshots, np.arange(snapshots.n_snapshots))
+        self.latents = self.time_parameter_coordinates.latents(
+            snapshots, np.arange(snapshots.n_snapshots)
+        )
         self.pool = self._pooled(self.scale[owners])
 
-        n_axes, has_time = len(periodic), self.chart.span is not None
+        n_axes, has_time = len(periodic), self.time_parameter_coordinates.span is not None
         self.recipe = replace(
             recipe, hidden=recipe.hidden or WIDTHS[n_axes], fronts=recipe.fronts or FRONTS[n_axes]
         )
@@ -147,7 +153,8 @@ class Pointwise(Architecture):
         graph = Graph(dtype)
         code = self.network.head(Symbol(graph, "latent"))
         head = graph.model(
-            {"latent": ["batch", self.chart.dim]}, {"code": (code.name, ["batch", width])}
+            {"latent": ["batch", self.time_parameter_coordinates.dim]},
+            {"code": (code.name, ["batch", width])},
         )
         graph = Graph(dtype)
         found = self.network.trunk(
@@ -165,10 +172,10 @@ class Pointwise(Architecture):
             "coordinate",
             decoder,
             self.snapshots.layout,
-            np.zeros(self.chart.dim),
+            np.zeros(self.time_parameter_coordinates.dim),
             None,
             self.scale,
-            chart=self.chart,
+            time_parameter_coordinates=self.time_parameter_coordinates,
         )
 
 

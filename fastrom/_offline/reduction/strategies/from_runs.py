@@ -10,7 +10,7 @@ import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._offline.fitting.assembly import Frame, start_fit
-from fastrom._offline.fitting.features import Level, Region, choose
+from fastrom._offline.fitting.features import FittedRange, Level, choose
 from fastrom._offline.fitting.least_squares import NormalEquations, Points
 from fastrom._offline.reduction.runs import join
 from fastrom._online.reduced_model import ReducedModel
@@ -85,7 +85,7 @@ class Setting(NamedTuple):
         steps = Steps.of(frame, runs, latents, length)
         z, u = steps.points.z, steps.points.inputs
         margins = np.outer([-MARGIN, MARGIN], np.ptp(z, axis=0) + 1e-300)
-        region = Region(
+        region = FittedRange(
             np.array([z.min(axis=0), z.max(axis=0)]) + margins,
             z.std(axis=0),
             np.array([u.min(axis=0), u.max(axis=0)]),

@@ -75,7 +75,7 @@ def _comes_first(search: Search) -> bool:
 
 def _comes_last(search: Search) -> bool:
     clock, found = search.task.clock, search.shortlist.found
-    is_tried = any(each.rom.manifold.chart for each in found)
+    is_tried = any(each.rom.manifold.time_parameter_coordinates for each in found)
     has_time = clock.left > LEAST_TIME * clock.budget
     return has_time and not (search.shortlist.met or is_tried) and n_axes_with_fronts(search) > 0
 

@@ -15,12 +15,12 @@ from scipy.spatial.distance import cdist
 
 from fastrom._models.compiled import CompiledModel
 from fastrom._offline.fitting.assembly import start_fit
-from fastrom._offline.fitting.features import Level, Region, choose
+from fastrom._offline.fitting.features import FittedRange, Level, choose
 from fastrom._offline.fitting.least_squares import Points, fit
 from fastrom._offline.fitting.probes import Prober
 from fastrom._offline.reduction.witness import REPEATABLE
 from fastrom._online.reduced_model import ReducedModel
-from fastrom._solvers.latent_map import DOUBTS, Regression
+from fastrom._solvers.latent_map import N_UNCERTAINTY_COLUMNS, Regression
 
 from .base import Search, Strategy, could_gain
 from .mapping import Basis, consider, roll_out
@@ -176,13 +176,13 @@ class Probing:
             > REPEATABLE * self.search.task.tolerance * np.abs(changes).max()
         )
 
-    def _region(self, z: np.ndarray) -> Region:
+    def _region(self, z: np.ndarray) -> FittedRange:
         task, low, high = self.search.task, z.min(axis=0), z.max(axis=0)
         box = task.design.input_box
         inputs = np.empty((2, 0)) if box is None else np.tile([box.low, box.high], 2)
         if task.original.dt is not None:  # A step sees its inputs at the start only.
             inputs[:, task.model.n_inputs :] = 0
-        return Region(
+        return FittedRange(
             np.array([low, np.maximum(high, low + self.least)]),
             np.maximum(self.spread, self.least),
             inputs,
@@ -293,7 +293,10 @@ class Probing:
         for place, stride in reversed(list(enumerate(strides))):
             own = (
                 np.hstack(
-                    [found.weights[:, place * p : (place + 1) * p], found.weights[:, -DOUBTS:]]
+                    [
+                        found.weights[:, place * p : (place + 1) * p],
+                        found.weights[:, -N_UNCERTAINTY_COLUMNS:],
+                    ]
                 )
                 * stride
             )

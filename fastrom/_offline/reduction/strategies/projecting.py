@@ -101,7 +101,7 @@ class Projecting:
             stalled = (error > SAMPLE_GAIN * least and least < ERRATIC) or least <= target
             stale, least = (stale + 1) * stalled, min(least, error)
             is_ample = (
-                rom.projected.online.sample.rows.size
+                rom.projected.sampled_system.sample.rows.size
                 > AMPLE_ROWS + AMPLE_ROWS_PER_MODE * rom.manifold.dim
             )
             if is_ample and least > HOPELESS * task.tolerance:
@@ -162,11 +162,11 @@ class Projecting:
 
 def _work(rom: ReducedModel) -> float:
     """About the nanoseconds of one evaluation."""
-    online, p = rom.projected.online, rom.manifold.dim
-    sample, rows = online.sample, online.sample.rows.size
+    sampled_system, p = rom.projected.sampled_system, rom.manifold.dim
+    sample, rows = sampled_system.sample, sampled_system.sample.rows.size
     terms = TERM * sample.program.operands.size if isinstance(sample, ProgramSample) else ROW * rows
-    if online.decoder.is_affine:
-        passes = 1 + 2 * online.projection.minimises
+    if sampled_system.decoder.is_affine:
+        passes = 1 + 2 * sampled_system.projection.minimises
         return CALL + terms * passes + p * (sample.part.width + 3 * rows) / BASIS_PRODUCTS
-    products = online.decoder.n_weights / NETWORK_PRODUCTS + p * rows / PROJECTION_PRODUCTS
+    products = sampled_system.decoder.n_weights / NETWORK_PRODUCTS + p * rows / PROJECTION_PRODUCTS
     return NETWORK_CALL + terms * (2 + -(-p // LANES)) + (1 + p) * products

@@ -13,12 +13,12 @@ from .snapshots import Snapshots
 
 
 @dataclass(frozen=True)
-class Chart:
+class TimeParameterCoordinates:
     box: ParameterBox
     span: np.ndarray | None  # None for steady solutions
 
     @staticmethod
-    def of(snapshots: Snapshots) -> "Chart":
+    def of(snapshots: Snapshots) -> "TimeParameterCoordinates":
         mus, times = snapshots.parameters, snapshots.times
         if mus is None or (times is None and not snapshots.steady) or snapshots.inputs is not None:
             raise InputError(
@@ -27,7 +27,7 @@ class Chart:
                 "architecture='factored'"
             )
         span = None if times is None or snapshots.steady else np.array([times.min(), times.max()])
-        return Chart(ParameterBox(mus.min(axis=0), mus.max(axis=0)), span)
+        return TimeParameterCoordinates(ParameterBox(mus.min(axis=0), mus.max(axis=0)), span)
 
     @property
     def dim(self) -> int:
@@ -54,10 +54,12 @@ class Chart:
         return {"chart_box": np.array([self.box.low, self.box.high]), "chart_span": self.span}
 
     @staticmethod
-    def restored(members: dict[str, Any], dim: int) -> "Chart | None":
+    def restored(members: dict[str, Any], dim: int) -> "TimeParameterCoordinates | None":
         if (box := member(members, "chart_box", 2, None)) is None:
             return None
-        chart = Chart(ParameterBox.of(box.T, "its chart"), member(members, "chart_span", 2))
-        if chart.dim != dim:
+        time_parameter_coordinates = TimeParameterCoordinates(
+            ParameterBox.of(box.T, "its chart"), member(members, "chart_span", 2)
+        )
+        if time_parameter_coordinates.dim != dim:
             raise ValueError("its chart does not match its decoder")
-        return chart
+        return time_parameter_coordinates

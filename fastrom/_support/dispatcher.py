@@ -79,7 +79,7 @@ class Choice:
             operation()
 
 
-class Cycle:
+class Dispatcher:
     """`operations` and then `digest`, for as long as that gives AGAIN."""
 
     all_laps = 0
@@ -91,7 +91,7 @@ class Cycle:
 
     def run(self, digest: Call) -> int:
         """Returns the digest's last result, which may be AGAIN after a while."""
-        is_worn = self._laps >= OWN_LAPS and Cycle.all_laps >= ALL_LAPS
+        is_worn = self._laps >= OWN_LAPS and Dispatcher.all_laps >= ALL_LAPS
         if is_worn and self._may_pack:
             self._may_pack = False
             with optional("machine code between kernels"):
@@ -115,7 +115,7 @@ class Cycle:
         self._burst = min(self._burst, OWN_LAPS)
         # Without a kernel of its own, it has little to gain.
         laps *= any(isinstance(each, Call | Choice) for each in self.operations)
-        self._laps, Cycle.all_laps = self._laps + laps, Cycle.all_laps + laps
+        self._laps, Dispatcher.all_laps = self._laps + laps, Dispatcher.all_laps + laps
         return status
 
 

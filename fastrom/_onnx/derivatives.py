@@ -68,7 +68,7 @@ def _celu(g: Graph, x: str, y: str, a: Attributes) -> str:
     return _by_sign(g, x, 1.0, g.op("Add", g.op("Div", y, a.get("alpha", 1.0)), 1.0))
 
 
-SLOPES: dict[str, Callable[[Graph, str, str, Attributes], str]] = {
+DERIVATIVES: dict[str, Callable[[Graph, str, str, Attributes], str]] = {
     "Abs": lambda g, x, y, a: g.op("Sign", x),
     "Celu": _celu,
     "Cos": lambda g, x, y, a: g.op("Neg", g.op("Sin", x)),

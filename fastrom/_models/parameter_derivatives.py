@@ -14,7 +14,7 @@ LADDER, MOST_RUNGS = 30.0, 10
 NUDGES = 16 * DOUBLE, 1e-30
 
 
-def by_parameters(
+def differentiate_by_parameters(
     function: Callable[[np.ndarray], np.ndarray],
     mu: np.ndarray,
     precision: float = DOUBLE,
@@ -22,7 +22,7 @@ def by_parameters(
 ) -> np.ndarray:
     """Central differences, or one-sided ones at the edge of the function's domain."""
     centre = function(mu) if value is None else value
-    share, slopes = precision ** (1 / 3), np.zeros((mu.size, *centre.shape))
+    share, derivatives = precision ** (1 / 3), np.zeros((mu.size, *centre.shape))
 
     def at(move: np.ndarray) -> np.ndarray:
         try:
@@ -41,7 +41,7 @@ def by_parameters(
 
     for i, size in enumerate(np.abs(mu)):
         if size >= SMALL:
-            slopes[i] = slope(i, share * size)
+            derivatives[i] = slope(i, share * size)
             continue
         least, ladder = math.inf, share / LADDER ** np.arange(MOST_RUNGS)
         for step in [*ladder[ladder > share * size], *[share * size] * bool(size)]:
@@ -50,10 +50,10 @@ def by_parameters(
                 continue
             gap = np.nan_to_num(np.abs(long - short).max() / np.abs(short).max(), nan=1e300)
             if gap < least:
-                least, slopes[i] = gap, short
+                least, derivatives[i] = gap, short
             if gap <= share:
                 break
-    return slopes
+    return derivatives
 
 
 def nudged(values: np.ndarray) -> np.ndarray:
