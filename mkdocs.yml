@@ -38,6 +38,7 @@ plugins:
 nav:
   - Overview: index.md
   - install.md
+  - autoencoder.md
   - steps.md
   - tutorial.md
   - troubleshooting.md
@@ -55,5 +56,6 @@ nav:
   - performance.md
   - paper.md
   - method.md
+  - code.md
   - files.md
   - api.md

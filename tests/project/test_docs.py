@@ -54,6 +54,24 @@ def test_documented_code(page, tmp_path, monkeypatch):
     assert names
 
 
+def test_the_page_on_the_papers_method(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "autoencoder.md").read_text()
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["errors"]["Deep LSPG"] < 0.025
+    assert names["errors"]["Deep Galerkin"] < 0.025
+    assert names["errors"]["POD"] > 0.1
+
+
+def test_the_map_of_the_code_names_what_exists():
+    places = re.findall(r"`(\S+\.py): (\w+)`", (ROOT / "docs" / "code.md").read_text("utf-8"))
+    assert len(places) > 30
+    for path, name in places:
+        file = ROOT / path if path.startswith("training/") else ROOT / "fastrom" / path
+        assert re.search(rf"(def|class) {name}\b", file.read_text("utf-8")), (path, name)
+
+
 def test_docstring_examples():
     modules = pkgutil.walk_packages(fastrom.__path__, "fastrom.")
     results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
