@@ -1,3 +1,5 @@
+"""Fixtures of the micro-benchmarks."""
+
 import pytest
 import torch
 from threadpoolctl import threadpool_limits

@@ -33,6 +33,8 @@ CALIBRATION_POINTS, CALIBRATION_MARGIN = 64, 0.3
 
 @dataclass(frozen=True)
 class Spec:
+    """How one tuned model is made and solved."""
+
     model: Any
     benchmark: Benchmark
     training: dict[str, Any]

@@ -81,6 +81,8 @@ class Physics(Operator):
 
 
 class MultistepStepper(TimeStepper):
+    """Our multistep schemes, as a time stepper of pyMOR's."""
+
     def __init__(self, dt: float, n_steps: int, scheme: str) -> None:
         self.dt, self.n_steps, self.scheme = dt, n_steps, scheme
 
@@ -146,6 +148,8 @@ def velocity_modes(model: Any, snapshots: fastrom.Snapshots, count: int) -> np.n
 
 
 class PodDeim:
+    """pyMOR's POD-DEIM model of one of our problems."""
+
     def __init__(
         self,
         model: Any,

@@ -27,6 +27,8 @@ FRESH = 5
 
 
 class Case(NamedTuple):
+    """A simulator, and what `reduce` is asked for it."""
+
     simulator: Any
     bounds: Any
     time: dict[str, Any]

@@ -16,6 +16,8 @@ TOLERANCE, MOST_RUNS = 2e-2, 24
 
 
 class WaveVelocity:
+    """The steepening wave, given as a velocity and not as a step."""
+
     def __init__(self) -> None:
         self.wave = stepping.SteepeningWave()
         self.velocity = self.wave.velocity

@@ -30,6 +30,8 @@ CONSTANT_RATE = {"schedule": "constant", "learning_rate": 1e-3}
 
 @dataclass(frozen=True)
 class Case:
+    """One setting of the paper's studies."""
+
     problem: str
     dim: int
     n_parameters: int

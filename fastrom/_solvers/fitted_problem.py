@@ -190,6 +190,7 @@ def _follow(
 
 @inlined
 def _set_first_knot(members: Members, member: int, z: np.ndarray, now: float) -> None:
+    """Begin a member's knots at z, which is the initial state or one that a caller has set."""
     progress = members.progress[member]
     progress[HAS_KNOTS] = 1
     progress[FIRST_TIME] = now

@@ -87,6 +87,7 @@ class ReducedProblem(Problem):
             self._memory = look_ahead.blank_memory(dim)
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
+        """The operations that decode, evaluate and project, on the current region's sample."""
         system = self.sampled_system_in(self.region)
         references = batch.following(lambda: system.references(self._cases))
         if atol is None:

@@ -167,19 +167,7 @@ def reduce(
     decisions = Decisions(None if folder is None else as_path(folder), identity, effort)
     task = Task(model, grid, design, wish, max_runs, clock, decisions, executor)
     if not isinstance(model, WithoutVelocity):
-        clock.say("tracing the model")
-        try:
-            traced = trace(model, design.centre)
-            if traced is not model and not grid.steady and is_global(traced):
-                raise TraceError(GLOBAL)
-            task.trace = traced
-        except TraceError as error:
-            task.obstacle = str(error)
-            clock.say(
-                f"{task.obstacle}. "
-                + ("Projecting it without a sample" if grid.steady else "Fitting a rule to probes")
-                + " instead"
-            )
+        _try_tracing(task)
     rom = Rounds(task, snapshots).run()
     assert rom.report is not None
     if progress:
@@ -187,6 +175,20 @@ def reduce(
     if not rom.report.met or (task.obstacle and rom.report.speedup < 1):
         warnings.warn(rom.report.advice, FastromWarning, stacklevel=2)
     return rom
+
+
+def _try_tracing(task: Task) -> None:
+    """Give the task its traced model, or the reason why there is none."""
+    task.clock.say("tracing the model")
+    try:
+        traced = trace(task.model, task.design.centre)
+        if traced is not task.model and not task.grid.steady and is_global(traced):
+            raise TraceError(GLOBAL)
+        task.trace = traced
+    except TraceError as error:
+        task.obstacle = str(error)
+        plan = "Projecting it without a sample" if task.grid.steady else "Fitting a rule to probes"
+        task.clock.say(f"{task.obstacle}. {plan} instead")
 
 
 def _runs_alone(runs: Snapshots, more: Snapshots | None) -> Snapshots:

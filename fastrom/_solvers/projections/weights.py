@@ -57,6 +57,7 @@ def _automatic_weights(layout: Layout, manifold: Manifold) -> np.ndarray:
 
 
 def _require_positive_definite(matrix: sp.csr_matrix) -> None:
+    """Raise unless the matrix is symmetric and positive definite."""
     asymmetry = abs(matrix - matrix.T).max()
     if asymmetry > 1e-10 * abs(matrix).max():
         raise InputError(f"weights differs from its transpose by {asymmetry:.3g}; pass W.T @ W")
