@@ -20,27 +20,37 @@ WHAT_HAPPENED = {
 
 
 def explain(failure: int, problem: Problem, plan: Plan, stage: np.void) -> str:
+    """What happened at the failed `stage`, and the remedies. `failure` is a code of `state`."""
     remedies = _remedies(failure, problem, plan, stage)
-    return WHAT_HAPPENED[failure] + ("; " + ", or ".join(remedies) if remedies else "")
+    if not remedies:
+        return WHAT_HAPPENED[failure]
+    return f"{WHAT_HAPPENED[failure]}; {', or '.join(remedies)}"
 
 
 def _remedies(failure: int, problem: Problem, plan: Plan, stage: np.void) -> list[str]:
+    """What the user can change: the step and the scheme, then the Jacobian, then the reduction."""
+    model = problem.model
     if failure in (state.NO_STEADY_STATE, state.UNSTABLE):
         return []
-    steady, explicit = not stage["alpha"], not plan.stages["beta"].any()
-    if problem.model.dt is not None:
+    if model.dt is not None:  # The simulator takes its own steps.
         return ["check that the simulator is stable and defined at these parameters"]
     if stage["is_start"] and failure == state.NON_FINITE:
         return ["check the parameters, and that the velocity is defined at the starting state"]
+
+    is_steady = not stage["alpha"]
+    is_implicit = plan.stages["beta"].any()
+    remedies = []
     # No choice of step changes the starting state, or a steady problem.
-    remedies = [] if steady or stage["is_start"] else ["lower dt"]
+    if not is_steady and not stage["is_start"]:
+        remedies.append("lower dt")
     if failure == state.NON_FINITE:
-        remedies += ["use an implicit scheme such as 'bdf2'"] * explicit
-        remedies += ["check that the model is defined for these parameters"]
+        if not is_implicit:
+            remedies.append("use an implicit scheme such as 'bdf2'")
+        remedies.append("check that the model is defined for these parameters")
     elif failure == state.NO_CONVERGENCE:
-        remedies += ["raise max_iterations"]
-    if not explicit and problem.model.has_given_jacobian:
-        remedies += ["check the Jacobian with fastrom.check_model"]
-    elif not explicit and problem.model.uses_differences and failure != state.NON_FINITE:
-        remedies += ["pass a jacobian, since finite differences need a smooth float64 velocity"]
+        remedies.append("raise max_iterations")
+    if is_implicit and model.has_given_jacobian:
+        remedies.append("check the Jacobian with fastrom.check_model")
+    elif is_implicit and model.uses_differences and failure != state.NON_FINITE:
+        remedies.append("pass a jacobian, since finite differences need a smooth float64 velocity")
     return remedies + problem.remedies(failure)

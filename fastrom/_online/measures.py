@@ -1,6 +1,7 @@
 """The paper's four error measures. Each leaves out the initial state, which is exact."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,15 @@ from fastrom._support.layout import Layout
 
 from .solution import Solution
 
-VALUES_PER_CHUNK = 2**22
+VALUES_PER_CHUNK = 2**22  # States are decoded a few at a time, to limit the memory.
+
+
+class TrajectoryPair(NamedTuple):
+    """An approximate and an exact trajectory, on the same times and unknowns."""
+
+    approximate_at: Callable[[slice], np.ndarray]  # from some steps to their states
+    exact: np.ndarray  # (time, unknown)
+    layout: Layout | None  # the finer of the two; None if both were plain arrays
 
 
 def relative_error(
@@ -46,47 +55,52 @@ def relative_error(
     >>> relative_error([[1, 1], [3, 0]], [[1, 1], [3, 4]])
     0.8
     """
-    rows, expected, layout = paired(solution, truth)
-    misfit, size = np.zeros((2, expected.shape[1]))
-    for span in spans_of(expected, 1):
-        difference = rows(span) - expected[span]
+    approximate_at, exact, layout = paired(solution, truth)
+    misfit = np.zeros(exact.shape[1])  # This and `size` are sums of squares, for each unknown.
+    size = np.zeros(exact.shape[1])
+    for steps in step_chunks(exact, first=1):
+        difference = approximate_at(steps) - exact[steps]
         misfit += np.einsum("ij,ij->j", difference, difference)
-        size += np.einsum("ij,ij->j", expected[span], expected[span])
+        size += np.einsum("ij,ij->j", exact[steps], exact[steps])
     if not per_channel and not per_field:
-        return float(_ratio(misfit.sum(), size.sum()))
+        return float(_relative_norm(misfit.sum(), size.sum()))
     if layout is None:
         raise InputError("per_channel needs the channel layout; pass at least one Solution")
-    errors = _ratio(layout.gather(misfit), layout.gather(size))
-    if per_field and not layout.fields:
+    errors = _relative_norm(layout.gather(misfit), layout.gather(size))
+    if not per_field:
+        return errors
+    if not layout.fields:
         raise InputError("per_field needs named fields; pass fields= to FunctionModel")
-    return dict(zip(layout.names, errors.tolist(), strict=True)) if per_field else errors
+    return dict(zip(layout.names, errors.tolist(), strict=True))
 
 
-def paired(solution: Any, truth: Any) -> tuple[Any, np.ndarray, Layout | None]:
-    """What gives the first's states at some times, the second's states, and the finer layout."""
-    expected = _states(truth, "truth")
-    solutions = [each for each in (solution, truth) if isinstance(each, Solution)]
+def paired(solution: Any, truth: Any) -> TrajectoryPair:
+    """Two trajectories, each a `Solution` or an array. Raises if they cannot be compared."""
+    exact = _states(truth, "truth")
+    approximate_at: Callable[[slice], np.ndarray]
     if isinstance(solution, Solution):
-        shape, rows = (solution.times.size, solution.layout.n_dofs), solution.decode
+        shape = (solution.times.size, solution.layout.n_dofs)
+        approximate_at = solution.decode
     else:
         states = _states(solution, "solution")
-        shape, rows = states.shape, states.__getitem__  # type: ignore[assignment]
-    if shape != expected.shape:
+        shape = states.shape
+        approximate_at = states.__getitem__
+    if shape != exact.shape:
         raise InputError(
-            f"solution has shape {shape} but truth has {expected.shape}; solve both on one "
+            f"solution has shape {shape} but truth has {exact.shape}; solve both on one "
             "grid and the same times"
         )
-    if len(solutions) == 2 and not np.allclose(solution.times, truth.times, rtol=1e-9, atol=0):
+    layouts = [value.layout for value in (solution, truth) if isinstance(value, Solution)]
+    both_have_times = len(layouts) == 2
+    if both_have_times and not np.allclose(solution.times, truth.times, rtol=1e-9, atol=0):
         raise InputError(
             f"solution ends at t = {solution.times[-1]:g} and truth at {truth.times[-1]:g}, "
             "and their times differ; solve both on the same times"
         )
-    layouts = (each.layout for each in solutions)
-    return (
-        rows,
-        expected,
-        max(layouts, key=lambda each: (each.n_quantities, bool(each.fields)), default=None),
+    finer = max(
+        layouts, key=lambda layout: (layout.n_quantities, bool(layout.fields)), default=None
     )
+    return TrajectoryPair(approximate_at, exact, finer)
 
 
 def pod_projection_error(manifold: Manifold, truth: Any) -> float:
@@ -113,9 +127,10 @@ def pod_projection_error(manifold: Manifold, truth: Any) -> float:
     if not manifold.decoder.is_affine:
         raise InputError(f"{manifold!r} is not affine; use manifold_projection_error")
     assert manifold.decoder.basis is not None
-    basis = np.linalg.qr(manifold.decoder.basis)[0]
-    offsets, size = _offsets(states, manifold.steady)
-    return float(_ratio(np.sum((offsets - offsets @ basis @ basis.T) ** 2), size))
+    basis, _ = np.linalg.qr(manifold.decoder.basis)
+    offsets, size = _offsets(states, is_absolute=manifold.steady)
+    projected = offsets @ basis @ basis.T
+    return float(_relative_norm(np.sum((offsets - projected) ** 2), size))
 
 
 def optimal_projection_error(truth: Any, dim: int) -> float:
@@ -138,9 +153,10 @@ def optimal_projection_error(truth: Any, dim: int) -> float:
     InputError
         If `truth` is not a trajectory.
     """
-    offsets, size = _offsets(_states(truth, "truth"), steady=False)
-    values = np.linalg.svd(offsets, compute_uv=False)
-    return float(_ratio(np.sum(values[checks.integer(dim, "dim") :] ** 2), size))
+    offsets, size = _offsets(_states(truth, "truth"), is_absolute=False)
+    singular_values = np.linalg.svd(offsets, compute_uv=False)
+    left_out = singular_values[checks.integer(dim, "dim") :]
+    return float(_relative_norm(np.sum(left_out**2), size))
 
 
 def manifold_projection_error(manifold: Manifold, truth: Any) -> float:
@@ -163,18 +179,20 @@ def manifold_projection_error(manifold: Manifold, truth: Any) -> float:
     InputError
         If the shapes do not correspond.
     """
-    offsets, size = _offsets(_states(truth, "truth", manifold), manifold.is_absolute)
+    states = _states(truth, "truth", manifold)
+    offsets, size = _offsets(states, is_absolute=manifold.is_absolute)
     misfit = 0.0
-    step = max(1, VALUES_PER_CHUNK // (manifold.n_dofs * manifold.dim))
-    for first in range(0, len(offsets), step):
-        part = offsets[first : first + step]
-        targets = part + manifold.origin
-        nearest = nearest_latents(manifold.jets, targets, manifold.encode(part))
+    chunk_size = max(1, VALUES_PER_CHUNK // (manifold.n_dofs * manifold.dim))
+    for first in range(0, len(offsets), chunk_size):
+        chunk = offsets[first : first + chunk_size]
+        targets = chunk + manifold.origin
+        nearest = nearest_latents(manifold.jets, targets, manifold.encode(chunk))
         misfit += np.sum((manifold.decode(nearest) - targets) ** 2)
-    return float(_ratio(misfit, size))
+    return float(_relative_norm(misfit, size))
 
 
 def _states(value: Any, name: str, manifold: Manifold | None = None) -> np.ndarray:
+    """The checked states, (time, unknown), of the argument `name`: a `Solution` or an array."""
     states = value.states if isinstance(value, Solution) else checks.finite_array(value, name)
     if states.ndim != 2 or states.size == 0:
         raise InputError(f"{name} has shape {states.shape}; expected (times, unknowns)")
@@ -183,20 +201,31 @@ def _states(value: Any, name: str, manifold: Manifold | None = None) -> np.ndarr
     return states
 
 
-def spans_of(states: np.ndarray, first: int) -> list[slice]:
-    """Runs of the steps from `first`. A lone state is a steady solution, and counts."""
-    step = max(1, VALUES_PER_CHUNK // states.shape[1])
-    return [slice(i, i + step) for i in range(min(first, len(states) - 1), len(states), step)]
+def step_chunks(states: np.ndarray, first: int) -> list[slice]:
+    """Slices that cover the steps from `first`. A lone state is a steady solution, and counts."""
+    n_times, n_dofs = states.shape
+    chunk_size = max(1, VALUES_PER_CHUNK // n_dofs)
+    starts = range(min(first, n_times - 1), n_times, chunk_size)
+    return [slice(start, start + chunk_size) for start in starts]
 
 
-def _offsets(states: np.ndarray, steady: bool) -> tuple[np.ndarray, float]:
-    counted = states if steady else states[1:]
-    if len(counted) == 0:
+def _offsets(states: np.ndarray, *, is_absolute: bool) -> tuple[np.ndarray, float]:
+    """What a manifold must represent, (time, unknown), and the squared norm of those states.
+
+    That is each later state less the first, or for an absolute manifold every whole state.
+    """
+    if is_absolute:
+        return states, float(np.sum(states**2))
+    later = states[1:]
+    if len(later) == 0:
         raise InputError("truth has one state only; this measure needs a trajectory")
-    return (counted if steady else counted - states[0]), float(np.sum(counted**2))
+    return later - states[0], float(np.sum(later**2))
 
 
-def _ratio(misfit: Any, size: Any) -> np.ndarray:
-    """Against a truth of zero, an exact answer has error 0 and any other infinity."""
+def _relative_norm(misfit: Any, size: Any) -> np.ndarray:
+    """The error sqrt(misfit / size), from two sums of squares.
+
+    Against a truth of zero, an exact answer has error 0 and any other infinity.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(misfit == 0, 0.0, np.sqrt(np.divide(misfit, size)))

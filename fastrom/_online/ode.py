@@ -17,7 +17,7 @@ from .outcome import failure_of
 
 
 class LatentODE:
-    """z' = ode(t, z), starting from `ode.initial`. Use one per thread."""
+    """The latent velocity z' = ode(t, z), to integrate from `ode.initial`. Use one per thread."""
 
     def __init__(
         self,
@@ -27,19 +27,26 @@ class LatentODE:
         reconstruct: Callable[[np.ndarray], np.ndarray],
     ) -> None:
         scheme = SCHEMES["forward_euler"]
-        self._mu, self._signal, self._reconstruct = mu, signal, reconstruct
+        self._mu = mu
+        self._signal = signal
+        self._reconstruct = reconstruct
         self._loop = TimeLoop(problem, mu[None], scheme, Accuracy())
-        self._plan = make_plan(scheme, np.zeros(1), 0, 0, evaluate_start=True)
+        # A plan without steps: its one stage only evaluates the velocity at the start.
+        self._plan = make_plan(scheme, np.zeros(1), done=0, offset=0, evaluate_start=True)
         self.initial = problem.start[0].copy()
 
     def __call__(self, t: float, z: ArrayLike) -> np.ndarray:
-        self._plan.stages["time"] = checks.number(t, "t")
-        self._loop.history.points[0, 0] = checks.vector(z, "z", self.initial.size)
-        self._loop.locate(0)
-        self._loop.run(self._plan, NOTHING_KEPT, self._signal.at(self._plan.stages["time"]))
-        if failure := failure_of(self._loop, self._plan, 0, self._mu):
+        """The velocity, (dim,), at the time `t` and the latent state `z`."""
+        loop = self._loop
+        stages = self._plan.stages
+        stages["time"] = checks.number(t, "t")
+        loop.history.points[0, 0] = checks.vector(z, "z", self.initial.size)
+        loop.locate(slot=0)
+        loop.run(self._plan, NOTHING_KEPT, self._signal.at(stages["time"]))
+        failure = failure_of(loop, self._plan, member=0, mu=self._mu)
+        if failure is not None:
             raise failure
-        return self._loop.history.velocities[0, 0].copy()
+        return loop.history.velocities[0, 0].copy()
 
     def decode(self, z: ArrayLike) -> np.ndarray:
         """The full state of a latent state, or of each row of a stack: pass `result.y.T`."""

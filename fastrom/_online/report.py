@@ -1,4 +1,4 @@
-"""What `reduce` found."""
+"""`Report`: the errors, speed and cost of what `reduce` found, and their summary as text."""
 
 import math
 from dataclasses import dataclass, field
@@ -39,7 +39,7 @@ class Report:
     error: float
     tolerance: Any
     speedup: float
-    choice: str
+    choice: str  # the chosen model, in words
     advice: str
     online_seconds: float
     full_seconds: float
@@ -56,13 +56,15 @@ class Report:
             object.__setattr__(self, "errors", {"state": self.error})
 
     def tolerance_of(self, name: str) -> float:
-        return (
-            self.details["tolerances"][name] if isinstance(self.tolerance, dict) else self.tolerance
-        )
+        """The tolerance of one field or output."""
+        if isinstance(self.tolerance, dict):
+            return self.details["tolerances"][name]
+        return self.tolerance
 
     @property
     def worst_field(self) -> str:
-        return max(self.errors, key=lambda name: self.errors[name] / self.tolerance_of(name))
+        """The field or output whose error is largest beside its tolerance."""
+        return max(self.errors, key=self._error_over_tolerance)
 
     @property
     def met(self) -> bool:
@@ -73,8 +75,10 @@ class Report:
     @property
     def break_even(self) -> float:
         """The number of solves after which the reduction has paid for itself, if it is `met`."""
-        saved = self.full_seconds - self.online_seconds
-        return math.ceil(self.offline_seconds / saved) if saved > 0 and self.met else math.inf
+        seconds_saved = self.full_seconds - self.online_seconds
+        if seconds_saved > 0 and self.met:
+            return math.ceil(self.offline_seconds / seconds_saved)
+        return math.inf
 
     def save(self, path: PathLike) -> None:
         """Write the report as one self-contained HTML page.
@@ -93,39 +97,65 @@ class Report:
             temporary.write_text(self._page(whole=True), "utf-8")
 
     def summary(self) -> dict[str, str]:
-        tests, worst = len(self.details.get("test", ())), self.worst_field
-        outcome = (
-            f"{self.errors[worst]:.1e}, the largest of"
-            if math.isfinite(self.error)
-            else "the model fails in some of"
-        )
-        ranked = sorted(self.errors, key=lambda name: -self.errors[name] / self.tolerance_of(name))
-        sampled_system = f"{1e3 * self.online_seconds:.3g} ms"
-        with_states = f"; {self.speedup_with_states:.3g} times with the states" * (
-            self.speedup_with_states > 0
-        )
-        costs = [f"{self.offline_seconds:.0f} s", *[f"{self.n_runs} full runs"] * bool(self.n_runs)]
-        costs += [f"{self.n_probes:,} probes"] * bool(self.n_probes)
-        costs += [f"paid for after {self.break_even:.0f} solves"] * (self.break_even < math.inf)
+        """The lines of the printed summary, by their labels.
+
+        `load` calls it to find entries of the wrong type, so it should use every one.
+        """
         lines = {
             "model": self.choice,
-            "error": (
-                f"{outcome} {tests} unseen runs; the tolerance of {self.tolerance_of(worst):.1e} "
-                f"is {'met' if self.met else 'missed'}"
-            ),
-            "fields": ", ".join(f"{name} {self.errors[name]:.1e}" for name in ranked[:MOST_LISTED])
-            * (len(ranked) > 1 and math.isfinite(self.error)),
-            "speed-up": f"{self.speedup:.3g} times, {sampled_system} against {1e3 * self.full_seconds:.5g} "
-            f"ms{with_states}"
-            if self.speedup > 0
-            else f"unknown without the simulator; a solve takes {sampled_system}",
-            "offline": ", ".join(costs),
-            "failures": f"{len(self.failures)} full solves; the first: {self.failures[0]}"
-            if self.failures
-            else "",
+            "error": self._error_line(),
+            "fields": self._fields_line(),
+            "speed-up": self._speedup_line(),
+            "offline": self._offline_line(),
+            "failures": self._failures_line(),
             "advice": self.advice,
         }
-        return {name: text for name, text in lines.items() if text}
+        return {label: text for label, text in lines.items() if text}
+
+    def _error_over_tolerance(self, name: str) -> float:
+        return self.errors[name] / self.tolerance_of(name)
+
+    def _error_line(self) -> str:
+        """The worst field's error, and whether the tolerance is met."""
+        worst = self.worst_field
+        n_tests = len(self.details.get("test", ()))
+        if math.isfinite(self.error):
+            outcome = f"{self.errors[worst]:.1e}, the largest of {n_tests} unseen runs"
+        else:
+            outcome = f"the model fails in some of {n_tests} unseen runs"
+        verdict = "met" if self.met else "missed"
+        return f"{outcome}; the tolerance of {self.tolerance_of(worst):.1e} is {verdict}"
+
+    def _fields_line(self) -> str:
+        if len(self.errors) <= 1 or not math.isfinite(self.error):
+            return ""
+        ranked = sorted(self.errors, key=lambda name: -self._error_over_tolerance(name))
+        return ", ".join(f"{name} {self.errors[name]:.1e}" for name in ranked[:MOST_LISTED])
+
+    def _speedup_line(self) -> str:
+        online = f"{1e3 * self.online_seconds:.3g} ms"
+        with_states = ""
+        if self.speedup_with_states > 0:
+            with_states = f"; {self.speedup_with_states:.3g} times with the states"
+        if not self.speedup > 0:  # It is NaN if there was no simulator to time.
+            return f"unknown without the simulator; a solve takes {online}"
+        full = f"{1e3 * self.full_seconds:.5g} ms"
+        return f"{self.speedup:.3g} times, {online} against {full}{with_states}"
+
+    def _offline_line(self) -> str:
+        costs = [f"{self.offline_seconds:.0f} s"]
+        if self.n_runs:
+            costs.append(f"{self.n_runs} full runs")
+        if self.n_probes != 0:
+            costs.append(f"{self.n_probes:,} probes")
+        if self.break_even < math.inf:
+            costs.append(f"paid for after {self.break_even:.0f} solves")
+        return ", ".join(costs)
+
+    def _failures_line(self) -> str:
+        if not self.failures:
+            return ""
+        return f"{len(self.failures)} full solves; the first: {self.failures[0]}"
 
     def __repr__(self) -> str:
         return "\n".join(f"{name:9} {text}" for name, text in self.summary().items())
@@ -134,4 +164,5 @@ class Report:
         return self._page(whole=False)
 
     def _page(self, whole: bool) -> str:
+        """The report as HTML: a `whole` document, or a fragment for a notebook."""
         return import_module("fastrom._exports.report_page").render(self, whole)
