@@ -1,4 +1,8 @@
-"""Latent trajectories as a function of mu, without any equations."""
+"""Latent trajectories as a function of mu, without any equations.
+
+Radial basis functions, with a polynomial, interpolate the runs' whole latent paths. Their argument
+is mu, scaled so that the runs fill the unit cube.
+"""
 
 import math
 import time
@@ -14,7 +18,7 @@ import scipy.linalg
 from fastrom._manifolds.coverage import outside
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.sample import Case, Part
-from fastrom._solvers.grid import interpolation, time_grid
+from fastrom._solvers.grid import interpolation
 from fastrom._solvers.state import STEP_LOG
 from fastrom._support import checks
 from fastrom._support.errors import InputError
@@ -24,7 +28,7 @@ from fastrom._support.paths import PathLike
 from .solution import Solution, Stats
 
 # A point this many times farther from the data than they are from each other is in a hole.
-HOLE = 1.5
+HOLE_FACTOR = 1.5
 # Each kernel, smoothest first, and the degree of the polynomial that goes with it.
 KERNELS = {"quintic": 2, "cubic": 1, "thin_plate_spline": 1, "linear": 0}
 # Of the unit cube: less than this is no direction that the data span.
@@ -44,12 +48,12 @@ class Interpolant:
     """
 
     manifold: Manifold
-    parameters: np.ndarray
+    parameters: np.ndarray  # (run, parameter)
     times: np.ndarray
     # (run, time, dim + start mode): the latent state, then the initial state's coefficients.
     paths: np.ndarray
     start_modes: np.ndarray  # (unknown, start mode)
-    kernel: str
+    kernel: str  # a key of KERNELS
     error: float
 
     def save(self, path: PathLike) -> None:
@@ -69,6 +73,7 @@ class Interpolant:
 
     @cached_property
     def box(self) -> ParameterBox:
+        """The bounds of the runs' parameters."""
         return ParameterBox(self.parameters.min(axis=0), self.parameters.max(axis=0))
 
     def fit(self, runs: Any, kernel: str) -> Any:
@@ -76,79 +81,35 @@ class Interpolant:
         from scipy.interpolate import RBFInterpolator  # slow to import
 
         paths = self.paths[runs]
-        if not self.fixes(runs, kernel):
+        if not self._fixes_polynomial(runs, kernel):
             raise np.linalg.LinAlgError("these runs do not fix the polynomial")
-        return RBFInterpolator(
-            self.box.to_unit(self.parameters[runs]), paths.reshape(len(paths), -1), kernel=kernel
-        )
-
-    def fixes(self, runs: Any, kernel: str) -> bool:
-        """Two levels of a parameter, for one, say nothing of its square."""
-        points = 2 * self.box.to_unit(self.parameters[runs]) - 1
-        factors = np.c_[np.ones(len(points)), points]
-        if math.comb(points.shape[1] + KERNELS[kernel], KERNELS[kernel]) > len(points):
-            return False
-        powers = combinations_with_replacement(range(factors.shape[1]), KERNELS[kernel])
-        values = np.linalg.svd(
-            [factors[:, list(each)].prod(axis=1) for each in powers], compute_uv=False
-        )
-        return bool(values[-1] > FLAT * values[0])
-
-    def _unchecked(self, mu: np.ndarray) -> str:
-        """Where leaving runs out cannot have shown the error."""
-        points, point = self.box.to_unit(self.parameters), self.box.to_unit(mu[None])[0]
-        if np.linalg.norm(points - point, axis=1).min() > HOLE * self._spacing:
-            return f"mu={mu.tolist()} is far from all of the data, though inside their bounds"
-        two_levels, unspanned = self._gaps
-        for i in np.flatnonzero(self.box.varies)[two_levels & (np.abs(2 * point - 1) < 1 - FLAT)]:
-            return (
-                f"the runs have only two values of mu[{i}], so the error between them is unknown; "
-                "add a third"
-            )
-        if np.abs(unspanned @ (point - points[0])).max(initial=0) > math.sqrt(FLAT):
-            return (
-                f"the runs' parameters lie on a line or a plane, and mu={mu.tolist()} is off it; "
-                "add runs beside it"
-            )
-        return ""
-
-    @cached_property
-    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters that have two levels, and the directions that the runs do not span."""
-        points = self.box.to_unit(self.parameters)
-        return (np.abs(2 * points - 1) > 1 - FLAT).all(axis=0), scipy.linalg.null_space(
-            points - points[0], FLAT
-        ).T
+        points = self.box.to_unit(self.parameters[runs])
+        return RBFInterpolator(points, paths.reshape(len(paths), -1), kernel=kernel)
 
     def solve(self, mu: Any, times: np.ndarray | None) -> Solution:
-        fitted, began = self._fitted, time.perf_counter()
+        """The solution at `mu`, and at `times` or else the data's own."""
+        path_at = self._path_function  # The first call fits it, which is not timed.
+        began = time.perf_counter()
         mu = checks.vector(mu, "mu", self.parameters.shape[1])
-        point = self.box.to_unit(mu[None])
-        path = fitted(point).reshape(self.paths.shape[1:])
-        if times is not None and not np.array_equal(times, self.times):
-            slack = 1e-9 * np.ptp(self.times) if self.times.size > 1 else 0.0
-            if times[0] < self.times[0] - slack or times[-1] > self.times[-1] + slack:
-                raise InputError(
-                    f"the times {times[0]:g} to {times[-1]:g} reach outside the data's "
-                    f"{self.times[0]:g} to {self.times[-1]:g}, and interpolation knows nothing "
-                    "there; shorten them"
-                )
-            path = interpolation(self.times, times, 3) @ path
-        stats = Stats(time.perf_counter() - began, "cpu", np.zeros(0, dtype=STEP_LOG))
-        solution = Solution(
-            mu,
-            (self.times if times is None else times).copy(),
-            stats,
-            self.manifold.layout,
+        path = path_at(self.box.to_unit(mu[None])).reshape(self.paths.shape[1:])
+        if times is None:
+            times = self.times
+        elif not np.array_equal(times, self.times):
+            self._require_within_data(times)
+            path = interpolation(self.times, times, order=3) @ path
+        seconds = time.perf_counter() - began
+        warning = self._parameter_warning(mu)
+        return Solution(
+            mu=mu,
+            times=times.copy(),
+            stats=Stats(seconds=seconds, device="cpu", log=np.zeros(0, dtype=STEP_LOG)),
+            layout=self.manifold.layout,
             case=Case(mu),
             rom=self,
             latent=path,
+            error_estimate=None if self.manifold.time_parameter_coordinates else self.error,
+            warnings={"parameter": warning} if warning else {},
         )
-        solution.error_estimate = None if self.manifold.time_parameter_coordinates else self.error
-        complaint = outside("mu[{}]", mu, mu, np.array([self.box.low, self.box.high]), 1e-9)
-        complaint = complaint or self._unchecked(mu)
-        solution.warnings = {"parameter": complaint} if complaint else {}
-        return solution
 
     def reconstruct(
         self,
@@ -158,15 +119,17 @@ class Interpolant:
         dtype: Any = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
+        """The full states, (time, row), of a path, as in `ReducedModel.reconstruct`."""
         dim = self.manifold.dim
-        start = (self.start_modes if rows is None else self.start_modes[rows]) @ latent[
-            :1, dim:
-        ].sum(axis=0)
-        return self.manifold.on(None if rows is None else Part(rows)).states(
-            np.ascontiguousarray(latent[:, :dim]), start, dtype, out
-        )
+        # The start's coefficients are the same at every time. The sum allows for no times at all.
+        start_coefficients = latent[:1, dim:].sum(axis=0)
+        start_modes = self.start_modes if rows is None else self.start_modes[rows]
+        start = start_modes @ start_coefficients
+        view = self.manifold.on(None if rows is None else Part(rows))
+        return view.states(np.ascontiguousarray(latent[:, :dim]), start, dtype, out)
 
-    def outputs(self, *_: Any) -> None:
+    def outputs(self, *_: Any, **__: Any) -> None:
+        """Always None: without a model there are no outputs."""
         return None
 
     def __repr__(self) -> str:
@@ -177,24 +140,83 @@ class Interpolant:
         )
 
     @cached_property
-    def _fitted(self) -> Any:
-        fixed = (name for name in (self.kernel, *KERNELS) if self.fixes(slice(None), name))
-        return self.fit(slice(None), next(fixed))  # An earlier release may have saved another.
+    def _path_function(self) -> Any:
+        """The fit through all runs."""
+        all_runs = slice(None)
+        # An earlier release may have saved a kernel whose polynomial they do not fix.
+        kernels = (self.kernel, *KERNELS)
+        kernel = next(name for name in kernels if self._fixes_polynomial(all_runs, name))
+        return self.fit(all_runs, kernel)
+
+    def _fixes_polynomial(self, runs: Any, kernel: str) -> bool:
+        """Whether `runs` determine the kernel's polynomial.
+
+        Two levels of a parameter, for one, say nothing of its square.
+        """
+        degree = KERNELS[kernel]
+        points = 2 * self.box.to_unit(self.parameters[runs]) - 1
+        n_points, n_variables = points.shape
+        if math.comb(n_variables + degree, degree) > n_points:
+            return False
+        factors = np.c_[np.ones(n_points), points]
+        monomials = [
+            factors[:, list(columns)].prod(axis=1)
+            for columns in combinations_with_replacement(range(1 + n_variables), degree)
+        ]
+        singular_values = np.linalg.svd(monomials, compute_uv=False)
+        return bool(singular_values[-1] > FLAT * singular_values[0])
+
+    def _require_within_data(self, times: np.ndarray) -> None:
+        slack = 1e-9 * np.ptp(self.times) if self.times.size > 1 else 0.0
+        if times[0] < self.times[0] - slack or times[-1] > self.times[-1] + slack:
+            raise InputError(
+                f"the times {times[0]:g} to {times[-1]:g} reach outside the data's "
+                f"{self.times[0]:g} to {self.times[-1]:g}, and interpolation knows nothing "
+                "there; shorten them"
+            )
+
+    def _parameter_warning(self, mu: np.ndarray) -> str:
+        """A sentence if `mu` is where leaving runs out cannot have shown the error."""
+        bounds = np.array([self.box.low, self.box.high])
+        out_of_bounds = outside("mu[{}]", mu, mu, bounds, margin=1e-9)
+        if out_of_bounds:
+            return out_of_bounds
+        points = self._points
+        point = self.box.to_unit(mu[None])[0]
+        if np.linalg.norm(points - point, axis=1).min() > HOLE_FACTOR * self._spacing:
+            return f"mu={mu.tolist()} is far from all of the data, though inside their bounds"
+        is_interior = np.abs(2 * point - 1) < 1 - FLAT
+        between_levels = np.flatnonzero(self.box.varies)[self._has_two_levels & is_interior]
+        if between_levels.size:
+            return (
+                f"the runs have only two values of mu[{between_levels[0]}], so the error between "
+                "them is unknown; add a third"
+            )
+        off_the_data = np.abs(self._unspanned_directions @ (point - points[0]))
+        if off_the_data.max(initial=0) > math.sqrt(FLAT):
+            return (
+                f"the runs' parameters lie on a line or a plane, and mu={mu.tolist()} is off it; "
+                "add runs beside it"
+            )
+        return ""
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        """The runs in the unit cube, (run, parameter that varies)."""
+        return self.box.to_unit(self.parameters)
+
+    @cached_property
+    def _has_two_levels(self) -> np.ndarray:
+        """For each axis of the cube, whether every run is at one of its ends."""
+        return (np.abs(2 * self._points - 1) > 1 - FLAT).all(axis=0)
+
+    @cached_property
+    def _unspanned_directions(self) -> np.ndarray:
+        """The directions in which the runs do not differ, (direction, axis of the cube)."""
+        return scipy.linalg.null_space(self._points - self._points[0], rcond=FLAT).T
 
     @cached_property
     def _spacing(self) -> float:
-        points = self.box.to_unit(self.parameters)
-        return float(np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)[:, 1].max())
-
-
-def wanted_times(
-    dt: Any, n_steps: Any, times: Any, steady: bool, t_eval: Any, inputs: Any, sensitivities: bool
-) -> np.ndarray | None:
-    """From the arguments of `solve`. None stands for the data's own."""
-    if inputs is not None or sensitivities:
-        raise InputError(
-            "an interpolant takes no inputs and has no sensitivities; use a reduced model"
-        )
-    if dt is None and n_steps is None and times is None and not steady:
-        return None if t_eval is None else checks.increasing(t_eval, "t_eval")
-    return time_grid(dt, n_steps, times=times, steady=steady, t_eval=t_eval).output_times
+        """The largest distance from a run to its nearest neighbour."""
+        distances = np.linalg.norm(self._points[:, None] - self._points, axis=2)
+        return float(np.sort(distances, axis=1)[:, 1].max())

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from fastrom._manifolds.coverage import Coverage
 from fastrom._solvers.problem import Accuracy
 
 from .reduced_model import ReducedModel
 
 ROUND_OFFS = 100  # that a solve for a difference may leave
+SMALLEST_LATENT_SCALE = 0.01  # as a share of the largest
 
 
-def finest(accuracy: Accuracy, precision: float) -> Accuracy:
+def accuracy_for_differences(accuracy: Accuracy, precision: float) -> Accuracy:
+    """`accuracy` with the tightest tolerance that a problem of this precision can meet."""
     return replace(accuracy, tolerance=ROUND_OFFS * precision)
 
 
@@ -22,27 +25,37 @@ def state_space(
     respond: Callable[[np.ndarray, np.ndarray], np.ndarray],
     z: np.ndarray,
     u: np.ndarray,
+    *,
     dt: float,
     precision: float,
 ) -> Any:
-    """`respond` gives the next latent state, and then the outputs before the step."""
+    """The `scipy.signal.StateSpace` of a step, about the latent state z and the inputs u.
+
+    `respond(z, u)` gives the next latent state, and then the outputs before the step. Its Jacobian
+    is the block matrix [[A, B], [C, D]].
+    """
     from scipy.signal import StateSpace  # It takes long to import.
 
-    coverage, p, point = rom.manifold.coverage, z.size, np.r_[z, u]
-    boxes = [None, None] if coverage is None else [coverage.latent_box, coverage.input_box]
-    sizes = np.concatenate(
-        [
-            0 * part if box is None else np.ptp(box, axis=0)
-            for box, part in zip(boxes, (z, u), strict=True)
-        ]
-    )
-    sizes[:p] = np.maximum(sizes[:p], 0.01 * sizes[:p].max())
-    sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(point), 1))
+    p = z.size
+    point = np.r_[z, u]
+    # The cube root balances the error of a central difference against the noise of the solves.
+    increments = _scales(rom.manifold.coverage, point, p) * (ROUND_OFFS * precision) ** (1 / 3)
     columns = []
-    for move in np.diag(sizes * (ROUND_OFFS * precision) ** (1 / 3)):
-        ahead, behind = (respond(*np.split(point + sign * move, [p])) for sign in (1, -1))
-        columns.append((ahead - behind) / (2 * move.sum()))
-    derivatives = np.transpose(columns)
-    return StateSpace(
-        derivatives[:p, :p], derivatives[:p, p:], derivatives[p:, :p], derivatives[p:, p:], dt=dt
-    )
+    for increment, move in zip(increments, np.diag(increments), strict=True):
+        ahead = point + move
+        behind = point - move
+        difference = respond(ahead[:p], ahead[p:]) - respond(behind[:p], behind[p:])
+        columns.append(difference / (2 * increment))
+    jacobian = np.transpose(columns)
+    return StateSpace(jacobian[:p, :p], jacobian[:p, p:], jacobian[p:, :p], jacobian[p:, p:], dt=dt)
+
+
+def _scales(coverage: Coverage | None, point: np.ndarray, p: int) -> np.ndarray:
+    """A scale for each entry of (z, u): its trained range, or else its own size or 1."""
+    ranges = np.zeros(point.size)
+    if coverage is not None:
+        latent_ranges = np.ptp(coverage.latent_box, axis=0)
+        ranges[:p] = np.maximum(latent_ranges, SMALLEST_LATENT_SCALE * latent_ranges.max())
+    if coverage is not None and coverage.input_box is not None:
+        ranges[p:] = np.ptp(coverage.input_box, axis=0)
+    return np.where(ranges > 0, ranges, np.maximum(np.abs(point), 1))

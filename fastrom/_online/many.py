@@ -1,5 +1,6 @@
-"""Solving many parameters in one call."""
+"""`solve_many`: many parameters in one call, divided into batches that run in parallel."""
 
+import math
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._models.signals import Signal
+from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
@@ -18,19 +20,24 @@ from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
 from fastrom._support.progress import progress_bar
 
-from .interpolant import Interpolant, wanted_times
+from .interpolant import Interpolant
 from .outcome import warn_about
-from .planned import planned
+from .planned import TimeArguments, choose_grid, interpolant_times
 from .reduced_model import ReducedModel
 from .solution import Solution
 from .solve_request import SolveRequest
 from .systems import System, full_model
 
 # A batch's working arrays should stay in a core's cache, and its paths in a modest memory.
-CACHE_BYTES, PATH_BYTES = 2**21, 2**26
-LARGEST_BATCH, LARGEST_CUDA_BATCH = 64, 1024
+CACHE_BYTES = 2**21
+PATH_BYTES = 2**26
+SMALL_BATCH = 8  # A batch may have so many members even if they do not fit the cache.
+LARGEST_BATCH = 64
+LARGEST_CUDA_BATCH = 1024
 # Below these sizes, threads spend longer passing the GIL around than they save.
-THREADED_UNKNOWNS, THREADED_BATCH = 4000, 8
+THREADED_UNKNOWNS = 4000
+THREADED_BATCH = 8
+BYTES_PER_SOLUTION = 1000  # besides its arrays
 
 
 def solve_many(
@@ -100,45 +107,26 @@ def solve_many(
     >>> runs[1].probes.shape
     (11, 2)
     """
+    time_arguments = TimeArguments(
+        dt=dt, n_steps=n_steps, scheme=scheme, times=times, steady=steady, t_eval=t_eval
+    )
     if isinstance(model, Interpolant):
-        wanted = wanted_times(dt, n_steps, times, steady, t_eval, inputs, sensitivities)
-        wanted = model.times if wanted is None else wanted
-        rows = None if probes is None else model.manifold.layout.select(probes, "probes")
-        guesses = [
-            model.solve(mu, wanted[-1:] if final_only else wanted)
-            for mu in np.atleast_1d(checks.finite_array(mus, "mus"))
-        ]
-        warn_about([_keep_probes(guess, rows).warnings for guess in guesses])
-        return guesses
-    grid, accuracy = planned(
-        model, dt, n_steps, scheme, times, steady, t_eval, Accuracy(tolerance, max_iterations, atol)
-    )
-    kept = np.array([grid.output_times.size - 1]) if final_only else None
-    request = SolveRequest(model, grid, accuracy, kept, bool(sensitivities))
-    table = full_model(model).checked_mus(mus)
-    if probes is not None:
-        probes = _layout(model, table[0], strict=True).select(probes, "probes")
-    signals = full_model(model).signals(inputs, len(table))
-    width = (
-        model.manifold.dim if isinstance(model, ReducedModel) else _layout(model, table[0]).n_dofs
-    )
-    values = (1 if final_only else grid.times.size) * (width if probes is None else probes.size)
-    require_memory(
-        len(table) * (8 * (values + grid.times.size) + 1000),
-        f"{len(table):,} solutions",
-        "solve fewer at a time, or keep less with probes= or final_only=",
-    )
-    found: dict[int, Solution] = {}
-    try:
-        with closing(
-            solve_each(request, table, signals, probes, batch_size, executor, progress)
-        ) as results:
-            found.update(results)
-    except KeyboardInterrupt as interrupt:
-        keep_on(interrupt, "solutions", [found.get(i) for i in range(len(table))])
-        raise
-    solutions = [found[i] for i in range(len(table))]
-    warn_about([s.warnings if s.success else {"failure": str(s.failure)} for s in solutions])
+        output_times = interpolant_times(time_arguments, inputs=inputs, sensitivities=sensitivities)
+        solutions = _interpolate_each(model, mus, output_times, probes, final_only=final_only)
+    else:
+        accuracy = Accuracy(tolerance, max_iterations, atol)
+        grid, accuracy = choose_grid(model, time_arguments, accuracy)
+        kept_steps = np.array([grid.output_times.size - 1]) if final_only else None
+        request = SolveRequest(model, grid, accuracy, kept_steps, sensitivities=bool(sensitivities))
+        mus = full_model(model).checked_mus(mus)
+        rows = None if probes is None else _layout(model, mus[0]).select(probes, "probes")
+        signals = full_model(model).signals(inputs, len(mus))
+        _require_room(model, mus, grid, rows, final_only=final_only)
+        results = solve_each(
+            request, mus, signals, rows, batch_size=batch_size, executor=executor, progress=progress
+        )
+        solutions = _in_order(results, len(mus))
+    warn_about([_warnings_or_failure(solution) for solution in solutions])
     return solutions
 
 
@@ -153,75 +141,145 @@ def solve_each(
 ) -> Generator[tuple[int, Solution], None, None]:
     """Yield (row of `mus`, solution) in the order that they finish."""
     system = request.system
-    size = _batch_size(request, len(mus)) if batch_size is None else batch_size
-    size = checks.integer(size, "batch_size")
+    if batch_size is None:
+        batch_size = _batch_size(request, len(mus))
+    size = checks.integer(batch_size, "batch_size")
     signals = request.sampled(signals)
     batches = [
         (mus[first : first + size], signals[first : first + size])
         for first in range(0, len(mus), size)
     ]
-    results = run_tasks(_Task(request, probes), batches, executor, _threads(system, size))
+    results = run_tasks(_SolveBatch(request, probes), batches, executor, _threads(system, size))
     with closing(results), progress_bar(len(mus), "solve", progress) as bar:
-        for position, solutions in results:
-            for offset, solution in enumerate(solutions):
+        for batch_number, solutions in results:
+            for member, solution in enumerate(solutions):
                 if isinstance(system, ReducedModel) and probes is None:
-                    solution.rom = system
-                yield position * size + offset, solution
+                    solution.rom = system  # The worker left it out.
+                yield batch_number * size + member, solution
             bar.update(len(solutions))
 
 
 @dataclass(frozen=True)
-class _Task:
+class _SolveBatch:
+    """The task that a worker runs on each batch. Unlike a closure, it can be pickled."""
+
     request: SolveRequest
     probes: np.ndarray | None
 
     def __call__(self, batch: tuple[np.ndarray, list[Signal]]) -> list[Solution]:
-        solutions = self.request.run(*batch)
+        mus, signals = batch
+        solutions = self.request.run(mus, signals)
         for solution in solutions:
-            _keep_probes(solution, self.probes)
+            if self.probes is not None:
+                _keep_only_probes(solution, self.probes)
             # The caller has the reduced model already; it need not travel back.
             solution.rom = None
         return solutions
 
 
-def _keep_probes(solution: Solution, rows: np.ndarray | None) -> Solution:
+def _in_order(results: Generator[tuple[int, Solution], None, None], count: int) -> list[Solution]:
+    """The results of `solve_each` as a list. A KeyboardInterrupt carries the finished ones."""
+    finished: dict[int, Solution] = {}
+    try:
+        with closing(results):
+            finished.update(results)
+    except KeyboardInterrupt as interrupt:
+        keep_on(interrupt, "solutions", [finished.get(row) for row in range(count)])
+        raise
+    return [finished[row] for row in range(count)]
+
+
+def _interpolate_each(
+    interpolant: Interpolant,
+    mus: ArrayLike,
+    times: np.ndarray | None,
+    probes: ArrayLike | None,
+    *,
+    final_only: bool,
+) -> list[Solution]:
+    """An interpolant's solution for each row of `mus`. It is too quick to need batches."""
+    if times is None:
+        times = interpolant.times
+    if final_only:
+        times = times[-1:]
+    rows = None if probes is None else interpolant.manifold.layout.select(probes, "probes")
+    mus = np.atleast_1d(checks.finite_array(mus, "mus"))
+    solutions = [interpolant.solve(mu, times) for mu in mus]
     if rows is not None:
-        solution.probes = (
-            solution.decode(rows=rows) if solution.times.size else np.empty((0, rows.size))
-        )
-        solution.observe()
-        solution.full_states = solution.latent = solution.derivatives = None
-    return solution
+        for solution in solutions:
+            _keep_only_probes(solution, rows)
+    return solutions
 
 
-def _layout(system: System, mu: np.ndarray, strict: bool = False) -> Layout:
+def _warnings_or_failure(solution: Solution) -> dict[str, str]:
+    return solution.warnings if solution.success else {"failure": str(solution.failure)}
+
+
+def _keep_only_probes(solution: Solution, rows: np.ndarray) -> None:
+    """Keep the unknowns `rows` and the outputs, and drop the states."""
+    if solution.times.size:
+        solution.probes = solution.decode(rows=rows)
+    else:
+        solution.probes = np.empty((0, rows.size))
+    solution.output_jet()  # It is evaluated and kept now, while there are states.
+    solution.full_states = None
+    solution.latent = None
+    solution.derivatives = None
+
+
+def _layout(system: System, mu: np.ndarray) -> Layout:
+    """The system's layout. A model of unknown size makes its initial state at `mu` to find it."""
     if isinstance(system, ReducedModel):
         return system.layout
-    try:
-        return system.layout(system.n_dofs or system.initial_state(mu).size)
-    except StartError:
-        if strict:
-            raise
-        return Layout(1)  # That member will report it.
+    return system.layout(system.n_dofs or system.initial_state(mu).size)
+
+
+def _require_room(
+    system: System, mus: np.ndarray, grid: TimeGrid, rows: np.ndarray | None, *, final_only: bool
+) -> None:
+    """Raise if the solutions would not fit in memory. `rows` are the probes, if there are any."""
+    if rows is not None:
+        width = rows.size
+    elif isinstance(system, ReducedModel):
+        width = system.manifold.dim
+    else:
+        try:
+            width = _layout(system, mus[0]).n_dofs
+        except StartError:  # That member will report it.
+            width = 1
+    n_kept_times = 1 if final_only else grid.times.size
+    n_values = n_kept_times * width + grid.times.size
+    require_memory(
+        len(mus) * (8 * n_values + BYTES_PER_SOLUTION),
+        f"{len(mus):,} solutions",
+        "solve fewer at a time, or keep less with probes= or final_only=",
+    )
 
 
 def _batch_size(request: SolveRequest, count: int) -> int:
+    """The number of members in each batch, for `count` solves in all."""
     rom = request.system
     if not isinstance(rom, ReducedModel) or not request.shares_batches:
         return 1
-    jet_bytes = 8 * (1 + rom.manifold.dim) * rom.rule.width
-    by_path = PATH_BYTES // (8 * (1 + rom.manifold.dim) * request.grid.times.size)
+    bytes_per_row = 8 * (1 + rom.manifold.dim)
+    jet_bytes = bytes_per_row * rom.rule.width
+    jets_in_memory = PATH_BYTES // jet_bytes
+    paths_in_memory = PATH_BYTES // (bytes_per_row * request.grid.times.size)
     if rom.device == "cuda":
-        return max(1, min(LARGEST_CUDA_BATCH, PATH_BYTES // jet_bytes, by_path))
-    by_cache = max(CACHE_BYTES // (2 * jet_bytes), min(8, PATH_BYTES // jet_bytes))
-    largest = max(1, min(LARGEST_BATCH, by_cache, by_path))
-    rounds = -(-count // (largest * cores()))
-    return -(-count // (rounds * cores()))
+        return max(1, min(LARGEST_CUDA_BATCH, jets_in_memory, paths_in_memory))
+    cache_limit = max(CACHE_BYTES // (2 * jet_bytes), min(SMALL_BATCH, jets_in_memory))
+    largest = max(1, min(LARGEST_BATCH, cache_limit, paths_in_memory))
+    # Equal batches, and as many for each core.
+    batches_per_core = math.ceil(count / (largest * cores()))
+    return math.ceil(count / (batches_per_core * cores()))
 
 
 def _threads(system: System, batch_size: int) -> int:
-    """A user's Python functions hold the GIL, so only compiled models gain from threads."""
+    """The number of threads. A user's Python holds the GIL, so only compiled models gain."""
     if isinstance(system, ReducedModel):
         is_large = system.rule.width >= THREADED_UNKNOWNS or batch_size >= THREADED_BATCH
-        return cores() if system.rule.is_compiled and is_large else 1
-    return cores() if system.is_compiled and (system.n_dofs or 0) >= THREADED_UNKNOWNS else 1
+        is_compiled = system.rule.is_compiled
+    else:
+        is_large = (system.n_dofs or 0) >= THREADED_UNKNOWNS
+        is_compiled = system.is_compiled
+    return cores() if is_compiled and is_large else 1

@@ -14,7 +14,7 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.view import View
 from fastrom._models.base import Model
 from fastrom._models.outputs import evaluate_outputs
-from fastrom._models.sample import Case, Part, Start
+from fastrom._models.sample import Case, Part, Sample, Start
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.time_loop import TimeLoop
 from fastrom._support.errors import InputError
@@ -27,15 +27,37 @@ from .rules import Rule
 from .rules.projected import Projected
 from .rules.sampling import Sampling
 
-IDLE_LOOPS = 4
+IDLE_LOOPS = 4  # time loops that a reduced model keeps for later solves
 
 
 class Remembered(NamedTuple):
     """The time arguments that `reduce` was given, and how it chose to meet them."""
 
-    asked: TimeGrid
-    used: TimeGrid
-    tolerance: float | None
+    asked: TimeGrid  # what the user gave
+    used: TimeGrid  # what is solved on in its place
+    tolerance: float | None  # of the nonlinear solver
+
+
+class _PartDecoder(NamedTuple):
+    """Decodes latent states on a part of the state: x = start + the manifold's offset."""
+
+    view: View
+    start: Start | None  # None if the manifold gives whole states
+
+    def states(
+        self, case: Case, latent: np.ndarray, dtype: Any = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The states, (time, part), of `latent`, (time, dim)."""
+        start = 0.0 if self.start is None else self.start.value(case)
+        return self.view.states(latent, start, dtype, out)
+
+    def derivatives(
+        self, case: Case, latent: np.ndarray, latent_derivatives: np.ndarray
+    ) -> np.ndarray:
+        """The states' derivatives by mu, (parameter, time, part)."""
+        of_offsets = self.view.derivatives(latent, latent_derivatives)
+        of_start = 0.0 if self.start is None else self.start.derivatives(case)[:, None]
+        return of_offsets + of_start
 
 
 class ReducedModel:
@@ -95,27 +117,30 @@ class ReducedModel:
         weights: Any = "auto",
         conserve: Any = None,
     ) -> None:
-        self._adopt(Projected.checked(model, manifold, projection, device, weights, conserve))
+        rule = Projected.checked(
+            model, manifold, name=projection, device=device, weights=weights, conserve=conserve
+        )
+        self._adopt(rule)
 
     @staticmethod
     def of(rule: Rule) -> "ReducedModel":
+        """The reduced model with any rule. The constructor makes only projections."""
         rom = object.__new__(ReducedModel)
         ReducedModel._adopt(rom, rule)
         return rom
 
     def _adopt(self, rule: Rule) -> None:
-        self.rule, self.model, self.manifold, self.layout = (
-            rule,
-            rule.model,
-            rule.manifold,
-            rule.layout,
-        )
+        """Set every attribute, for a new model with this rule."""
+        self.rule = rule
+        self.model = rule.model
+        self.manifold = rule.manifold
+        self.layout = rule.layout
         self.projection = rule.name
         self.sampling = rule.sampling
         self.remembered: Remembered | None = None
         self.report: Report | None = None
         self.calibration: Calibration | None = None
-        self._views: dict[str, Any] = {}
+        self._decoders: dict[str, Any] = {}  # for the last "rows", and for the "outputs"
         self.idle_loops: deque[tuple[Any, TimeLoop]] = deque(maxlen=IDLE_LOOPS)
 
     @property
@@ -163,17 +188,18 @@ class ReducedModel:
                 f"{self!r} has no right-hand side; use projection='galerkin' on a manifold "
                 "trained on trajectories, and an invertible mass matrix"
             )
-        case, signal = Case(self.model.checked_mu(mu)), self.model.signal(inputs)
-        return LatentODE(
-            self.rule.problem([case]), case.mu, signal, partial(self.reconstruct, case)
-        )
+        case = Case(self.model.checked_mu(mu))
+        signal = self.model.signal(inputs)
+        problem = self.rule.problem([case])
+        return LatentODE(problem, case.mu, signal, partial(self.reconstruct, case))
 
     def __repr__(self) -> str:
         cells = "" if self.sampling is None else f", sampled on {self.sampling}"
         return f"<ReducedModel: {self.projection} of {self.model!r} on {self.manifold!r}{cells}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_views": {}, "idle_loops": deque(maxlen=IDLE_LOOPS)}
+        """A copy starts with empty caches, which hold bound kernels and sessions."""
+        return vars(self) | {"_decoders": {}, "idle_loops": deque(maxlen=IDLE_LOOPS)}
 
     @property
     def projected(self) -> Projected:
@@ -186,9 +212,11 @@ class ReducedModel:
         return self.rule
 
     def with_sampling(self, sampling: Sampling | None) -> "ReducedModel":
+        """A new model with this sampling. It has no report, calibration or remembered steps."""
         return ReducedModel.of(replace(self.projected, sampling=sampling))
 
     def with_calibration(self, calibration: Calibration | None) -> "ReducedModel":
+        """A copy with this calibration of the error estimate."""
         changed = copy.copy(self)
         changed.calibration = calibration
         return changed
@@ -201,14 +229,17 @@ class ReducedModel:
         dtype: Any = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
-        view, start = self._view(rows)
-        return view.states(latent, 0.0 if start is None else start.value(case), dtype, out)
+        """The full states, (time, row), of `latent`, (time, dim), in a solve from `case`."""
+        return self._decoder_of_rows(rows).states(case, latent, dtype, out)
 
-    def state_slopes(
+    def state_derivatives(
         self, case: Case, latent: np.ndarray, derivatives: np.ndarray, rows: np.ndarray | None
     ) -> np.ndarray:
-        """(parameter, time, row)"""
-        return _derivatives(*self._view(rows), case, latent, derivatives)
+        """The full states' derivatives by mu, (parameter, time, row).
+
+        `derivatives` are those of the latent states, (time, parameter, dim).
+        """
+        return self._decoder_of_rows(rows).derivatives(case, latent, derivatives)
 
     def outputs(
         self,
@@ -218,40 +249,43 @@ class ReducedModel:
         latent: np.ndarray,
         derivatives: np.ndarray | None,
     ) -> np.ndarray | None:
-        """(1, time, output), and with `slopes` their derivatives after that."""
-        if "outputs" not in self._views:
-            sample = self.rule.outputs()
-            self._views["outputs"] = sample and (sample, *self._view_on(sample.part))
-        if self._views["outputs"] is None:
+        """The model's outputs as a jet, or None if it has none.
+
+        It is (1, time, output), or with the latent `derivatives` (1 + parameter, time, output).
+        """
+        if "outputs" not in self._decoders:
+            self._decoders["outputs"] = self._output_sample_and_decoder()
+        if self._decoders["outputs"] is None:
             return None
-        sample, view, start = self._views["outputs"]
-        states = view.states(latent, 0.0 if start is None else start.value(case))[None]
+        sample, decoder = self._decoders["outputs"]
+        jet = decoder.states(case, latent)[None]
         if derivatives is not None:
-            states = np.concatenate([states, _derivatives(view, start, case, latent, derivatives)])
-        return evaluate_outputs(sample, mu, times, states)
+            jet = np.concatenate([jet, decoder.derivatives(case, latent, derivatives)])
+        return evaluate_outputs(sample, mu, times, jet)
 
-    def _view(self, rows: np.ndarray | None) -> tuple[View, Start | None]:
-        """The last one is kept, since probes are read again and again."""
-        key, known = None if rows is None else rows.tobytes(), self._views.get("view")
-        if known is None or known[0] != key:
-            known = self._views["view"] = key, self._view_on(None if rows is None else Part(rows))
-        return known[1]
+    def _output_sample_and_decoder(self) -> tuple[Sample, _PartDecoder] | None:
+        """What evaluates the outputs, and what decodes the part of the state that they read."""
+        sample = self.rule.outputs()
+        return None if sample is None else (sample, self._decoder_on(sample.part))
 
-    def _view_on(self, part: Part | None) -> tuple[View, Start | None]:
-        return self.manifold.on(part), self.rule.start_on(
-            part or Part(np.arange(self.layout.n_dofs))
-        )
+    def _decoder_of_rows(self, rows: np.ndarray | None) -> _PartDecoder:
+        """The decoder of some rows, or all. The last is kept, since probes are read repeatedly."""
+        key = None if rows is None else rows.tobytes()
+        last_key, decoder = self._decoders.get("rows", (None, None))
+        if decoder is None or last_key != key:
+            decoder = self._decoder_on(None if rows is None else Part(rows))
+            self._decoders["rows"] = (key, decoder)
+        return decoder
 
-
-def _derivatives(
-    view: View, start: Start | None, case: Case, latent: np.ndarray, derivatives: np.ndarray
-) -> np.ndarray:
-    return view.derivatives(latent, derivatives) + (
-        0.0 if start is None else start.derivatives(case)[:, None]
-    )
+    def _decoder_on(self, part: Part | None) -> _PartDecoder:
+        view = self.manifold.on(part)
+        if part is None:
+            part = Part(np.arange(self.layout.n_dofs))
+        return _PartDecoder(view, self.rule.start_on(part))
 
 
 def require_reduced(value: Any) -> ReducedModel:
+    """`value`, if it is a reduced model. Anything else raises an `InputError`."""
     if not isinstance(value, ReducedModel):
         raise InputError(
             f"expected a ReducedModel, got {value!r:.80}; make one with "

@@ -1,9 +1,9 @@
-"""What a solve returns."""
+"""What a solve returns: the trajectory as a `Solution`, with its `Stats`."""
 
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -25,7 +25,7 @@ class Stats:
 
     seconds: float
     device: str
-    log: np.ndarray = dataclasses.field(repr=False)
+    log: np.ndarray = dataclasses.field(repr=False)  # (step,) of STEP_LOG
     linear_solver: str | None = None  # full models only
     residual: float | None = None  # reduced models only: relative, summed over the steps
 
@@ -43,6 +43,14 @@ class Stats:
     def penalty_steps(self) -> np.ndarray:
         """The steps at which conservation could only be penalised."""
         return 1 + np.flatnonzero(self.log["attempt"] == PENALISED)
+
+
+class _Selection(NamedTuple):
+    """The checked form of a caller's `steps` and `rows`."""
+
+    steps: slice | np.ndarray
+    rows: np.ndarray | None  # None for all
+    dropped_axes: tuple[int, ...]  # 0 for steps and 1 for rows, where a single integer was given
 
 
 @dataclass(eq=False, repr=False)
@@ -64,7 +72,7 @@ class Solution:
     error_estimate : float or None
         For a calibrated reduced model, an estimate of the largest of the `field_errors`.
     warnings : dict
-        A sentence for each kind of doubt.
+        A sentence for each kind of warning.
     stats
         `seconds`, `device`, `linear_solver`, `residual` and `penalty_steps`, and for each step
         `evaluations` and `stop_reasons`.
@@ -74,11 +82,11 @@ class Solution:
     times: np.ndarray
     stats: Stats
     layout: Layout
-    full_states: np.ndarray | None = None
-    case: Case | None = None
-    rom: Any = None  # the reduced model that decodes `latent`
+    full_states: np.ndarray | None = None  # (time, unknown), of a full model
+    case: Case | None = None  # what fixed the initial state
+    rom: Any = None  # the reduced model or interpolant that decodes `latent`
     derivatives: np.ndarray | None = None  # (time, parameter, unknown or latent coordinate)
-    observed: np.ndarray | None = None  # the outputs, then their derivatives, if already known
+    observed: np.ndarray | None = None  # what `output_jet` returns, once it is known
     signal: Signal = NO_SIGNAL
     names: Names = dataclasses.field(default_factory=Names)
     scheme: str | Multistep = "backward_euler"
@@ -129,16 +137,19 @@ class Solution:
         InputError
             If an index is out of range, or only probes were kept.
         """
-        at, where, single = self._selection(steps, rows)
-        shape = self.times[at].size, self.layout.n_dofs if where is None else where.size
-        out = checked_out(out, dtype, tuple(n for i, n in enumerate(shape) if i not in single))
-        if self.full_states is not None:
-            out.reshape(shape)[...] = (
-                self.full_states[at] if where is None else self.full_states[:, where][at]
-            )
+        selected = self._select(steps, rows)
+        n_times = self.times[selected.steps].size
+        n_rows = self.layout.n_dofs if selected.rows is None else selected.rows.size
+        shape = (n_times, n_rows)
+        out_shape = tuple(n for axis, n in enumerate(shape) if axis not in selected.dropped_axes)
+        out = checked_out(out, dtype, out_shape)
+        if self.full_states is None:
+            latent = self._latent(selected.steps)
+            self.rom.reconstruct(self.case, latent, selected.rows, out=out.reshape(shape))
+        elif selected.rows is None:
+            out.reshape(shape)[...] = self.full_states[selected.steps]
         else:
-            latent = self._latent(at)
-            self.rom.reconstruct(self.case, latent, where, None, out.reshape(shape))
+            out.reshape(shape)[...] = self.full_states[:, selected.rows][selected.steps]
         return out
 
     def field(self, name: str) -> np.ndarray:
@@ -166,17 +177,18 @@ class Solution:
     @property
     def outputs(self) -> np.ndarray | None:
         """The model's outputs, (time, output), or None if it has none."""
-        observed = self.observe()
-        return None if observed is None else observed[0]
+        jet = self.output_jet()
+        return None if jet is None else jet[0]
 
     @property
     def output_sensitivity(self) -> np.ndarray | None:
         """The outputs' derivatives by mu, (time, output, parameter), or None."""
-        if (observed := self.observe()) is None:
+        jet = self.output_jet()
+        if jet is None:
             return None
-        if len(observed) == 1:
-            self._derivatives()
-        return observed[1:].transpose(1, 2, 0)
+        if len(jet) == 1:  # Without derivatives, this raises the error that names the remedy.
+            self._require_derivatives()
+        return jet[1:].transpose(1, 2, 0)
 
     def sensitivity(self, steps: Any = None, rows: Any = None) -> np.ndarray:
         """The derivatives of the states by mu.
@@ -196,46 +208,46 @@ class Solution:
         InputError
             If the solve was not asked for them, with `sensitivities=True`.
         """
-        at, where, single = self._selection(steps, rows)
-        derivatives = self._derivatives()[at]
-        if self.full_states is not None:
-            return (
-                (derivatives.copy() if where is None else derivatives[..., where])
-                .swapaxes(1, 2)
-                .squeeze(single)
-            )
-        latent = self._latent(at)
-        return (
-            self.rom.state_slopes(self.case, latent, derivatives, where)
-            .transpose(1, 2, 0)
-            .squeeze(single)
-        )
+        selected = self._select(steps, rows)
+        derivatives = self._require_derivatives()[selected.steps]  # (time, parameter, unknown)
+        if self.full_states is None:
+            latent = self._latent(selected.steps)
+            decoded = self.rom.state_derivatives(self.case, latent, derivatives, selected.rows)
+            result = decoded.transpose(1, 2, 0)
+        elif selected.rows is None:
+            result = derivatives.copy().swapaxes(1, 2)
+        else:
+            result = derivatives[..., selected.rows].swapaxes(1, 2)
+        return result.squeeze(selected.dropped_axes)
 
-    def observe(self) -> np.ndarray | None:
-        if (
-            self.observed is None
-            and self.rom is not None
-            and self.latent is not None
-            and self.times.size
-        ):
+    def output_jet(self) -> np.ndarray | None:
+        """The outputs and any derivatives of them by mu, (1 + parameter, time, output), or None.
+
+        A reduced model evaluates them on the first call.
+        """
+        can_evaluate = self.rom is not None and self.latent is not None and self.times.size > 0
+        if self.observed is None and can_evaluate:
             self.observed = self.rom.outputs(
                 self.case, self.mu, self.times, self.latent, self.derivatives
             )
         return self.observed
 
-    def _selection(self, steps: Any, rows: Any) -> tuple[Any, np.ndarray | None, tuple[int, ...]]:
-        at: Any = slice(None) if steps is None else checks.indices(steps, "steps", self.times.size)
-        single = tuple(
-            i for i, index in enumerate((steps, rows)) if isinstance(index, int | np.integer)
+    def _select(self, steps: Any, rows: Any) -> _Selection:
+        dropped_axes = tuple(
+            axis for axis, index in enumerate((steps, rows)) if isinstance(index, int | np.integer)
         )
-        return at, None if rows is None else self.layout.select(rows, "rows"), single
+        return _Selection(
+            steps=slice(None) if steps is None else checks.indices(steps, "steps", self.times.size),
+            rows=None if rows is None else self.layout.select(rows, "rows"),
+            dropped_axes=dropped_axes,
+        )
 
-    def _latent(self, at: Any) -> np.ndarray:
+    def _latent(self, steps: slice | np.ndarray) -> np.ndarray:
         if self.rom is None or self.latent is None:
             raise InputError("this solution kept only its probes; solve again without `probes`")
-        return self.latent[at]
+        return self.latent[steps]
 
-    def _derivatives(self) -> np.ndarray:
+    def _require_derivatives(self) -> np.ndarray:
         if self.derivatives is None:
             raise InputError("this solution has no derivatives; solve with sensitivities=True")
         return self.derivatives

@@ -1,4 +1,4 @@
-"""Solving full and reduced models."""
+"""`solve`: one solve of a full model, a reduced model or an interpolant."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support.errors import InputError
 
-from .interpolant import Interpolant, wanted_times
+from .interpolant import Interpolant
 from .outcome import warn_about
-from .planned import planned
+from .planned import TimeArguments, choose_grid, interpolant_times
 from .solution import Solution
 from .solve_request import SolveRequest
 from .systems import System, full_model
@@ -91,21 +91,27 @@ def solve(
     >>> solve(Burgers1D(n=64), (4.5, 0.02), dt=0.1, n_steps=10).states.shape
     (11, 64)
     """
+    time_arguments = TimeArguments(
+        dt=dt, n_steps=n_steps, scheme=scheme, times=times, steady=steady, t_eval=t_eval
+    )
     if isinstance(model, Interpolant):
-        guessed = model.solve(
-            mu, wanted_times(dt, n_steps, times, steady, t_eval, inputs, sensitivities)
-        )
-        warn_about([guessed.warnings])
-        return guessed
-    full, accuracy = full_model(model), Accuracy(tolerance, max_iterations, atol)
-    grid, accuracy = planned(model, dt, n_steps, scheme, times, steady, t_eval, accuracy)
-    request = SolveRequest(model, grid, accuracy, None, bool(sensitivities))
-    (solution,) = request.run(full.checked_mu(mu)[None], request.sampled([full.signal(inputs)]))
-    if solution.failure is not None:
-        if solution.failure.step == 0 and isinstance(solution.failure.__cause__, InputError):
-            raise solution.failure.__cause__
-        solution.failure.solution = solution
-        raise solution.failure
+        output_times = interpolant_times(time_arguments, inputs=inputs, sensitivities=sensitivities)
+        solution = model.solve(mu, output_times)
+    else:
+        full = full_model(model)
+        accuracy = Accuracy(tolerance, max_iterations, atol)
+        grid, accuracy = choose_grid(model, time_arguments, accuracy)
+        request = SolveRequest(model, grid, accuracy, sensitivities=bool(sensitivities))
+        mus = full.checked_mu(mu)[None]  # a batch of one
+        signals = request.sampled([full.signal(inputs)])
+        (solution,) = request.run(mus, signals)
+
+    failure = solution.failure
+    if failure is not None:
+        if failure.step == 0 and isinstance(failure.__cause__, InputError):
+            raise failure.__cause__
+        failure.solution = solution
+        raise failure
     if solution.warnings:
         warn_about([solution.warnings])
     return solution

@@ -1,4 +1,8 @@
-"""Running a model inside someone else's time loop."""
+"""`Stepper`: running a model inside someone else's time loop.
+
+It keeps one `TimeLoop`, and gives it the plan of a single step on each call. `stepper_arguments`
+checks a call, `stepper_time` makes that plan, and `stepper_state` saves and restores the loop.
+"""
 
 import copy
 import warnings
@@ -10,7 +14,7 @@ from numpy.typing import ArrayLike
 from fastrom._models.sample import Case
 from fastrom._models.signals import Signal, as_signal
 from fastrom._solvers.grid import SAME_TIME, TimeGrid
-from fastrom._solvers.plan import ring_length
+from fastrom._solvers.plan import Plan, ring_length
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep, resolve
 from fastrom._solvers.state import STEP_LOG
@@ -18,15 +22,16 @@ from fastrom._solvers.time_loop import NOTHING_KEPT, TimeLoop
 from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError
 
-from .linearisation import finest, state_space
-from .outcome import failure_of, unresolved, warn_about
+from .linearisation import accuracy_for_differences, state_space
+from .outcome import accuracy_warning, failure_of, warn_about
 from .reduced_model import ReducedModel, require_reduced
 from .solve_request import SolveRequest
-from .stepper_arguments import checked_new_mu, checked_step, own_step_length
+from .stepper_arguments import checked_new_mu, checked_step, fixed_step_length
 from .stepper_state import Arrays, Identity, checked_state, load_loop, loop_state
 from .stepper_time import Time, divided, next_plan, placed
 from .systems import System, full_model, full_outputs, make_loop, settled_in
-from .trust import Course, assess
+from .trajectory_summary import TrajectorySummary
+from .trust import assess
 
 
 class Stepper:
@@ -76,24 +81,33 @@ class Stepper:
     ) -> None:
         self._time = Time(checks.number(t0, "t0"))
         now = np.array([self.time])
-        grid = TimeGrid(now, scheme)
-        request = SolveRequest(model, grid, Accuracy(tolerance, max_iterations, atol))
-        self._options = request.grid, request.accuracy
-        self._system, self._scheme = model, resolve(request.grid.scheme)
-        self._mu = full_model(model).checked_mu(mu)
-        n_inputs = full_model(model).n_inputs
-        self._signal = None if inputs is None and n_inputs else full_model(model).signal(inputs)
-        first_inputs = np.zeros(n_inputs) if self._signal is None else self._signal.at(now)[0]
+        accuracy = Accuracy(tolerance, max_iterations, atol)
+        self._system = model
+        self._accuracy = accuracy
+        self._grid = SolveRequest(model, TimeGrid(now, scheme), accuracy).grid
+        self._scheme = resolve(self._grid.scheme)
+        self._ring_length = ring_length(self._scheme)  # the number of past steps in the loop
+        self._identity = Identity(model, self._scheme)
+
+        full = full_model(model)
+        self._mu = full.checked_mu(mu)
+        self._signal: Signal | None = None  # None until the inputs come with the first step
+        first_inputs = np.zeros(full.n_inputs)
+        if inputs is not None or not full.n_inputs:
+            self._signal = full.signal(inputs)
+            first_inputs = self._signal.at(now)[0]
         self._begin(Case(self._mu, self.time, first_inputs))
-        self._steps, self._is_corrected = 0, False
-        self._recent: tuple[float, ...] = ()
-        self._evaluated = False  # whether the newest velocity belongs to the current mu
-        self._warned: frozenset[str] = frozenset()
-        self._course: Course | None = None
+
+        self._n_steps = 0
+        self._recent_lengths: tuple[float, ...] = ()  # of the past steps that the scheme may read
+        self._has_velocity = False  # whether the newest velocity belongs to the current mu
+        self._is_corrected = False  # whether the state was set from outside
+        self._warned: frozenset[str] = frozenset()  # the kinds of warning that were issued
+        self._summary: TrajectorySummary | None = None  # reduced models only
         if isinstance(model, ReducedModel):
             no_log = np.zeros(0, STEP_LOG)
-            self._course = Course.of(model, now, self._unknown()[None], first_inputs[None], no_log)
-        self._identity = Identity(model, self._scheme)
+            path = self._point()[None]
+            self._summary = TrajectorySummary.of(model, now, path, first_inputs[None], no_log)
 
     @property
     def time(self) -> float:
@@ -103,7 +117,7 @@ class Stepper:
     @property
     def latent(self) -> np.ndarray | None:
         """The current latent state, or None for a full model."""
-        return self._unknown().copy() if isinstance(self._system, ReducedModel) else None
+        return self._point().copy() if isinstance(self._system, ReducedModel) else None
 
     @property
     def state(self) -> np.ndarray:
@@ -113,12 +127,14 @@ class Stepper:
     @property
     def outputs(self) -> np.ndarray | None:
         """The model's outputs now, or None if it has none."""
-        system, now, unknown = self._system, np.array([self.time]), self._unknown()[None]
+        system = self._system
+        now = np.array([self.time])
+        path = self._point()[None]
         if isinstance(system, ReducedModel):
-            found = system.outputs(self._case, self._mu, now, unknown, None)
+            jet = system.outputs(self._case, self._mu, now, path, derivatives=None)
         else:
-            found = full_outputs(system, self._mu, now, unknown)
-        return None if found is None else found[0, 0]
+            jet = full_outputs(system, self._mu, now, path)
+        return None if jet is None else jet[0, 0]
 
     @property
     def error_estimate(self) -> float | None:
@@ -148,10 +164,11 @@ class Stepper:
         InputError
             If a row is out of range.
         """
-        system, unknown = self._system, self._unknown()
+        system = self._system
+        point = self._point()
         if not isinstance(system, ReducedModel):
-            return unknown[self._loop.problem.layout.select(rows, "rows")]
-        return system.reconstruct(self._case, unknown[None], system.layout.select(rows, "rows"))[0]
+            return point[self._loop.problem.layout.select(rows, "rows")]
+        return system.reconstruct(self._case, point[None], system.layout.select(rows, "rows"))[0]
 
     def step(self, dt: float, mu: ArrayLike | None = None, *, inputs: Any = None) -> None:
         """Advance by one step.
@@ -175,18 +192,19 @@ class Stepper:
         """
         dt = checked_step(self._system, dt, self.time)
         new_mu = self._mu if mu is None else checked_new_mu(self._system, mu, self._mu)
-        signal = self._signal if inputs is None else None
-        signal = signal or full_model(self._system).signal(inputs)
-        length = own_step_length(self._system)
+        signal = self._signal_for(inputs)
+        length = fixed_step_length(self._system)
         # A step or a fitted map divides a long step itself, but cannot read a signal in between.
-        divides_itself = self._options[0].scheme == "step" and signal.is_constant
+        divides_itself = self._grid.scheme == "step" and signal.is_constant
         if length is None or dt <= length * (1 + SAME_TIME) or divides_itself:
-            found = self._advance(dt, new_mu, signal)
+            step_warnings = self._advance(dt, new_mu, signal)
         else:
-            found = self._advance_in_parts(dt, length, new_mu, signal)
-        found = self.warnings | found
-        found.pop("span", None)  # Every run is short at first.
-        if new := {kind: text for kind, text in found.items() if kind not in self._warned}:
+            step_warnings = self._advance_in_parts(dt, length, new_mu, signal)
+
+        current = self.warnings | step_warnings
+        current.pop("span", None)  # Every run is short at first.
+        new = {kind: sentence for kind, sentence in current.items() if kind not in self._warned}
+        if new:
             self._warned = self._warned.union(new)
             warn_about([new])
 
@@ -205,7 +223,9 @@ class Stepper:
         """
         size = require_reduced(self._system).manifold.dim
         self._loop.history.points[0] = checks.vector(latent, "latent", size)
-        self._recent, self._evaluated, self._is_corrected = (), False, True
+        self._recent_lengths = ()
+        self._has_velocity = False
+        self._is_corrected = True
         self._loop.forget(self._mu[None])
 
     def linearize(self, dt: float, inputs: ArrayLike | None = None) -> Any:
@@ -231,23 +251,26 @@ class Stepper:
         SolveError
             If the step fails.
         """
-        rom, (grid, accuracy) = require_reduced(self._system), self._options
-        signal = self._signal if inputs is None and self._signal else rom.model.signal(inputs)
+        rom = require_reduced(self._system)
+        signal = self._signal_for(inputs)
         precision = self._loop.problem.precision
-        loop = make_loop(rom, [self._case], grid, finest(accuracy, precision))
+        accuracy = accuracy_for_differences(self._accuracy, precision)
+        # The trial steps are taken by a twin with its own loop.
         twin = object.__new__(Stepper)
-        vars(twin).update(vars(self), _loop=loop)
+        vars(twin).update(vars(self), _loop=make_loop(rom, [self._case], self._grid, accuracy))
 
         def respond(z: np.ndarray, u: np.ndarray) -> np.ndarray:
-            vars(twin).update(_time=self._time, _steps=1, _course=None, _warned=frozenset())
+            """The latent state one step after z with the inputs u, and then the outputs at z."""
+            vars(twin).update(_time=self._time, _n_steps=1, _summary=None, _warned=frozenset())
             twin.correct(z)
             outputs = twin.outputs
             twin.step(dt, inputs=u if u.size else None)
             return np.r_[twin.latent, z if outputs is None else outputs]
 
-        held = signal.at(np.array([self.time]))[0]
+        latent = self._point().copy()
+        held_inputs = signal.at(np.array([self.time]))[0]
         with warnings.catch_warnings(action="ignore", category=FastromWarning):
-            return state_space(rom, respond, self._unknown().copy(), held, dt, precision)
+            return state_space(rom, respond, latent, held_inputs, dt=dt, precision=precision)
 
     def save(self) -> dict[str, np.ndarray]:
         """Everything that `restore` needs.
@@ -261,12 +284,12 @@ class Stepper:
             **self._identity.of(self._case.mu, self._case.time),
             "time": np.array(self._time.value),
             "time_remainder": np.array(self._time.remainder),
-            "steps": np.array([self._steps, self._evaluated]),
-            "recent": np.array(self._recent),
+            "steps": np.array([self._n_steps, self._has_velocity]),
+            "recent": np.array(self._recent_lengths),
             "mus": np.array([self._case.mu, self._mu]),
             "first_inputs": self._case.inputs.copy(),
-            "course": np.empty(0) if self._course is None else self._course.as_array(),
-            **loop_state(self._loop, ring_length(self._scheme)),
+            "course": np.empty(0) if self._summary is None else self._summary.as_array(),
+            **loop_state(self._loop, self._ring_length),
         }
 
     def restore(self, saved: Any) -> None:
@@ -282,58 +305,37 @@ class Stepper:
         InputError
             If it belongs to another model, manifold or scheme.
         """
-        ring = ring_length(self._scheme)
-        checked = checked_state(saved, self.save(), ring, self._identity)
-        case = Case(
-            checked["mus"][0].copy(), float(checked["probed_at"]), checked["first_inputs"].copy()
-        )
-        if not np.array_equal(np.r_[case[:3]], np.r_[self._case[:3]]):  # It fixes the start.
+        state = checked_state(saved, self.save(), self._ring_length, self._identity)
+        first_mu, current_mu = state["mus"]
+        case = Case(first_mu.copy(), float(state["probed_at"]), state["first_inputs"].copy())
+        if not _have_same_start(case, self._case):
             self._begin(case)
-        self._time = Time(float(checked["time"]), float(checked["time_remainder"]))
-        self._recent = tuple(checked["recent"].tolist())
-        self._steps, self._evaluated = int(checked["steps"][0]), bool(checked["steps"][1])
-        self._is_corrected = not np.array_equal(checked["points"][0], self._loop.problem.start[0])
-        if self._course is not None:
-            self._course = Course.from_array(checked["course"])
-        self._mu = checked["mus"][1].copy()
-        self._load(checked)
-        slot = self._steps % ring
-        if self._steps and (self._signal is None or self._signal.is_constant):
-            self._signal = as_signal(
-                checked["clocks"][slot, 1:] if case.inputs.size else None, case.inputs.size
-            )
+        self._mu = current_mu.copy()
+        self._time = Time(float(state["time"]), float(state["time_remainder"]))
+        self._n_steps = int(state["steps"][0])
+        self._has_velocity = bool(state["steps"][1])
+        self._recent_lengths = tuple(state["recent"].tolist())
+        self._is_corrected = not np.array_equal(state["points"][0], self._loop.problem.start[0])
+        if self._summary is not None:
+            self._summary = TrajectorySummary.from_array(state["course"])
+        self._load(state)
+        # Inputs that are held go on as they were at the newest step.
+        if self._n_steps and (self._signal is None or self._signal.is_constant):
+            n_inputs = case.inputs.size
+            held_inputs = state["clocks"][self._newest_slot, 1:] if n_inputs else None
+            self._signal = as_signal(held_inputs, n_inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         """A loop's kernels point at its arrays, so a copy gets a new loop with their values."""
-        return vars(self) | {"_loop": loop_state(self._loop, ring_length(self._scheme))}
+        return vars(self) | {"_loop": loop_state(self._loop, self._ring_length)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._loop: TimeLoop = make_loop(self._system, [self._case], *self._options)
+        self._loop: TimeLoop = make_loop(self._system, [self._case], self._grid, self._accuracy)
         self._load(state["_loop"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Stepper":
         return copy.copy(self)
-
-    def _load(self, arrays: Arrays) -> None:
-        ring = ring_length(self._scheme)
-        load_loop(self._loop, arrays, self._mu, self._steps % ring, ring)
-
-    def _advance_in_parts(
-        self, dt: float, length: float, mu: np.ndarray, signal: Signal
-    ) -> dict[str, str]:
-        """As `_advance`, in steps of `length`. If one fails, none has been taken."""
-        attributes = dict(vars(self))
-        arrays = loop_state(self._loop, ring_length(self._scheme))
-        found: dict[str, str] = {}
-        try:
-            for part in divided(dt, length):
-                found |= self._advance(part, mu, signal)
-        except BaseException:
-            vars(self).update(attributes)
-            self._load(arrays)
-            raise
-        return found
 
     def _advance(self, dt: float, mu: np.ndarray, signal: Signal) -> dict[str, str]:
         """Take one step of the scheme. Returns its own warnings, by kind."""
@@ -341,59 +343,111 @@ class Stepper:
         end = self._time.after(dt)
         first_inputs = signal.at(np.array([start]))[0]
         # The first input may fix a part of the initial state.
-        if self._steps == 0 and self._signal is None and not self._is_corrected:
+        if self._n_steps == 0 and self._signal is None and not self._is_corrected:
             self._begin(self._case._replace(inputs=first_inputs, state=None))
         earlier_mu = self._mu
-        self._use(mu)
-        last_inputs = self._loop.history.clocks[0, self._steps % ring_length(self._scheme), 1:]
-        plan = next_plan(
-            self._scheme,
-            (*self._recent, dt),
-            steps_taken=self._steps,
-            has_velocity=self._evaluated and np.array_equal(first_inputs, last_inputs),
-            is_algebraic=self._loop.problem.model.constraints is not None,
-        )
-        plan = placed(plan, dt, start, end.value)
+        self._set_mu(mu)
+        plan = placed(self._next_plan(dt, first_inputs), dt, start, end.value)
         try:
             forcing = signal.at(plan.stages["time"])
         except InputError:
-            self._use(earlier_mu)
+            self._set_mu(earlier_mu)
             raise
         log = self._loop.run(plan, NOTHING_KEPT, forcing).log[0, -1:]
-        if failure := failure_of(self._loop, plan, 0, self._mu, self._steps):
-            self._use(earlier_mu)
+        failure = failure_of(self._loop, plan, member=0, mu=self._mu, first_step=self._n_steps)
+        if failure is not None:
+            self._set_mu(earlier_mu)
             raise failure
 
-        earlier = self._course if self._steps else None
-        self._steps += 1
+        self._n_steps += 1
         self._time = end
-        self._evaluated = True
-        self._recent = (*self._recent, dt)[1 - ring_length(self._scheme) :]
+        self._has_velocity = True
+        self._recent_lengths = (*self._recent_lengths, dt)[1 - self._ring_length :]
         self._signal = signal
         if isinstance(self._system, ReducedModel):
             times = np.array([start, end.value])
-            latest = Course.of(self._system, times, self._unknown()[None], forcing, log)
-            self._course = latest if earlier is None else earlier.then(latest)
-        found = unresolved(log, self._steps)
-        if missed := signal.passed_over(plan.stages["time"], start):
-            found["signal"] = missed
-        return found
+            summary = TrajectorySummary.of(self._system, times, self._point()[None], forcing, log)
+            if self._n_steps > 1 and self._summary is not None:
+                summary = self._summary.followed_by(summary)
+            self._summary = summary
+        step_warnings = accuracy_warning(log, first_step=self._n_steps)
+        missed = signal.passed_over(plan.stages["time"], start)
+        if missed:
+            step_warnings["signal"] = missed
+        return step_warnings
+
+    def _advance_in_parts(
+        self, dt: float, length: float, mu: np.ndarray, signal: Signal
+    ) -> dict[str, str]:
+        """As `_advance`, in steps of `length`. If one fails, none has been taken."""
+        attributes = dict(vars(self))
+        arrays = loop_state(self._loop, self._ring_length)
+        step_warnings: dict[str, str] = {}
+        try:
+            for part in divided(dt, length):
+                step_warnings |= self._advance(part, mu, signal)
+        except BaseException:
+            vars(self).update(attributes)
+            self._load(arrays)
+            raise
+        return step_warnings
+
+    def _next_plan(self, dt: float, first_inputs: np.ndarray) -> Plan:
+        """The stages of a step from 0 to `dt`, which starts with `first_inputs`."""
+        last_inputs = self._loop.history.clocks[0, self._newest_slot, 1:]
+        return next_plan(
+            self._scheme,
+            (*self._recent_lengths, dt),
+            steps_taken=self._n_steps,
+            has_velocity=self._has_velocity and np.array_equal(first_inputs, last_inputs),
+            is_algebraic=self._loop.problem.model.constraints is not None,
+        )
 
     def _begin(self, case: Case) -> None:
+        """Make a new loop, at the initial state of `case`."""
         case = settled_in(self._system, case)
-        self._loop = make_loop(self._system, [case], *self._options)
+        self._loop = make_loop(self._system, [case], self._grid, self._accuracy)
         self._case: Case = case
 
-    def _unknown(self) -> np.ndarray:
-        return self._loop.history.points[0, self._steps % ring_length(self._scheme)]
+    def _load(self, arrays: Arrays) -> None:
+        """Fill the loop with the arrays of `loop_state`."""
+        load_loop(self._loop, arrays, self._mu, self._newest_slot, self._ring_length)
 
-    def _use(self, mu: np.ndarray) -> None:
+    @property
+    def _newest_slot(self) -> int:
+        """Where the loop's history has the current step."""
+        return self._n_steps % self._ring_length
+
+    def _point(self) -> np.ndarray:
+        """A view of the current unknowns: the latent state, or a full model's state."""
+        return self._loop.history.points[0, self._newest_slot]
+
+    def _signal_for(self, inputs: Any) -> Signal:
+        """The signal of a call's `inputs`. Without any, the current one goes on."""
+        if inputs is None and self._signal is not None:
+            return self._signal
+        return full_model(self._system).signal(inputs)
+
+    def _set_mu(self, mu: np.ndarray) -> None:
         if not np.array_equal(mu, self._mu):
-            self._mu, self._evaluated = mu, False
-            self._loop.set_parameters(mu[None], self._steps % ring_length(self._scheme))
+            self._mu = mu
+            self._has_velocity = False
+            self._loop.set_parameters(mu[None], self._newest_slot)
 
     def _assess(self) -> tuple[float | None, dict[str, str]]:
-        if self._course is None or not isinstance(self._system, ReducedModel):
+        """The error estimate and the warnings for the steps so far."""
+        summary = self._summary
+        if summary is None or not isinstance(self._system, ReducedModel):
             return None, {}
-        whole = self._steps > 0 and self._course.residual >= 0
-        return assess(self._system, self._mu, self._options[0].scheme, self._course, whole)
+        # A negative residual is UNKNOWN_RESIDUAL, from a saved state of version 1.
+        can_estimate = self._n_steps > 0 and summary.residual >= 0
+        return assess(self._system, self._mu, self._grid.scheme, summary, can_estimate=can_estimate)
+
+
+def _have_same_start(case: Case, other: Case) -> bool:
+    """Whether two cases agree in all that fixes the initial state."""
+    return (
+        np.array_equal(case.mu, other.mu)
+        and case.time == other.time
+        and np.array_equal(case.inputs, other.inputs)
+    )

@@ -13,7 +13,7 @@ from .stepper_time import snapped
 from .systems import System, full_model
 
 
-def own_step_length(system: System) -> float | None:
+def fixed_step_length(system: System) -> float | None:
     """The length of the steps that the model takes whatever is asked for, if there is one."""
     if isinstance(system, ReducedModel):
         return system.rule.step_length
@@ -23,7 +23,7 @@ def own_step_length(system: System) -> float | None:
 def checked_step(system: System, dt: float, time: float) -> float:
     """The step that a caller means by `dt` at `time`, without the round-off of float32."""
     dt = checks.positive(dt, "dt")
-    length = own_step_length(system)
+    length = fixed_step_length(system)
     if length is not None:
         dt = snapped(dt, full_model(system).dt or length, time)
     if isinstance(system, StepModel):

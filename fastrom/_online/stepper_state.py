@@ -1,4 +1,17 @@
-"""A saved Stepper state: recognising whose it is, and reading earlier versions."""
+"""A saved Stepper state: recognising whose it is, and reading earlier versions.
+
+A state is a dict of arrays:
+
+    version, identity, manifold          the format, and digests of the scheme and the reduction
+    behaviour, probed_at                 the model's fingerprint at the first time, and that time
+    mus, first_inputs                    the first mu and the current one, and the first inputs
+    time, time_remainder                 the current `Time`
+    steps                                their number, and whether the newest velocity is valid
+    recent                               the lengths of the last steps
+    course                               the `TrajectorySummary` of a reduced model
+    points, states, velocities, clocks   the loop's past steps, with a row for each slot of its ring
+    any name with a "/"                  what the solvers carry between steps
+"""
 
 import hashlib
 from functools import cached_property
@@ -15,10 +28,13 @@ from fastrom._support.errors import InputError
 
 from .reduced_model import ReducedModel
 from .systems import System, full_model
+from .trajectory_summary import UNKNOWN_RESIDUAL, TrajectorySummary
 
 VERSION = 3
-SLOTS = ("points", "states", "velocities", "clocks")
+HISTORY = ("points", "states", "velocities", "clocks")  # the saved arrays of the loop's `History`
 NEW_IN_VERSION_2 = ("manifold", "behaviour", "probed_at", "course", "clocks", "first_inputs")
+OF_ANY_SHAPE = ("recent", "behaviour")
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -26,7 +42,8 @@ def solver_state(loop: TimeLoop) -> Arrays:
     """Views of what each solver carries from one step to the next, as "solver/name"."""
     trial = loop.trial
     return {
-        **{f"newton/{name}": trial.iterations[name] for name in ("rate", "rate_size")},
+        "newton/rate": trial.iterations["rate"],
+        "newton/rate_size": trial.iterations["rate_size"],
         "problem/scale": trial.answers["state_norm"],
         "problem/size": trial.answers["update_size"],
         "problem/step": trial.update,
@@ -38,13 +55,13 @@ def solver_state(loop: TimeLoop) -> Arrays:
 
 def loop_state(loop: TimeLoop, ring: int) -> Arrays:
     """Copies of the last `ring` steps, and of what the solvers carry between steps."""
-    past = {name: getattr(loop.history, name)[0, :ring] for name in SLOTS}
+    past = {name: getattr(loop.history, name)[0, :ring] for name in HISTORY}
     return {name: array.copy() for name, array in (solver_state(loop) | past).items()}
 
 
 def load_loop(loop: TimeLoop, arrays: Arrays, mu: np.ndarray, slot: int, ring: int) -> None:
     """The inverse of `loop_state`. The newest step is in `slot`."""
-    for name in SLOTS:
+    for name in HISTORY:
         getattr(loop.history, name)[0, :ring] = arrays[name]
     loop.locate(slot)
     for name, array in solver_state(loop).items():
@@ -56,81 +73,100 @@ class Identity:
     """What tells one model, manifold and scheme from another."""
 
     def __init__(self, system: System, scheme: Scheme) -> None:
-        self.system, self._scheme = system, scheme
-        self._behaviours: dict[bytes, np.ndarray] = {}
+        self.system = system
+        self._scheme = scheme
+        self._fingerprints: dict[bytes, np.ndarray] = {}  # by mu and time
 
     def of(self, mu: np.ndarray, t: float) -> Arrays:
+        """The entries of a saved state that identify it, for a run that began at `mu` and `t`."""
         key = np.append(mu, t).tobytes()
-        if key not in self._behaviours:
-            counts = not isinstance(self.system, ReducedModel) or self.system.rule.needs_model
-            self._behaviours[key] = np.array(
-                fingerprint(full_model(self.system), mu, t) if counts else []
-            )
+        if key not in self._fingerprints:
+            self._fingerprints[key] = self._fingerprint(mu, t)
         return {
             **self._digests,
-            "behaviour": self._behaviours[key].copy(),
+            "behaviour": self._fingerprints[key].copy(),
             "probed_at": np.array(t),
         }
 
+    def _fingerprint(self, mu: np.ndarray, t: float) -> np.ndarray:
+        """Numbers that depend on the model's equations. There are none if those are not used."""
+        if isinstance(self.system, ReducedModel) and not self.system.rule.needs_model:
+            return np.empty(0)
+        return np.array(fingerprint(full_model(self.system), mu, t))
+
     @cached_property
     def _digests(self) -> Arrays:
+        """The version and two hashes: "identity" as in version 1, and "manifold" for the rest."""
         system = self.system
-        first = hashlib.sha256(np.array(getattr(self._scheme, "alpha", ())).tobytes())
-        first.update(np.array(getattr(self._scheme, "beta", ())).tobytes())
-        second = hashlib.sha256(repr(getattr(self._scheme, "stages", "")).encode())
+        identity = hashlib.sha256(np.array(getattr(self._scheme, "alpha", ())).tobytes())
+        identity.update(np.array(getattr(self._scheme, "beta", ())).tobytes())
+        manifold = hashlib.sha256(repr(getattr(self._scheme, "stages", "")).encode())
         if isinstance(system, ReducedModel):
-            first.update(system.projection.encode() + system.manifold.initial_latent.tobytes())
-            first.update(system.rule.marks[0])
-            second.update(system.manifold.digest + system.rule.marks[1])
-        identity, manifold = (
-            np.frombuffer(h.digest()[:8], dtype=np.uint8) for h in (first, second)
-        )
-        return {"version": np.array(VERSION), "identity": identity, "manifold": manifold}
+            rule_for_identity, rule_for_manifold = system.rule.identity_bytes
+            identity.update(system.projection.encode() + system.manifold.initial_latent.tobytes())
+            identity.update(rule_for_identity)
+            manifold.update(system.manifold.digest + rule_for_manifold)
+        return {
+            "version": np.array(VERSION),
+            "identity": np.frombuffer(identity.digest()[:8], dtype=np.uint8),
+            "manifold": np.frombuffer(manifold.digest()[:8], dtype=np.uint8),
+        }
 
 
-def checked_state(saved: Any, own: Arrays, ring: int, identity: Identity) -> Arrays:
-    """`saved` in the current version, if it fits the stepper whose own state is `own`."""
+def checked_state(saved: Any, template: Arrays, ring: int, identity: Identity) -> Arrays:
+    """`saved` in the current version, if it fits the stepper whose own state is `template`."""
     saved = _read_whole(saved)
-    found: Arrays = {}
-    for name in ["version", *own]:
-        if (name in NEW_IN_VERSION_2 and found["version"] == 1) or (
-            "/" in name and found["version"] < 3
-        ):
+    version = _entry(saved, "version").tolist()
+    _require(version in (1, 2, VERSION), "version")
+    state = _entries(saved, template, version)
+    if version < 3:
+        state |= _earlier_solver_state(saved, template, version)
+    if version == 1:
+        history = {name: np.atleast_1d(state[name])[:ring] for name in HISTORY if name in state}
+        state = template | state | history
+
+    for name, expected in template.items():
+        _require(name in OF_ANY_SHAPE or state[name].shape == expected.shape, name)
+    n_steps = state["steps"][0]
+    _require(0 <= n_steps < 2**53 and n_steps % 1 == 0, "steps")
+    _require(version > 1 or template["first_inputs"].size == 0, "version")  # 1 has no inputs.
+    recent = state["recent"]
+    most_recent = min(n_steps, ring - 1)  # A correction leaves fewer.
+    _require(recent.ndim == 1 and recent.size <= most_recent and bool((recent > 0).all()), "recent")
+    for name in "identity", "manifold":
+        _require(np.array_equal(state[name], template[name]), name)
+
+    if version > 1:
+        behaviour = identity.of(state["mus"][0], float(state["probed_at"]))["behaviour"]
+        _require(agree(state["behaviour"], behaviour), "behaviour")
+    elif isinstance(identity.system, ReducedModel):
+        _require_version_1_manifold(state, ring, identity.system)
+        state["course"] = _version_1_summary(state, ring).as_array()
+    return state
+
+
+def _entries(saved: Any, template: Arrays, version: int) -> Arrays:
+    """Those of the template's entries that this version saves, each as a finite array."""
+    state = {}
+    for name in template:
+        is_solver_state = "/" in name
+        if (version == 1 and name in NEW_IN_VERSION_2) or (version < 3 and is_solver_state):
             continue
         if name == "time_remainder" and name not in saved:  # It is optional.
-            found[name] = np.array(0.0)
-            continue
-        if not hasattr(saved, "keys") or name not in saved:
-            raise InputError(f"the saved state has no {name!r}; pass what save() returned")
-        found[name] = checks.finite_array(saved[name], f"the saved {name}")
-        _require(name != "version" or found[name].tolist() in (1, 2, VERSION), name)
-    if found["version"] < 3:
-        found |= _earlier_solver_state(saved, own)
-    is_old = found["version"] == 1
-    if is_old:
-        found = (
-            own
-            | found
-            | {name: np.atleast_1d(found[name])[:ring] for name in SLOTS if name in found}
-        )
-    for name, template in own.items():
-        _require(name in ("recent", "behaviour") or found[name].shape == template.shape, name)
-    _require(0 <= found["steps"][0] < 2**53 and found["steps"][0] % 1 == 0, "steps")
-    _require(not is_old or own["first_inputs"].size == 0, "version")  # Version 1 has no inputs.
-    count = min(found["steps"][0], ring - 1)
-    recent = found["recent"]  # A correction leaves fewer.
-    _require(recent.ndim == 1 and recent.size <= count and bool((recent > 0).all()), "recent")
-    for name in "identity", "manifold":
-        _require(np.array_equal(found[name], own[name]), name)
-    if is_old:
-        return _from_version_1(found, ring, identity.system)
-    expected = identity.of(found["mus"][0], float(found["probed_at"]))["behaviour"]
-    _require(agree(found["behaviour"], expected), "behaviour")
-    return found
+            state[name] = np.array(0.0)
+        else:
+            state[name] = _entry(saved, name)
+    return state
+
+
+def _entry(saved: Any, name: str) -> np.ndarray:
+    if not hasattr(saved, "keys") or name not in saved:
+        raise InputError(f"the saved state has no {name!r}; pass what save() returned")
+    return checks.finite_array(saved[name], f"the saved {name}")
 
 
 def _read_whole(saved: Any) -> Any:
-    """`numpy.load` reads an archive's arrays, and meets its damage, only when they are used."""
+    """An archive as a dict. `numpy.load` reads an array, and meets its damage, only on use."""
     if not isinstance(saved, np.lib.npyio.NpzFile):
         return saved
     try:
@@ -142,38 +178,58 @@ def _read_whole(saved: Any) -> Any:
         ) from error
 
 
-def _earlier_solver_state(saved: Any, own: Arrays) -> Arrays:
-    """Versions 1 and 2 pack it by position. Their kept Jacobians are dropped, and found anew."""
-    found = {name: np.zeros_like(array) for name, array in own.items() if "/" in name}
-    packed = {"solver": ("problem/scale", "newton/rate", "newton/rate_size")}
-    packed |= {"scales": ("problem/reach", "problem/scales")} if saved["version"] == 2 else {}  # type: ignore[dict-item]
+def _earlier_solver_state(saved: Any, template: Arrays, version: int) -> Arrays:
+    """The solvers' entries from version 1 or 2, which pack them by position.
+
+    Their kept Jacobians are dropped, and found anew.
+    """
+    state = {name: np.zeros_like(array) for name, array in template.items() if "/" in name}
+    packed: dict[str, tuple[str, ...]] = {
+        "solver": ("problem/scale", "newton/rate", "newton/rate_size")
+    }
+    if version == 2:
+        packed["scales"] = ("problem/reach", "problem/scales")
     for key, names in packed.items():
         _require(key in saved and np.shape(saved[key])[:1] == (len(names),), key)
         values = checks.finite_array(saved[key], f"the saved {key}")
-        found |= dict(zip(names, values[:, None], strict=True))
-    return found
+        state |= dict(zip(names, values[:, None], strict=True))
+    return state
 
 
-def _from_version_1(found: Arrays, ring: int, system: System) -> Arrays:
-    """Version 1 has no digest of the manifold, but LSPG's states show which one decoded them."""
-    steps = int(found["steps"][0])
-    if isinstance(system, ReducedModel):
-        latent, sampled_system = found["points"][steps % ring], system.projected.sampled_system
-        if steps and system.projection == "lspg":
-            state = system.reconstruct(
-                Case(found["mus"][0]), latent[None], sampled_system.sample.part.stencil
-            )[0]
-            state = (
-                state[: sampled_system.sample.rows.size]
-                if sampled_system.mass is None
-                else sampled_system.mass @ state
-            )
-            gap = np.linalg.norm(state - found["states"][steps % ring])
-            _require(bool(gap <= 1e-4 * np.linalg.norm(state)), "states")
-        # It has no record of the residuals either, so there is no estimate from here on.
-        start = found["course"][0]
-        found["course"] = np.r_[start, found["time"], -1e300 * (steps > 0), 0, 0, 0, latent, latent]
-    return found
+def _require_version_1_manifold(state: Arrays, ring: int, rom: ReducedModel) -> None:
+    """Raise if a state of version 1 was made on another manifold.
+
+    That version has no digest of the manifold, but LSPG's states show which one decoded them.
+    """
+    system = rom.projected.sampled_system
+    n_steps = int(state["steps"][0])
+    if n_steps == 0 or rom.projection != "lspg":
+        return
+    slot = n_steps % ring
+    latent = state["points"][slot]
+    stencil = system.sample.part.stencil
+    on_stencil = rom.reconstruct(Case(state["mus"][0]), latent[None], stencil)[0]
+    if system.mass is None:
+        on_rows = on_stencil[: system.sample.rows.size]
+    else:
+        on_rows = system.mass @ on_stencil
+    gap = np.linalg.norm(on_rows - state["states"][slot])
+    _require(bool(gap <= 1e-4 * np.linalg.norm(on_rows)), "states")
+
+
+def _version_1_summary(state: Arrays, ring: int) -> TrajectorySummary:
+    """A summary for version 1, which has no residuals, so there is no estimate from here on."""
+    n_steps = int(state["steps"][0])
+    latent = state["points"][n_steps % ring]
+    return TrajectorySummary(
+        start=float(state["course"][0]),
+        end=float(state["time"]),
+        residual=UNKNOWN_RESIDUAL if n_steps else 0.0,
+        n_penalised=0.0,
+        unchecked_time=0.0,
+        longest_unchecked_step=0.0,
+        box=np.array([latent, latent]),
+    )
 
 
 def _require(fits: bool, name: str) -> None:

@@ -12,7 +12,7 @@ from fastrom._solvers.plan import Plan, ring_length, slot_count, step_plan
 from fastrom._solvers.schemes import SCHEMES, Scheme
 
 ROUND_OFF = 1e-12  # of a step
-FLOAT32_ROUND_OFF = 2.0**-23
+FLOAT32_ROUND_OFF = 2.0**-23  # relative
 LARGEST_JITTER = 0.01  # of a step; a clock that is coarser than this no longer counts them
 
 
@@ -26,6 +26,7 @@ class Time(NamedTuple):
     remainder: float = 0.0  # what rounding left out of the value
 
     def after(self, dt: float) -> "Time":
+        """The time one step of `dt` later."""
         terms = (self.value, self.remainder, dt)
         value = math.fsum(terms)
         return Time(value, math.fsum((*terms, -value)))
@@ -46,7 +47,9 @@ def snapped(dt: float, unit: float, time: float) -> float:
 
 
 def _fits_float32(value: float) -> bool:
-    return (math.frexp(value)[0] * 2**24).is_integer()
+    """Whether the 24 bits of a float32's mantissa hold `value` exactly."""
+    mantissa, _ = math.frexp(value)
+    return (mantissa * 2**24).is_integer()
 
 
 def divided(dt: float, length: float) -> Iterator[float]:
@@ -75,9 +78,10 @@ def next_plan(
         reads_past = any(getattr(scheme, "beta", ())[1:])
         if reads_past and slot_count(scheme) == ring:
             scheme = SCHEMES["backward_euler"]
-    offset = steps_taken - (len(lengths) - 1)
-    phase = 1 + (offset - 1) % ring if offset else 0
-    return step_plan(scheme, lengths, phase, not has_velocity)
+    # Plans are cached, so later steps are counted round the ring. Only the true start is step 0.
+    first_step = steps_taken - (len(lengths) - 1)
+    offset = 0 if first_step == 0 else 1 + (first_step - 1) % ring
+    return step_plan(scheme, lengths, offset, evaluate=not has_velocity)
 
 
 def placed(plan: Plan, dt: float, start: float, end: float) -> Plan:

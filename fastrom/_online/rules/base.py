@@ -20,23 +20,28 @@ Saved = tuple[dict[str, Any], dict[str, Any]]  # what goes in a file's header, a
 
 
 class StepPrograms(NamedTuple):
-    length: float
-    last_knot: int  # within the fitted span
+    """A fitted rule as traced programs, which the exports run."""
+
+    length: float  # of a step
+    last_knot: int  # the number of whole steps in the fitted span
     start: Program  # from mu to z, and to what is added at equal times inside the first two steps
     advance: Program  # from z, t, mu and the inputs at both ends, to z and the indicator's growth
 
 
 @dataclass(frozen=True, eq=False)
 class Rule(ABC):
-    """A new one writes `problem` and its saved form. The rest has defaults."""
+    """How the latent state z on a manifold advances in time.
+
+    A new rule writes `problem`, `saved` and `restored`. The rest has defaults.
+    """
 
     kind: ClassVar[str]  # its name in RULES
     model: Model
     manifold: Manifold
     layout: Layout
     name: str = field(default="", kw_only=True)  # what `ReducedModel.projection` says
-    device: str = field(default="cpu", kw_only=True)
-    sampling: Any = field(default=None, kw_only=True)
+    device: str = field(default="cpu", kw_only=True)  # where its solves may run
+    sampling: Any = field(default=None, kw_only=True)  # a `Sampling`, if hyper-reduced
 
     @abstractmethod
     def problem(self, cases: list[Case]) -> Problem:
@@ -44,20 +49,21 @@ class Rule(ABC):
 
     @abstractmethod
     def saved(self) -> Saved:
-        pass
+        """What `restored` needs besides the model and the manifold."""
 
     @staticmethod
     @abstractmethod
     def restored(
         saved: Saved, model: Model, manifold: Manifold, layout: Layout, device: str
     ) -> "Rule":
-        """Raises ValueError on parts that disagree."""
+        """The inverse of `saved`. Raises ValueError on parts that disagree."""
 
     def suited(self, grid: TimeGrid) -> TimeGrid:
         """The grid to solve on when this one is asked for. Raises if there is none."""
         return grid
 
     def settled(self, case: Case) -> Case:
+        """The case with its consistent initial state, if finding that takes a solve."""
         return settled(self.model, case)
 
     def start_on(self, part: Part) -> Start | None:
@@ -65,6 +71,7 @@ class Rule(ABC):
         return None if self.manifold.is_absolute else start_on(self.model, self.layout.n_dofs, part)
 
     def outputs(self) -> Sample | None:
+        """What evaluates the model's outputs, or None if it has none."""
         return self.model.outputs(self.layout.n_dofs)
 
     def derivatives(self, solved: SolvedStages) -> np.ndarray:
@@ -72,14 +79,15 @@ class Rule(ABC):
         return derivatives_by_solving(self.problem, solved)
 
     def derivative_warning(self, solved: SolvedStages) -> str:
+        """A sentence on why the derivatives may be wrong, or an empty one."""
         return ""
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """What each step adds to the error indicator."""
+        """What each step adds to the error indicator. `steps` are their lengths."""
         return log["residual"]
 
     def step_programs(self) -> StepPrograms | None:
-        """For the exports, if the rule is a map of the latent state."""
+        """The programs for the exports, if the rule is a map of the latent state."""
         return None
 
     @property
@@ -114,6 +122,7 @@ class Rule(ABC):
 
     @property
     def shares_batches(self) -> bool:
+        """Whether several parameters can advance together, as the members of one time loop."""
         return True
 
     @property
@@ -122,6 +131,9 @@ class Rule(ABC):
         return False
 
     @property
-    def marks(self) -> tuple[bytes, bytes]:
-        """What tells a Stepper's states from those of another rule on the same manifold."""
+    def identity_bytes(self) -> tuple[bytes, bytes]:
+        """What tells a Stepper's states from those of another rule on the same manifold.
+
+        The first is hashed into the saved "identity", and the second into the saved "manifold".
+        """
         return b"", b""

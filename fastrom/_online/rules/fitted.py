@@ -2,7 +2,8 @@
 
 import hashlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,94 +22,84 @@ from fastrom._support.layout import Layout
 from .base import Rule, Saved, StepPrograms
 
 MOST_STEPS = 2**31 - 1  # The exported C counts them in an int.
+MISMATCH = "its fitted map does not match its manifold"
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Rule):
-    """x = origin + g(z), so that the latent state alone says where the simulator is."""
+    """A fitted step of z. Here x = origin + g(z), so z alone says where the simulator is."""
 
     kind = "fitted"
     map: LatentMap
-    origin: np.ndarray
-    observed: Program | None = None  # the outputs
+    origin: np.ndarray  # (unknown,)
+    observed: Program | None = None  # the program of the outputs
     observes_latent: bool = False  # whether that reads the encoded state, rather than the state
+
+    @property
+    def n_parameters(self) -> int:
+        return self.map.start.features.box.low.size
 
     def problem(self, cases: list[Case]) -> FittedProblem:
         return FittedProblem(self.map, self.model, self.layout, cases)
 
     def saved(self) -> Saved:
-        fitted, (sizes, arrays) = (
-            self.map,
-            self.observed.saved("outputs") if self.observed else (None, {}),
-        )
-        header = {
-            "length": fitted.length,
-            "last_knot": fitted.last_knot,
-            "outputs": sizes,
+        """The map's regressions, the origin and the program of the outputs."""
+        latent_map = self.map
+        output_sizes = None
+        members: dict[str, Any] = {}
+        if self.observed is not None:
+            output_sizes, members = self.observed.saved("outputs")
+        members |= latent_map.change.saved("change")
+        members |= latent_map.start.saved("start")
+        members["origin"] = self.origin
+        if latent_map.opening is not None:
+            members |= latent_map.opening.saved("opening")
+        entry = {
+            "length": latent_map.length,
+            "last_knot": latent_map.last_knot,
+            "outputs": output_sizes,
             "observes_latent": self.observes_latent,
         }
-        arrays |= (
-            fitted.change.saved("change") | fitted.start.saved("start") | {"origin": self.origin}
-        )
-        arrays |= fitted.opening.saved("opening") if fitted.opening else {}
-        return {"projection": self.name, "map": header}, arrays
+        return {"projection": self.name, "map": entry}, members
 
     @staticmethod
     def restored(
         saved: Saved, model: Model, manifold: Manifold, layout: Layout, device: str
     ) -> Rule:
-        header, members, p = saved[0]["map"], saved[1], manifold.dim
-        k, origin = len(members["start/box"].T), checks.member(members, "origin", layout.n_dofs)
-        fitted = LatentMap(
-            Regression.restored(
-                members,
-                "change",
-                n_variables=2 + p + 2 * model.n_inputs,
-                n_parameters=k,
-                n_results=p + N_UNCERTAINTY_COLUMNS,
-            ),
-            Regression.restored(members, "start", n_variables=2, n_parameters=k, n_results=p),
-            checks.positive(header["length"], "its step"),
-            checks.integer(header["last_knot"], "its span"),
-            Regression.restored(members, "opening", n_variables=2, n_parameters=k, n_results=None)
-            if "opening/box" in members
-            else None,
-        )
-        if fitted.last_knot > MOST_STEPS:
-            raise ValueError(f"its fitted map spans {fitted.last_knot} steps")
-        is_latent = bool(header["observes_latent"])
-        observed = header["outputs"] and Program.restored("outputs", header["outputs"], members)
-        sizes = observed and (observed.n_parameters or k, observed.n_inputs, observed.n_states)
-        if (
-            origin is None
-            or (fitted.opening is not None and fitted.opening.weights.shape[1] % p)
-            or not (
-                manifold.decoder.is_affine
-                or (manifold.time_parameter_coordinates and not is_latent)
-            )
-            or sizes not in (None, (k, 0, p if is_latent else layout.n_dofs))
-            or not (fitted.change.features.per_width[1 : 1 + p] > 0).all()
-        ):
-            raise ValueError("its fitted map does not match its manifold")
-        return Fitted(
-            model,
-            manifold,
-            layout,
-            fitted,
-            origin.astype(float),
-            observed,
-            is_latent,
+        """The saved rule. Its sizes are checked here, since the kernels do not check bounds."""
+        header, members = saved
+        entry = header["map"]
+        origin = checks.member(members, "origin", layout.n_dofs)
+        latent_map = _restored_map(entry, members, dim=manifold.dim, n_inputs=model.n_inputs)
+        observes_latent = bool(entry["observes_latent"])
+        observed = None
+        if entry["outputs"] is not None:
+            observed = Program.restored("outputs", entry["outputs"], members)
+        if origin is None:
+            raise ValueError(MISMATCH)
+        rule = Fitted(
+            model=model,
+            manifold=manifold,
+            layout=layout,
+            map=latent_map,
+            origin=origin.astype(float),
+            observed=observed,
+            observes_latent=observes_latent,
             name="fitted",
         )
+        if not (_map_fits_manifold(rule) and _outputs_fit(rule)):
+            raise ValueError(MISMATCH)
+        return rule
 
     def suited(self, grid: TimeGrid) -> TimeGrid:
         return grid.own_steps(self.map.length)
 
     def settled(self, case: Case) -> Case:
-        checks.vector(case.mu, "mu", self.map.start.features.box.low.size)
+        checks.vector(case.mu, "mu", self.n_parameters)
         return case
 
     def start_on(self, part: Part) -> Start:
+        """The origin, which is the same for every case, so its derivatives by mu are zero."""
         values = part.of(self.origin)
         return Start(lambda case: values, lambda case: np.zeros((case.mu.size, values.size)))
 
@@ -121,23 +112,28 @@ class Fitted(Rule):
             return None
         if not self.observes_latent:
             return ProgramSample.of_outputs(self.observed)
+        # The encoded state is a set of sums over the mesh, with no stencil.
         part = Part(np.empty(0, dtype=int), sp.csr_matrix(self.manifold.encoding_matrix))
         return ProgramSample(np.arange(self.observed.outputs.size), part, self.observed)
 
     def step_programs(self) -> StepPrograms:
+        """The map's start and step, traced."""
         from fastrom._tracing.record import record  # Solving needs no tracer.
 
-        fitted, k = self.map, self.map.start.features.box.low.size
+        latent_map = self.map
         start = record(
-            lambda mu: fitted.beginning(mu[None]), "start", lambda x, t, mu, u: (mu,), (k, 0, 0)
+            lambda mu: latent_map.beginning(mu[None]),
+            "start",
+            arguments=lambda x, t, mu, u: (mu,),
+            sizes=(self.n_parameters, 0, 0),
         )
         advance = record(
-            lambda z, t, mu, u: fitted.advance(z[None], u[None], np.array([t]), mu[None]),
+            lambda z, t, mu, u: latent_map.advance(z[None], u[None], np.array([t]), mu[None]),
             "advance",
-            lambda *given: given,
-            (k, 2 * self.model.n_inputs, fitted.dim),
+            arguments=lambda z, t, mu, u: (z, t, mu, u),
+            sizes=(self.n_parameters, 2 * self.model.n_inputs, latent_map.dim),
         )
-        return StepPrograms(fitted.length, fitted.last_knot, start, advance)
+        return StepPrograms(latent_map.length, latent_map.last_knot, start, advance)
 
     @property
     def needs_model(self) -> bool:
@@ -156,5 +152,53 @@ class Fitted(Rule):
         return True
 
     @property
-    def marks(self) -> tuple[bytes, bytes]:
-        return b"", hashlib.sha256(np.ascontiguousarray(self.map.change.weights).data).digest()
+    def identity_bytes(self) -> tuple[bytes, bytes]:
+        weights = np.ascontiguousarray(self.map.change.weights)
+        return b"", hashlib.sha256(weights.data).digest()
+
+
+def _restored_map(
+    entry: dict[str, Any], members: dict[str, Any], *, dim: int, n_inputs: int
+) -> LatentMap:
+    """The map in a saved file, whose header has `entry` under "map"."""
+    n_parameters = len(members["start/box"].T)
+    restored = partial(Regression.restored, members, n_parameters=n_parameters)
+    # The variables are the constant 1 and the time, and for a step z and the inputs at both ends.
+    change = restored(
+        "change", n_variables=2 + dim + 2 * n_inputs, n_results=dim + N_UNCERTAINTY_COLUMNS
+    )
+    start = restored("start", n_variables=2, n_results=dim)
+    length = checks.positive(entry["length"], "its step")
+    last_knot = checks.integer(entry["last_knot"], "its span")
+    opening = None
+    if "opening/box" in members:
+        opening = restored("opening", n_variables=2, n_results=None)
+    if last_knot > MOST_STEPS:
+        raise ValueError(f"its fitted map spans {last_knot} steps")
+    return LatentMap(change, start, length, last_knot, opening)
+
+
+def _map_fits_manifold(rule: Fitted) -> bool:
+    """Whether a restored map can run on its manifold."""
+    manifold = rule.manifold
+    opening = rule.map.opening
+    if opening is not None and opening.weights.shape[1] % manifold.dim != 0:
+        return False
+    has_coordinates = manifold.time_parameter_coordinates is not None
+    if not manifold.decoder.is_affine and (rule.observes_latent or not has_coordinates):
+        return False
+    inverse_latent_widths = rule.map.change.features.per_width[1 : 1 + manifold.dim]
+    return bool((inverse_latent_widths > 0).all())
+
+
+def _outputs_fit(rule: Fitted) -> bool:
+    """Whether a restored program of the outputs reads arrays of the sizes that it will be given."""
+    program = rule.observed
+    if program is None:
+        return True
+    n_states = rule.manifold.dim if rule.observes_latent else rule.layout.n_dofs
+    return (
+        program.n_parameters in (0, rule.n_parameters)
+        and program.n_inputs == 0
+        and program.n_states == n_states
+    )

@@ -1,4 +1,8 @@
-"""The rule that projects the model's equations onto the manifold, on all cells or a sample."""
+"""The rule that projects the model's equations onto the manifold, on all cells or a sample.
+
+This is Lee and Carlberg's method: manifold Galerkin (section 3.2) or manifold LSPG (section 3.3).
+The rule builds a `SampledSystem` once, and makes a `ReducedProblem` on it for the time loop.
+"""
 
 import math
 import os
@@ -8,18 +12,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from fastrom._manifolds.decoders import Decoder
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model, require_model
 from fastrom._models.function import FunctionModel
 from fastrom._models.parameter_derivatives import differentiate_by_parameters
-from fastrom._models.sample import Case
+from fastrom._models.sample import Case, Part, Sample
 from fastrom._models.without_velocity import WithoutVelocity
 from fastrom._onnx.runtime import resolve_device
-from fastrom._solvers.algebraic import consistent_state, suitable
+from fastrom._solvers.algebraic import suitable
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import SolvedStages, latent_derivatives
 from fastrom._solvers.projections import PROJECTIONS
 from fastrom._solvers.projections.algebraic_galerkin import AlgebraicGalerkin
+from fastrom._solvers.projections.base import Projection
 from fastrom._solvers.projections.weights import (
     Weights,
     as_metric,
@@ -36,106 +42,63 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 
+from .algebraic_weights import balanced_weights, typical_case
 from .base import Rule, Saved
-from .sampling import saved_sampling
+from .sampling import restored_sampling, saved_sampling
 
-TYPICAL_STEPS = 200
 USUAL_FEATURES = 32  # that a decoder's last factor turns into each unknown
 
 
 @dataclass(frozen=True, eq=False)
 class Projected(Rule):
+    """A projection of the model's equations. Its `name` says which, as a key of `PROJECTIONS`."""
+
     kind = "projected"
-    weights: Weights
-    subdomains: np.ndarray | None
-    requested_device: str
+    weights: Weights  # the norm's W on the whole mesh; a sampling brings its own
+    subdomains: np.ndarray | None  # (cell,): the subdomains in which LSPG conserves
+    requested_device: str  # as the user gave it, so perhaps "auto"
+    # By process and region.
     _systems: dict[tuple[int, int], SampledSystem] = field(default_factory=dict, init=False)
 
     @staticmethod
     def checked(
-        model: Model, manifold: Manifold, name: str, device: str, weights: Any, conserve: Any
+        model: Model, manifold: Manifold, *, name: str, device: str, weights: Any, conserve: Any
     ) -> "Projected":
-        """From the arguments of `ReducedModel`."""
+        """The rule for the arguments of `ReducedModel`. Raises if they do not fit each other."""
         if isinstance(require_model(model), WithoutVelocity):
             raise InputError(model.lacks)  # type: ignore[attr-defined]
         if not isinstance(manifold, Manifold):
             raise InputError(f"expected a manifold from pod or train, got {manifold!r:.80}")
         checks.choice(name, "projection", PROJECTIONS)
-        layout = model.layout(model.n_dofs or manifold.n_dofs)
-        if layout.conflicts_with(manifold.layout):
-            raise InputError(
-                f"the model has {layout}, which does not match the manifold's {manifold.layout}; "
-                "use a manifold trained on this model's snapshots"
-            )
-        mesh, layout = (
-            layout.mesh or manifold.layout.mesh,
-            layout if layout.is_declared else manifold.layout,
-        )
-        if layout.mesh is None and mesh:
-            layout = replace(layout, mesh=mesh)
+        layout = _common_layout(model, manifold)
         coverage = manifold.coverage
         if model.n_dofs is None and coverage is not None and coverage.parameters is not None:
+            # Only its initial state can show that such a model has the manifold's size.
             model.initial_rows(coverage.parameters[0], manifold.n_dofs)
         if conserve is not None and name != "lspg":
             raise InputError("conserve constrains the LSPG residual; pass projection='lspg'")
         rule = Projected(
-            model,
-            manifold,
-            layout,
-            checked_weights(weights, layout, manifold),
-            checked_subdomains(conserve, layout),
-            device,
+            model=model,
+            manifold=manifold,
+            layout=layout,
+            weights=checked_weights(weights, layout, manifold),
+            subdomains=checked_subdomains(conserve, layout),
+            requested_device=device,
             name=name,
             device=resolve_device(device),
         )
-        if isinstance(weights, str) and model.constraints is not None:
-            return replace(
-                rule, weights=Projected._balanced(rule, per_unknown(rule.weights, layout))
+        has_automatic_weights = isinstance(weights, str)
+        if has_automatic_weights and model.constraints is not None:
+            balanced = balanced_weights(
+                model,
+                coverage,
+                per_unknown(rule.weights, layout),
+                is_least_squares=PROJECTIONS[name].minimises,
             )
+            return replace(rule, weights=balanced)
         return rule
 
-    def saved(self) -> Saved:
-        header: dict[str, Any] = {"projection": self.name}
-        members = {"subdomains": self.subdomains, "weights": self.weights}
-        if not isinstance(self.weights, np.ndarray):
-            matrix = self.weights.tocoo()
-            members |= {
-                "weights": matrix.data,
-                "weight_positions": np.array([matrix.row, matrix.col]),
-            }
-        if (sampling := self.sampling) is not None:
-            header["sampling"] = {
-                key: getattr(sampling, key) for key in ("method", "error", "tolerance")
-            }
-            members |= {"cells": sampling.local_cells, "cell_weights": sampling.weights}
-            members["regions"] = sampling.regions if sampling.n_regions > 1 else None
-        return header, members
-
-    @staticmethod
-    def restored(
-        saved: Saved, model: Model, manifold: Manifold, layout: Layout, device: str
-    ) -> Rule:
-        header, members = saved
-        weights: Any = checks.member(members, "weights", None)
-        if (positions := checks.member(members, "weight_positions", 2, weights.size)) is not None:
-            weights = sp.coo_matrix((weights, tuple(positions)), shape=(layout.n_dofs,) * 2)
-        subdomains = checks.member(members, "subdomains", layout.n_cells)
-        rule = Projected.checked(model, manifold, header["projection"], device, weights, subdomains)
-        if rule.layout.conflicts_with(layout) or rule.layout.n_cells != layout.n_cells:
-            raise InputError(
-                f"the model has {rule.layout}, which does not match the saved {layout}; "
-                "pass the model that it was saved with"
-            )
-        rule = replace(
-            rule,
-            layout=replace(rule.layout, mesh=layout.mesh or rule.layout.mesh),
-            sampling=saved_sampling(header, members, layout, manifold.dim),
-        )
-        rule.sampled_system.origin  # noqa: B018  (a graph that cannot run should fail here, not in a solve)
-        return rule
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_systems": {}}
+    # Solving
 
     def suited(self, grid: TimeGrid) -> TimeGrid:
         grid = suitable(self.model, grid)
@@ -158,29 +121,30 @@ class Projected(Rule):
         )
 
     def derivatives(self, solved: SolvedStages) -> np.ndarray:
-        time_parameter_coordinates = self.manifold.time_parameter_coordinates
-        if time_parameter_coordinates is None or time_parameter_coordinates.span is None:
+        coordinates = self.manifold.time_parameter_coordinates
+        if coordinates is None or coordinates.span is None:
             return latent_derivatives(solved)
-        first = differentiate_by_parameters(
-            lambda mu: time_parameter_coordinates.starts(mu[None])[0], solved.case.mu
+        # With time and parameter coordinates, the first latent state depends on mu too.
+        start_derivatives = differentiate_by_parameters(
+            lambda mu: coordinates.starts(mu[None])[0], solved.case.mu
         )
-        return latent_derivatives(solved, first=first.T)
+        return latent_derivatives(solved, first=start_derivatives.T)
 
     def derivative_warning(self, solved: SolvedStages) -> str:
-        sampled_system, case = self.sampled_system, solved.case
-        if not sampled_system.sample.reads_time:
+        """A warning if the model switches at a time that depends on mu."""
+        system = self.sampled_system
+        if not system.sample.reads_time:
             return ""
-        x = (
-            sampled_system.references([case])[0]
-            + self.manifold.on(sampled_system.sample.part).states(
-                solved.points[-1:], 0.0 if sampled_system.start is None else sampled_system.origin
-            )[0]
-        )
-        return moving_switch(
-            sampled_system.sample, x, case.mu, np.unique(solved.plan.stages["time"]), case.inputs
-        )
+        case = solved.case
+        reference = system.references([case])[0]
+        origin = 0.0 if system.start is None else system.origin
+        decoded = self.manifold.on(system.sample.part).states(solved.points[-1:], origin)[0]
+        last_state = reference + decoded
+        stage_times = np.unique(solved.plan.stages["time"])
+        return moving_switch(system.sample, last_state, case.mu, stage_times, case.inputs)
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Galerkin's residual is that of a velocity, so it counts for the step's length."""
         return log["residual"] * steps if self.has_velocity else log["residual"]
 
     @property
@@ -193,7 +157,7 @@ class Projected(Rule):
 
     @property
     def shares_batches(self) -> bool:
-        """Members in different regions would need different samples."""
+        """False with several regions, since members in different ones need different samples."""
         return self.sampling is None or self.sampling.n_regions == 1
 
     @property
@@ -206,109 +170,177 @@ class Projected(Rule):
         return "cpu" if self.device == "cpu" else self.sampled_system.device
 
     @property
-    def marks(self) -> tuple[bytes, bytes]:
-        sampled_system = self.sampled_system
-        return sampled_system.sample.rows.astype(
-            np.int64
-        ).tobytes(), sampled_system.projection.metric.diagonal.tobytes()
+    def identity_bytes(self) -> tuple[bytes, bytes]:
+        """The sample's rows, and their weights."""
+        system = self.sampled_system
+        rows = system.sample.rows.astype(np.int64)
+        return rows.tobytes(), system.projection.metric.diagonal.tobytes()
 
-    def with_sample_weights(self, weights: np.ndarray) -> "Projected":
-        """On the same cells, so that each region's graph need not be built again."""
-        changed = replace(self, sampling=replace(self.sampling, weights=weights))
-        for region, each in enumerate(weights):
-            system = self.sampled_system_in(region).with_metric(as_metric(each))
-            vars(changed)["_systems"][os.getpid(), region] = system
-        return changed
+    # The sampled system, which every solve shares
 
     @property
     def sampled_system(self) -> SampledSystem:
+        """That of the first region, which is usually the only one."""
         return self.sampled_system_in(0)
 
     def sampled_system_in(self, region: int) -> SampledSystem:
-        """Built once in each process, since a forked one cannot use its parent's GPU."""
-        key = os.getpid(), int(region)
+        """A region's system. Each process builds its own: a fork cannot use its parent's GPU."""
+        key = (os.getpid(), int(region))
         if key not in self._systems:
-            self._systems[key] = self._build(region)
+            self._systems[key] = self._build_system(region)
         return self._systems[key]
 
-    def _build(self, region: int) -> SampledSystem:
-        model, manifold, layout, sampling = self.model, self.manifold, self.layout, self.sampling
-        sample = model.sample(layout, None if sampling is None else sampling.local_cells[region])
-        if sampling is not None and manifold.decoder.basis is not None and model.mass is None:
-            sample = sample.narrowed(layout.n_dofs)
-        decoder, part = replace(manifold.decoder, native=True), sample.part
-        if sampling is not None:
-            decoder = decoder.on_part(part)
-            if not manifold.is_absolute:  # Subtracting the origin removes any constant.
-                decoder = decoder.up_to_a_constant()
-        metric = as_metric(
-            per_unknown(self.weights, layout) if sampling is None else sampling.weights[region]
-        )
-        mass = (
-            None if model.mass is None else sp.csr_matrix(model.mass[sample.rows][:, part.stencil])
-        )
-        if mass is not None:
-            mass.resize(sample.rows.size, part.width)
-        kind = PROJECTIONS[self.name]
-        if kind.steps_latent_state and model.constraints is not None:
-            kind = AlgebraicGalerkin
-        case, widths = self._typical_case(), np.ptp(manifold.latent_box, axis=0)
-        is_exact = not isinstance(model, FunctionModel)
-        sums = conservation_sums(self.subdomains, layout, metric.diagonal)
+    def with_sample_weights(self, weights: np.ndarray) -> "Projected":
+        """A copy with other weights on the same cells, which shares each region's graph."""
+        changed = replace(self, sampling=replace(self.sampling, weights=weights))
+        for region, region_weights in enumerate(weights):
+            system = self.sampled_system_in(region).with_metric(as_metric(region_weights))
+            changed._systems[os.getpid(), region] = system  # noqa: SLF001
+        return changed
+
+    def _build_system(self, region: int) -> SampledSystem:
+        """Restrict the model, the decoder and the norm to a region's sample."""
+        manifold = self.manifold
+        sample = self._sample(region)
+        part = sample.part
+        decoder = self._decoder_on(part)
+        latent_widths = np.ptp(manifold.latent_box, axis=0)
         return SampledSystem(
-            kind(metric, sums),
-            decoder,
-            # A worker may lack its sender's device.
-            resolve_device(
-                self.requested_device,
-                math.inf
-                if not decoder.can_sample
-                else part.width * (1 + manifold.dim) * USUAL_FEATURES,
-            ),
-            sample,
-            self.start_on(part),
-            manifold.initial_latent,
-            manifold.n_free,
-            np.where(widths > 0, widths, 1.0),
-            mass,
-            layout,
-            manifold.variation(part),
-            EPSILON
-            if is_exact or case is None
-            else model.precision(model.initial_rows(case.mu, layout.n_dofs), case),
-            manifold.steady,
+            projection=self._projection(region),
+            decoder=decoder,
+            device=self._device_for(decoder, part),
+            sample=sample,
+            start=self.start_on(part),
+            initial_latent=manifold.initial_latent,
+            n_free=manifold.n_free,
+            latent_widths=np.where(latent_widths > 0, latent_widths, 1.0),
+            mass=self._mass_on(sample),
+            layout=self.layout,
+            scales=manifold.variation(part),
+            model_precision=self._model_precision(),
+            is_steady=manifold.steady,
         )
 
-    def _typical_case(self) -> Case | None:
-        coverage = self.manifold.coverage
-        if coverage is None or coverage.parameters is None:
+    def _sample(self, region: int) -> Sample:
+        """The model on a region's cells, or on all cells without a sampling."""
+        if self.sampling is None:
+            return self.model.sample(self.layout, None)
+        sample = self.model.sample(self.layout, self.sampling.local_cells[region])
+        if self.manifold.decoder.basis is not None and self.model.mass is None:
+            return sample.narrowed(self.layout.n_dofs)
+        return sample
+
+    def _decoder_on(self, part: Part) -> Decoder:
+        """The decoder in its own precision, cut down to what the sample reads."""
+        decoder = replace(self.manifold.decoder, native=True)
+        if self.sampling is None:
+            return decoder
+        decoder = decoder.on_part(part)
+        if self.manifold.is_absolute:
+            return decoder
+        return decoder.up_to_a_constant()  # Subtracting the origin removes any constant.
+
+    def _projection(self, region: int) -> Projection:
+        """The projection, with its norm and its conservation constraints."""
+        if self.sampling is None:
+            metric = as_metric(per_unknown(self.weights, self.layout))
+        else:
+            metric = as_metric(self.sampling.weights[region])
+        projection_type = PROJECTIONS[self.name]
+        if projection_type.steps_latent_state and self.model.constraints is not None:
+            projection_type = AlgebraicGalerkin
+        constraints = conservation_sums(self.subdomains, self.layout, metric.diagonal)
+        return projection_type(metric, constraints)
+
+    def _device_for(self, decoder: Decoder, part: Part) -> str:
+        """The device for a decoder of this size. A worker may lack its sender's device."""
+        work = math.inf
+        if decoder.can_sample:
+            work = part.width * (1 + self.manifold.dim) * USUAL_FEATURES
+        return resolve_device(self.requested_device, work)
+
+    def _mass_on(self, sample: Sample) -> sp.csr_matrix | None:
+        """The mass matrix, (row, part). The part's sums get columns of zeros."""
+        if self.model.mass is None:
             return None
-        inputs = (
-            np.zeros(self.model.n_inputs)
-            if coverage.input_box is None
-            else coverage.input_box.mean(axis=0)
-        )
-        return Case(
-            coverage.parameters[0],
-            0.0 if coverage.time_span is None else coverage.time_span[0],
-            inputs,
-        )
+        mass = sp.csr_matrix(self.model.mass[sample.rows][:, sample.part.stencil])
+        mass.resize(sample.rows.size, sample.part.width)
+        return mass
 
-    def _balanced(self, weights: np.ndarray) -> np.ndarray:
-        """An algebraic equation may be in any unit. This gives it that of its own unknown."""
-        case, coverage = self._typical_case(), self.manifold.coverage
-        if case is None or coverage is None or coverage.time_span is None:
-            return weights
-        assert self.model.mass is not None
-        jacobian = self.model.jacobian(
-            consistent_state(self.model, case), case.time, case.mu, case.inputs
+    def _model_precision(self) -> float:
+        """The velocity's relative round-off. Only a user's function can be coarser than float64."""
+        model = self.model
+        case = typical_case(model, self.manifold.coverage)
+        if case is None or not isinstance(model, FunctionModel):
+            return EPSILON
+        return model.precision(model.initial_rows(case.mu, self.layout.n_dofs), case)
+
+    # Saving
+
+    def saved(self) -> Saved:
+        """The projection's name, its norm, its subdomains and its sampling."""
+        header: dict[str, Any] = {"projection": self.name}
+        members: dict[str, Any] = {"subdomains": self.subdomains}
+        if isinstance(self.weights, np.ndarray):
+            members["weights"] = self.weights
+        else:
+            matrix = self.weights.tocoo()
+            members["weights"] = matrix.data
+            members["weight_positions"] = np.array([matrix.row, matrix.col])
+        if self.sampling is not None:
+            header["sampling"], sampling_members = saved_sampling(self.sampling)
+            members |= sampling_members
+        return header, members
+
+    @staticmethod
+    def restored(
+        saved: Saved, model: Model, manifold: Manifold, layout: Layout, device: str
+    ) -> Rule:
+        """The saved rule on `model`, which must have the saved `layout`."""
+        header, members = saved
+        weights: Any = checks.member(members, "weights", None)
+        positions = checks.member(members, "weight_positions", 2, weights.size)
+        if positions is not None:
+            shape = (layout.n_dofs, layout.n_dofs)
+            weights = sp.coo_matrix((weights, tuple(positions)), shape=shape)
+        subdomains = checks.member(members, "subdomains", layout.n_cells)
+        rule = Projected.checked(
+            model,
+            manifold,
+            name=header["projection"],
+            device=device,
+            weights=weights,
+            conserve=subdomains,
         )
-        if callable(jacobian):
-            return weights
-        is_algebraic = np.ravel(abs(self.model.mass).sum(axis=1)) == 0
-        sizes = np.ravel(abs(jacobian.multiply(weights**-0.5)).max(axis=1).toarray())
-        step = np.ptp(coverage.time_span) / TYPICAL_STEPS
-        factors = 1 / np.maximum(step * sizes * np.sqrt(weights), 1e-150)
-        # A least-squares norm meets the equation twice; Galerkin's test function is the state's.
-        power = 2 if PROJECTIONS[self.name].minimises else 1
-        return np.where(is_algebraic & (sizes > 0), weights * factors**power, weights)
+        if rule.layout.conflicts_with(layout) or rule.layout.n_cells != layout.n_cells:
+            raise InputError(
+                f"the model has {rule.layout}, which does not match the saved {layout}; "
+                "pass the model that it was saved with"
+            )
+        rule = replace(
+            rule,
+            layout=replace(rule.layout, mesh=layout.mesh or rule.layout.mesh),
+            sampling=restored_sampling(header, members, layout, manifold.dim),
+        )
+        # Decode once, so that a graph that cannot run fails here and not in a solve.
+        _ = rule.sampled_system.origin
+        return rule
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its own sampled systems."""
+        return vars(self) | {"_systems": {}}
+
+
+def _common_layout(model: Model, manifold: Manifold) -> Layout:
+    """The model's layout if it declares one, or else the manifold's, with the mesh of either."""
+    model_layout = model.layout(model.n_dofs or manifold.n_dofs)
+    if model_layout.conflicts_with(manifold.layout):
+        raise InputError(
+            f"the model has {model_layout}, which does not match the manifold's {manifold.layout}; "
+            "use a manifold trained on this model's snapshots"
+        )
+    layout = model_layout if model_layout.is_declared else manifold.layout
+    mesh = model_layout.mesh or manifold.layout.mesh
+    if layout.mesh is None and mesh:
+        return replace(layout, mesh=mesh)
+    return layout
