@@ -137,7 +137,9 @@ def bind(
     round_off = float(np.finfo(dtype).eps)
     serve = jit.bind(_serve, trial, anchors, states, allowed)
     use_call = jit.bind(_use_call, trial.point[0], anchors, states, convergence.states, round_off)
-    branches: list[list[Operation]] = [[], *([call, use_call] for call in decoder_calls)]
+    branches: list[list[Operation]] = [[]]  # for NO_CALL
+    for call in decoder_calls:
+        branches.append([call, use_call])
     update = jit.bind(
         _update_curvature, trial, anchors.status, anchors.measured, convergence.residuals, allowed
     )
