@@ -1,4 +1,4 @@
-"""The times of a solve, with its scheme."""
+"""The times of a solve with its scheme, and interpolation between them."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,18 @@ from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.memory import require_memory
 
-SAME_TIME = 1e-6  # as a share of a step
+SAME_TIME = 1e-6  # Times that differ by less than this share of a step count as one.
+BYTES_PER_STEP = 100
+# Beside a very short step, a high degree would amplify errors. This limits the sum of |weights|.
+LARGEST_INTERPOLATION_GAIN = 10
 
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """A steady problem has the one time infinity."""
+    """The times that a solve steps through, and its scheme.
+
+    A steady problem has the one time infinity.
+    """
 
     times: np.ndarray
     scheme: str | Multistep
@@ -33,17 +39,17 @@ class TimeGrid:
         return self.times if self.reported is None else self.reported
 
     def own_steps(self, length: float) -> "TimeGrid":
-        """For a problem that takes its own steps of `length`. Longer ones are divided."""
+        """The grid of a problem that takes its own steps of `length`. Longer ones are divided."""
         if self.steady:
             raise InputError(
                 "this model takes its own steps, and has no steady solve; pass n_steps"
             )
         if np.diff(self.times).max(initial=0) <= length * (1 + SAME_TIME):
-            return TimeGrid(self.times, "step", self.reported)
+            return TimeGrid(self.times, "step", reported=self.reported)
         count = math.ceil(np.ptp(self.times) / length - SAME_TIME)
-        require_memory(100 * count, f"{count:,} steps", "take fewer, or use a Stepper")
-        knots = np.minimum(self.times[0] + length * np.arange(count + 1), self.times[-1])
-        return TimeGrid(knots, "step", self.output_times)
+        require_memory(BYTES_PER_STEP * count, f"{count:,} steps", "take fewer, or use a Stepper")
+        times = np.minimum(self.times[0] + length * np.arange(count + 1), self.times[-1])
+        return TimeGrid(times, "step", reported=self.output_times)
 
     def kept_steps(self, every: int, first: int) -> np.ndarray:
         """Every `every`-th step, with all of the `first` ones and the last."""
@@ -59,70 +65,90 @@ def time_grid(
     steady: bool = False,
     t_eval: ArrayLike | None = None,
 ) -> TimeGrid:
-    resolve(scheme)
-    uniform = dt is not None or n_steps is not None
-    if uniform + (times is not None) + bool(steady) != 1:
+    """The grid that the time arguments of `solve` describe, once they are checked."""
+    resolve(scheme)  # It raises for an unknown name.
+    is_uniform = dt is not None or n_steps is not None
+    choices = [is_uniform, times is not None, bool(steady)]
+    if choices.count(True) != 1:
+        got_times = "no times" if times is None else "times"
         raise InputError(
-            f"got dt={dt!r}, n_steps={n_steps!r}, steady={steady!r} and "
-            f"{'no ' * (times is None)}times; pass exactly one of: dt with n_steps, times, "
-            "or steady=True"
+            f"got dt={dt!r}, n_steps={n_steps!r}, steady={steady!r} and {got_times}; "
+            "pass exactly one of: dt with n_steps, times, or steady=True"
         )
-    if steady and t_eval is not None:
-        raise InputError("a steady solve has no times; leave out t_eval")
     if steady:
+        if t_eval is not None:
+            raise InputError("a steady solve has no times; leave out t_eval")
         return TimeGrid(np.array([np.inf]), "backward_euler")
-    if uniform:
+
+    if is_uniform:
         count = checks.integer(n_steps, "n_steps", minimum=0)
-        require_memory(100 * count, f"n_steps={count:,}", "take fewer, or use a Stepper")
+        require_memory(BYTES_PER_STEP * count, f"n_steps={count:,}", "take fewer, or use a Stepper")
         times = checks.positive(dt, "dt") * np.arange(count + 1)
-    steps = checks.increasing(times, "times")
-    reported = None if t_eval is None else checks.increasing(t_eval, "t_eval")
-    slack = 1e-9 * (steps[-1] - steps[0])
-    if reported is not None and (
-        reported[0] < steps[0] - slack or reported[-1] > steps[-1] + slack
-    ):
+    step_times = checks.increasing(times, "times")
+    reported = None if t_eval is None else _checked_t_eval(t_eval, step_times)
+    return TimeGrid(step_times, scheme, reported)
+
+
+def _checked_t_eval(t_eval: ArrayLike, step_times: np.ndarray) -> np.ndarray:
+    """`t_eval` as an array, which must lie within the span of the steps."""
+    reported = checks.increasing(t_eval, "t_eval")
+    start = step_times[0]
+    end = step_times[-1]
+    slack = 1e-9 * (end - start)
+    if reported[0] < start - slack or reported[-1] > end + slack:
         raise InputError(
             f"t_eval runs from {reported[0]:g} to {reported[-1]:g}, outside the steps' "
-            f"{steps[0]:g} to {steps[-1]:g}; extend the steps"
+            f"{start:g} to {end:g}; extend the steps"
         )
-    return TimeGrid(steps, scheme, reported)
+    return reported
 
 
 def scheme_to_json(scheme: str | Multistep) -> Any:
+    """A scheme as files keep it: its name, or its coefficients [alpha, beta]."""
     return scheme if isinstance(scheme, str) else [list(scheme.alpha), list(scheme.beta)]
 
 
 def scheme_from_json(data: Any) -> str | Multistep:
+    """The inverse of `scheme_to_json`."""
     scheme = data if isinstance(data, str) else Multistep(*data)
-    resolve(scheme)
+    resolve(scheme)  # It raises for an unknown name.
     return scheme
 
 
 def interpolation(times: np.ndarray, at: np.ndarray, order: int) -> sp.csr_matrix:
-    """The weights of the polynomials of degree `order` through the nearest of `times`."""
-    after = np.clip(np.searchsorted(times, at), 1, max(times.size - 1, 1))
-    columns, weights = np.zeros((at.size, order + 1), dtype=int), np.zeros((at.size, order + 1))
+    """The matrix, (at, time), that takes values at `times` to values at the times `at`.
+
+    Each row is a polynomial through the nearest times. Its degree is `order`, or else the highest
+    that is well conditioned.
+    """
+    following = np.clip(np.searchsorted(times, at), 1, max(times.size - 1, 1))
+    columns = np.zeros((at.size, order + 1), dtype=int)
+    weights = np.zeros((at.size, order + 1))
     weights[:, 0] = 1.0
-    for count in range(2, min(order + 1, times.size) + 1):
-        window = np.clip(after - (count + 1) // 2, 0, times.size - count)[:, None] + np.arange(
-            count
-        )
-        found = lagrange_weights(times[window] - at[:, None])
-        # Beside a very short step, a high degree would amplify the errors.
-        posed = np.abs(found).sum(axis=1) <= 10
-        columns[posed, :count], weights[posed, :count] = window[posed], found[posed]
+    for n_points in range(2, min(order + 1, times.size) + 1):
+        first = np.clip(following - (n_points + 1) // 2, 0, times.size - n_points)
+        window = first[:, None] + np.arange(n_points)
+        candidates = lagrange_weights(times[window] - at[:, None])
+        well_posed = np.abs(candidates).sum(axis=1) <= LARGEST_INTERPOLATION_GAIN
+        columns[well_posed, :n_points] = window[well_posed]
+        weights[well_posed, :n_points] = candidates[well_posed]
     indptr = (order + 1) * np.arange(at.size + 1)
     return sp.csr_matrix((weights.ravel(), columns.ravel(), indptr), (at.size, times.size))
 
 
 def nearest_places(times: np.ndarray, at: np.ndarray) -> np.ndarray:
-    return np.searchsorted((times[1:] + times[:-1]) / 2, at)
+    """For each of `at`, the index of the nearest of `times`."""
+    midpoints = (times[1:] + times[:-1]) / 2
+    return np.searchsorted(midpoints, at)
 
 
 def lagrange_weights(nodes: np.ndarray) -> np.ndarray:
-    """For the value at zero, from each row of nodes. They are not finite where nodes coincide."""
+    """The weights that give a polynomial's value at zero from its values at `nodes`.
+
+    Both are (polynomial, node). The weights are not finite where nodes coincide.
+    """
     gaps = nodes[:, None, :] - nodes[:, :, None]
+    same_node = np.eye(nodes.shape[1], dtype=bool)
     with np.errstate(all="ignore"):
-        return np.where(np.eye(nodes.shape[1], dtype=bool), 1.0, nodes[:, None, :] / gaps).prod(
-            axis=2
-        )
+        factors = np.where(same_node, 1.0, nodes[:, None, :] / gaps)
+        return factors.prod(axis=2)

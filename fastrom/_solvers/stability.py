@@ -5,8 +5,6 @@
 Source: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I", section I.13.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -15,38 +13,48 @@ import scipy.sparse.linalg as spla
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
 
-# All eigenvalues up to the first size, and the few nearest zero up to the second.
-LARGEST_DENSE, LARGEST_CHECKED = 400, 50_000
+LARGEST_DENSE = 400  # Up to this many unknowns, all the eigenvalues are found.
+LARGEST_CHECKED = 50_000  # Up to this many, the few nearest zero are.
+N_NEAREST_ZERO = 6
 # What a Jacobian from differences can resolve, relative to its largest eigenvalue.
 RESOLUTION = 1e-7
+POWER_ITERATIONS = 8
 
 
 def fastest_rate(model: Model, x: np.ndarray, case: Case) -> float:
-    """About the largest |lambda|, by power iteration."""
+    """About the largest |lambda|, by power iteration with M's diagonal, or 0 if that fails."""
     jacobian = model.jacobian(x, 0.0, case.mu, case.inputs)
     masses = np.ones(x.size) if model.mass is None else np.abs(model.mass.diagonal())
-    per_mass = np.divide(1, masses, out=np.zeros(x.size), where=masses > 0)
-    v, growth = np.random.default_rng(0).standard_normal(x.size), []
-    for _ in range(8):
-        v = per_mass * (jacobian @ v)
-        growth.append(np.linalg.norm(v))
-        if not 0 < growth[-1] < np.inf:
+    inverse_masses = np.divide(1, masses, out=np.zeros(x.size), where=masses > 0)
+    v = np.random.default_rng(0).standard_normal(x.size)
+    growths = []
+    for _ in range(POWER_ITERATIONS):
+        v = inverse_masses * (jacobian @ v)
+        growth = np.linalg.norm(v)
+        if not 0 < growth < np.inf:
             return 0.0
-        v /= growth[-1]
-    return float(np.exp(np.mean(np.log(growth[2:]))))
+        v /= growth
+        growths.append(growth)
+    # The first two still reflect the random start.
+    return float(np.exp(np.mean(np.log(growths[2:]))))
 
 
 def lasting_mode(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> complex | None:
-    """An eigenvalue on the unknowns `free` that grows, or oscillates without decay."""
-    values = _eigenvalues(model, x, case, free)
-    if values is None or values.size == 0:
+    """An eigenvalue on the unknowns `free` that grows, or oscillates without decay.
+
+    Of several, it is the one with the largest real part. None means that none was found.
+    """
+    eigenvalues = _eigenvalues(model, x, case, free)
+    if eigenvalues is None or eigenvalues.size == 0:
         return None
-    resolved = np.abs(values) > RESOLUTION * np.abs(values).max()
-    lasting = values[resolved & (values.real > -RESOLUTION * np.abs(values))]
+    sizes = np.abs(eigenvalues)
+    resolved = sizes > RESOLUTION * sizes.max()
+    lasting = eigenvalues[resolved & (eigenvalues.real > -RESOLUTION * sizes)]
     return complex(lasting[lasting.real.argmax()]) if lasting.size else None
 
 
-def _eigenvalues(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> Any:
+def _eigenvalues(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> np.ndarray | None:
+    """The eigenvalues on the unknowns `free` that are within reach, or None if none are."""
     if not 0 < free.size <= LARGEST_CHECKED:
         return None
     jacobian = model.jacobian(x, 0.0, case.mu, case.inputs)
@@ -58,21 +66,37 @@ def _eigenvalues(model: Model, x: np.ndarray, case: Case, free: np.ndarray) -> A
     mass = None if model.mass is None else model.mass[free][:, free]
     if not np.isfinite(matrix.data).all():  # as on the edge of the model's domain
         return None
+
     if free.size <= LARGEST_DENSE:
-        values = scipy.linalg.eigvals(matrix.toarray(), None if mass is None else mass.toarray())
-        return values[np.isfinite(values)]
+        dense_mass = None if mass is None else mass.toarray()
+        eigenvalues = scipy.linalg.eigvals(matrix.toarray(), dense_mass)
+        return eigenvalues[np.isfinite(eigenvalues)]
+    nearest = _eigenvalues_nearest_zero(matrix, mass)
+    if nearest is None:
+        return None
+    # The fastest rate joins in, as the measure of what counts as zero.
+    return np.append(nearest, -fastest_rate(model, x, case))
+
+
+def _eigenvalues_nearest_zero(
+    matrix: sp.csr_matrix, mass: sp.csr_matrix | None
+) -> np.ndarray | None:
+    """A few eigenvalues, by Arnoldi's method on the inverse. None if the matrix is singular."""
     try:
         factors = spla.splu(matrix.tocsc())
         inverse = spla.LinearOperator(
             matrix.shape, lambda v: factors.solve(v if mass is None else mass @ v), dtype=float
         )
-        found = spla.eigs(
-            inverse, 6, v0=np.ones(free.size), maxiter=5, tol=1e-8, return_eigenvectors=False
+        reciprocals = spla.eigs(
+            inverse,
+            k=N_NEAREST_ZERO,
+            v0=np.ones(matrix.shape[0]),
+            maxiter=5,
+            tol=1e-8,
+            return_eigenvectors=False,
         )
-    except spla.ArpackNoConvergence as partial:
-        found = partial.eigenvalues
+    except spla.ArpackNoConvergence as unfinished:
+        reciprocals = unfinished.eigenvalues
     except RuntimeError:
         return None
-    values = 1 / found[found != 0]
-    # The fastest rate joins in, as the measure of what counts as zero.
-    return np.append(values, -fastest_rate(model, x, case))
+    return 1 / reciprocals[reciprocals != 0]

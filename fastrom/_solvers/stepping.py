@@ -22,8 +22,9 @@ def stepping_grid(model: StepModel, grid: TimeGrid) -> TimeGrid:
     if grid.scheme not in ("backward_euler", "step"):  # The first is every function's default.
         raise InputError(f"{model!r} takes its own steps; leave out scheme={grid.scheme!r}")
     if not grid.steady:
+        largest_time = np.abs(grid.times[[0, -1]]).max()
         for length in np.unique(np.diff(grid.times)):
-            whole_steps(model, length, np.abs(grid.times[[0, -1]]).max())
+            whole_steps(model, length, largest_time)  # It raises for a fraction of a step.
     return grid.own_steps(model.dt)
 
 
@@ -45,13 +46,17 @@ def whole_steps(
 
 
 class SteppingProblem(Problem):
-    """Each stage calls the simulator's step as often as fits in the time since the last one."""
+    """A simulator's own steps. Each stage takes as many as fit in the time since the last one.
+
+    There is no equation to solve, and the batch has one member.
+    """
 
     model: StepModel
     state_is_unknown = True
     n_equations = 0
     last_attempt = EXTRAPOLATED
-    precision = default_tolerance = EPSILON
+    precision = EPSILON
+    default_tolerance = EPSILON
 
     def __init__(self, model: StepModel, case: Case) -> None:
         start, self._first_types = model.begin(case.mu)
@@ -59,8 +64,9 @@ class SteppingProblem(Problem):
         self.layout = model.layout(start.size)
         self.start = start[None]
         self._first_time = case.time
-        self._clock = np.r_[case.time, case.inputs]  # at the last stage
-        # The types of the parts after the last step, and its time, which a restored state changes.
+        self._clock = np.r_[case.time, case.inputs]  # the time and inputs of the last stage
+        # The types of the state's parts after the last step, and that step's time. A restored
+        # state has another time, so they are not taken for its own.
         self._types = self._first_types
         self._time_of_types = case.time
 
@@ -68,15 +74,15 @@ class SteppingProblem(Problem):
         return {"clock": self._clock}
 
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
-        def advance(b: int) -> None:
-            now = np.concatenate([batch.times[[b]], batch.inputs[b]])
-            x = trial.point[b]
-            if not trial.requests["is_start"][b]:
-                x = self._stepped(x, batch.mus[b], now)
+        def advance(member: int) -> None:
+            now = np.concatenate([batch.times[[member]], batch.inputs[member]])
+            x = trial.point[member]
+            if not trial.requests["is_start"][member]:
+                x = self._stepped(x, batch.mus[member], now)
             is_finite = np.isfinite(x).all()
-            trial.answers["status"][b] = OK if is_finite else NON_FINITE
+            trial.answers["status"][member] = OK if is_finite else NON_FINITE
             if is_finite:
-                trial.point[b] = x
+                trial.point[member] = x
                 self._clock[:] = now
 
         return [partial(for_active_members, batch, advance)]
@@ -85,16 +91,19 @@ class SteppingProblem(Problem):
         """The state at `now`, which holds the time and the inputs, from `x` at the last stage."""
         model = self.model
         assert model.structure is not None
-        last = self._clock
-        types = self._types if last[0] == self._time_of_types else self._first_types
+        last_time = self._clock[0]
+        last_inputs = self._clock[1:]
+        time = now[0]
+        input_change = now[1:] - last_inputs
+        types = self._types if last_time == self._time_of_types else self._first_types
         types = model.structure.holding(types, x)
-        done = round((last[0] - self._first_time) / model.dt)
-        count = whole_steps(model, now[0] - last[0], now[0])
+        done = round((last_time - self._first_time) / model.dt)
+        count = whole_steps(model, time - last_time, time)
         for i in range(count):
             # Counting the steps gives the same t however the caller divides or rounds the time.
             t = self._first_time + (done + i) * model.dt
-            inputs = last[1:] + (now[1:] - last[1:]) * (i / count)
+            inputs = last_inputs + input_change * (i / count)
             x, types = model.advance_as(types, x, t, mu, inputs)
         self._types = types
-        self._time_of_types = now[0]
+        self._time_of_types = time
         return x

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 from fastrom import FunctionModel
 from fastrom._models.sample import Case
 from fastrom._solvers.linear import shifted
-from fastrom._solvers.linear.goal import Goal
+from fastrom._solvers.linear.stopping import StoppingCriterion
 from fastrom._solvers.stability import LARGEST_DENSE, fastest_rate, lasting_mode
 
 CASE = Case(np.empty(0))
@@ -17,8 +17,8 @@ CASE = Case(np.empty(0))
 def solved(solver, jacobian, b):
     """x with (I - jacobian) x = b, or None."""
     x = np.zeros(b.size)
-    goal = Goal(np.ones(b.size), np.ones(b.size), 1e-12)
-    return x if solver.solve(jacobian, 1.0, 1.0, b, x, goal) else None
+    criterion = StoppingCriterion(np.ones(b.size), np.ones(b.size), 1e-12)
+    return x if solver.solve(jacobian, 1.0, 1.0, b, x, criterion) else None
 
 
 def test_a_block_sweep_hands_a_nearly_singular_block_to_sparse_lu():

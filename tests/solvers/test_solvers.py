@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 
 import fastrom
 from fastrom._solvers import line_search
-from fastrom._solvers.linear.goal import Goal
 from fastrom._solvers.linear.shifted import ShiftedSolver
+from fastrom._solvers.linear.stopping import StoppingCriterion
 from fastrom._solvers.state import ANSWER
 from fastrom.problems import Burgers1D, Burgers2D, ReactingFlow
 from tests.helpers import BURGERS_MU, FLAME_MU
@@ -19,7 +19,8 @@ from tests.solvers.marks import needs_compiler
 
 def solve_shifted(solver, matrix, b):
     x = np.zeros(b.size)
-    assert solver.solve(sp.csr_matrix(matrix), 1.0, 0.1, b, x, Goal(*np.ones((2, b.size)), 1e-12))
+    criterion = StoppingCriterion(np.ones(b.size), np.ones(b.size), 1e-12)
+    assert solver.solve(sp.csr_matrix(matrix), 1.0, 0.1, b, x, criterion)
     return x
 
 

@@ -12,9 +12,14 @@ import scipy.sparse as sp
 
 from fastrom._support.jit import inlined, kernel, unsigned
 
+from .patterns import pattern_of
+
 
 class Factors(NamedTuple):
-    """L and U apart and in single precision, since applying them is bound by memory."""
+    """The strict triangles of L and U as CSR arrays, and U's diagonal. L's diagonal is 1.
+
+    They are kept apart and in single precision, since applying them is bound by memory.
+    """
 
     lower_indptr: np.ndarray
     lower_indices: np.ndarray
@@ -25,13 +30,22 @@ class Factors(NamedTuple):
     inverse_pivots: np.ndarray
 
 
-def allocate(pattern: sp.csr_matrix) -> Factors:
-    ones = sp.csr_matrix((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
-    arrays: list[np.ndarray] = []
-    for part in sp.tril(ones, -1, format="csr"), sp.triu(ones, 1, format="csr"):
-        part.sort_indices()
-        arrays += [unsigned(part.indptr), unsigned(part.indices), np.zeros(part.nnz, np.float32)]
-    return Factors._make([*arrays, np.zeros(pattern.shape[0])])
+def allocate(matrix: sp.csr_matrix) -> Factors:
+    """Blank factors for matrices with the pattern of `matrix`."""
+    pattern = pattern_of(matrix)
+    lower = sp.tril(pattern, -1, format="csr")
+    upper = sp.triu(pattern, 1, format="csr")
+    lower.sort_indices()
+    upper.sort_indices()
+    return Factors(
+        lower_indptr=unsigned(lower.indptr),
+        lower_indices=unsigned(lower.indices),
+        lower=np.zeros(lower.nnz, np.float32),
+        upper_indptr=unsigned(upper.indptr),
+        upper_indices=unsigned(upper.indices),
+        upper=np.zeros(upper.nnz, np.float32),
+        inverse_pivots=np.zeros(pattern.shape[0]),
+    )
 
 
 @kernel
@@ -41,41 +55,47 @@ def factorise(
     values: np.ndarray,
     alpha: float,
     beta: float,
-    f: Factors,
+    factors: Factors,
     row: np.ndarray,
 ) -> bool:
-    """Fill `f`, with `row` as scratch. Fill-in lands on entries of `row` that are never read."""
+    """Fill `factors` from the CSR arrays of A. Returns False at a pivot that is zero or NaN.
+
+    `row` is scratch for one dense row. Fill-in lands on entries of it that are never read.
+    """
     for i in range(row.size):
         for k in range(indptr[i], indptr[i + 1]):
             row[indices[k]] = -beta * values[k]
         row[i] += alpha
-        for k in range(f.lower_indptr[i], f.lower_indptr[i + 1]):
-            j = f.lower_indices[k]
+        for k in range(factors.lower_indptr[i], factors.lower_indptr[i + 1]):
+            j = factors.lower_indices[k]
             entry = row[j]
-            f.lower[k] = entry * f.inverse_pivots[j]
-            for position in range(f.upper_indptr[j], f.upper_indptr[j + 1]):
-                row[f.upper_indices[position]] -= entry * f.upper[position]
+            factors.lower[k] = entry * factors.inverse_pivots[j]
+            for position in range(factors.upper_indptr[j], factors.upper_indptr[j + 1]):
+                row[factors.upper_indices[position]] -= entry * factors.upper[position]
         if not abs(row[i]) > 0.0:
             return False
-        inverse = f.inverse_pivots[i] = 1.0 / row[i]
-        for k in range(f.upper_indptr[i], f.upper_indptr[i + 1]):
-            f.upper[k] = row[f.upper_indices[k]] * inverse
+        inverse_pivot = 1.0 / row[i]
+        factors.inverse_pivots[i] = inverse_pivot
+        for k in range(factors.upper_indptr[i], factors.upper_indptr[i + 1]):
+            factors.upper[k] = row[factors.upper_indices[k]] * inverse_pivot
     return True
 
 
 @inlined
-def solve(f: Factors, b: np.ndarray, x: np.ndarray) -> None:
+def solve(factors: Factors, b: np.ndarray, x: np.ndarray) -> None:
+    """x = (L U)^-1 b, by forward and then backward substitution."""
     for i in range(x.size):
         total = b[i]
-        for k in range(f.lower_indptr[i], f.lower_indptr[i + 1]):
-            total -= f.lower[k] * x[f.lower_indices[k]]
+        for k in range(factors.lower_indptr[i], factors.lower_indptr[i + 1]):
+            total -= factors.lower[k] * x[factors.lower_indices[k]]
         x[i] = total
     for from_end in range(x.size):
         row = np.uint32(x.size - 1 - from_end)
-        total = x[row] * f.inverse_pivots[row]
+        total = x[row] * factors.inverse_pivots[row]
         # Far columns first: the nearest one was computed last, and is waited for.
-        position, first = f.upper_indptr[row + 1], f.upper_indptr[row]
+        position = factors.upper_indptr[row + 1]
+        first = factors.upper_indptr[row]
         while position > first:
             position = np.uint32(position - 1)
-            total -= f.upper[position] * x[f.upper_indices[position]]
+            total -= factors.upper[position] * x[factors.upper_indices[position]]
         x[row] = total

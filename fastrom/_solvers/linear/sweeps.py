@@ -1,6 +1,7 @@
 """Direct solvers for (alpha I - beta A) x = b when A's pattern allows a single sweep.
 
-Neither pivots. Each returns False when a pivot is too small to trust.
+`values` are A's entries in CSR order. Neither solver pivots, and each returns False when a pivot
+is too small to trust. They are exact, so they ignore the arguments that stop an iteration.
 
 Source: Golub and Van Loan, "Matrix Computations", sections 3.1 and 4.3.
 """
@@ -10,11 +11,10 @@ import scipy.sparse as sp
 
 from fastrom._support.jit import kernel, unsigned
 
-SMALLEST_PIVOT = 1e-8
+from .patterns import entry_rows
+from .stopping import StoppingCriterion
 
-
-def _rows(pattern: sp.csr_matrix) -> np.ndarray:
-    return np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+SMALLEST_PIVOT = 1e-8  # relative to the entries beside it
 
 
 class Tridiagonal:
@@ -27,8 +27,9 @@ class Tridiagonal:
 
     @staticmethod
     def fits(pattern: sp.csr_matrix) -> bool:
-        whole = pattern.nnz == 3 * pattern.shape[0] - 2
-        return whole and np.abs(_rows(pattern) - pattern.indices).max() <= 1
+        if pattern.nnz != 3 * pattern.shape[0] - 2:
+            return False
+        return np.abs(entry_rows(pattern) - pattern.indices).max() <= 1
 
     def solve(
         self,
@@ -37,7 +38,9 @@ class Tridiagonal:
         beta: float,
         b: np.ndarray,
         x: np.ndarray,
-        *_: object,
+        criterion: StoppingCriterion,
+        *,
+        is_steady: bool,
     ) -> bool:
         return _thomas(values, alpha, beta, b, x, self._ratios)
 
@@ -46,8 +49,10 @@ class Tridiagonal:
 def _thomas(
     values: np.ndarray, alpha: float, beta: float, b: np.ndarray, x: np.ndarray, ratios: np.ndarray
 ) -> bool:
+    """Eliminate downwards and substitute upwards. `ratios` get each upper entry over its pivot."""
     n = b.size
-    ratio = previous = 0.0
+    ratio = 0.0
+    previous = 0.0
     for i in range(n):
         lower = -beta * values[3 * i - 1] if i > 0 else 0.0
         upper = -beta * values[3 * i + 1] if i < n - 1 else 0.0
@@ -58,8 +63,10 @@ def _thomas(
         if not abs(pivot) > SMALLEST_PIVOT * (abs(lower) + abs(upper)):
             return False
         inverse = 1.0 / pivot
-        ratio = ratios[i] = upper * inverse
-        previous = x[i] = b[i] * inverse - lower * inverse * previous
+        ratio = upper * inverse
+        ratios[i] = ratio
+        previous = b[i] * inverse - lower * inverse * previous
+        x[i] = previous
     for i in range(n - 2, -1, -1):
         if ratios[i] != 0.0:
             x[i] -= ratios[i] * x[i + 1]
@@ -72,15 +79,20 @@ class PairSweep:
     name = "block sweep"
 
     def __init__(self, pattern: sp.csr_matrix) -> None:
-        self._pattern = unsigned(pattern.indptr), unsigned(pattern.indices)
+        self._indptr = unsigned(pattern.indptr)
+        self._indices = unsigned(pattern.indices)
 
     @staticmethod
     def fits(pattern: sp.csr_matrix) -> bool:
-        if pattern.shape[0] % 2 or np.diff(pattern.indptr).min() < 2:
+        """Whether every row ends with the two columns of its own block."""
+        n = pattern.shape[0]
+        if n % 2 or np.diff(pattern.indptr).min() < 2:
             return False
-        last, ends = np.arange(pattern.shape[0]) | 1, pattern.indptr[1:]
-        columns = pattern.indices
-        return bool((columns[ends - 1] == last).all() and (columns[ends - 2] == last - 1).all())
+        block_ends = np.arange(n) | 1
+        row_ends = pattern.indptr[1:]
+        last = pattern.indices[row_ends - 1]
+        second_last = pattern.indices[row_ends - 2]
+        return bool((last == block_ends).all() and (second_last == block_ends - 1).all())
 
     def solve(
         self,
@@ -89,9 +101,11 @@ class PairSweep:
         beta: float,
         b: np.ndarray,
         x: np.ndarray,
-        *_: object,
+        criterion: StoppingCriterion,
+        *,
+        is_steady: bool,
     ) -> bool:
-        return _sweep_pairs(*self._pattern, values, alpha, beta, b, x)
+        return _sweep_pairs(self._indptr, self._indices, values, alpha, beta, b, x)
 
 
 @kernel
@@ -104,22 +118,30 @@ def _sweep_pairs(
     b: np.ndarray,
     x: np.ndarray,
 ) -> bool:
+    """Solve for each pair of unknowns in turn, by Cramer's rule on its block [[p, q], [r, s]]."""
     two = np.uint32(2)
     for pair in range(b.size // 2):
         i = 2 * pair
-        top, bottom = np.uint32(indptr[i + 1] - two), np.uint32(indptr[i + 2] - two)
-        first = second = 0.0
+        # Where the block starts in its two rows. The entries before it are of solved unknowns.
+        top = np.uint32(indptr[i + 1] - two)
+        bottom = np.uint32(indptr[i + 2] - two)
+        top_sum = 0.0
+        bottom_sum = 0.0
         for k in range(indptr[i], top):
-            first += values[k] * x[indices[k]]
+            top_sum += values[k] * x[indices[k]]
         for k in range(indptr[i + 1], bottom):
-            second += values[k] * x[indices[k]]
-        first, second = b[i] + beta * first, b[i + 1] + beta * second
-        p, q = alpha - beta * values[top], -beta * values[top + 1]
-        r, s = -beta * values[bottom], alpha - beta * values[bottom + 1]
+            bottom_sum += values[k] * x[indices[k]]
+        top_side = b[i] + beta * top_sum
+        bottom_side = b[i + 1] + beta * bottom_sum
+
+        p = alpha - beta * values[top]
+        q = -beta * values[top + 1]
+        r = -beta * values[bottom]
+        s = alpha - beta * values[bottom + 1]
         determinant = p * s - q * r
         if not abs(determinant) > SMALLEST_PIVOT * abs(p * s):
             return False
         inverse = 1.0 / determinant
-        x[i] = (s * first - q * second) * inverse
-        x[i + 1] = (p * second - r * first) * inverse
+        x[i] = (s * top_side - q * bottom_side) * inverse
+        x[i + 1] = (p * bottom_side - r * top_side) * inverse
     return True

@@ -1,4 +1,8 @@
-"""Time schemes as data: multistep coefficients, or a Runge-Kutta tableau."""
+"""Time schemes as data: the coefficients of a `multistep` method, or a `runge_kutta` tableau.
+
+Each other file defines a family of schemes, which `SCHEMES` lists by the names that users give.
+None of them solves anything: `plan` unrolls a scheme into stages for the time loop.
+"""
 
 from fastrom._support.registry import Registry
 
@@ -28,4 +32,5 @@ SCHEMES: Registry[Scheme] = Registry(
 
 
 def resolve(scheme: str | Scheme) -> Scheme:
+    """The scheme of that name, or the scheme itself. An unknown name is an `InputError`."""
     return scheme if isinstance(scheme, Scheme) else SCHEMES.choose(scheme)

@@ -7,4 +7,4 @@ Source: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I",
 
 from .multistep import Multistep
 
-ADAMS_BASHFORTH2 = Multistep((1, -1, 0), (0, 3 / 2, -1 / 2))
+ADAMS_BASHFORTH2 = Multistep(alpha=(1, -1, 0), beta=(0, 3 / 2, -1 / 2))

@@ -7,5 +7,5 @@ Source: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I",
 
 from .multistep import Multistep
 
-BDF2 = Multistep((1, -4 / 3, 1 / 3), (2 / 3, 0, 0))
-BDF3 = Multistep((1, -18 / 11, 9 / 11, -2 / 11), (6 / 11, 0, 0, 0))
+BDF2 = Multistep(alpha=(1, -4 / 3, 1 / 3), beta=(2 / 3, 0, 0))
+BDF3 = Multistep(alpha=(1, -18 / 11, 9 / 11, -2 / 11), beta=(6 / 11, 0, 0, 0))

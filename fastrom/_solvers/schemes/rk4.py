@@ -8,11 +8,11 @@ Source: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I",
 from .runge_kutta import RungeKutta, Stage
 
 RK4 = RungeKutta(
-    (
-        Stage(1 / 2, (1,), (1 / 2,)),
-        Stage(1 / 2, (1,), (0, 1 / 2)),
-        Stage(1, (1,), (0, 0, 1)),
-        Stage(1, (1,), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
+    stages=(
+        Stage(offset=1 / 2, states=(1,), velocities=(1 / 2,)),
+        Stage(offset=1 / 2, states=(1,), velocities=(0, 1 / 2)),
+        Stage(offset=1, states=(1,), velocities=(0, 0, 1)),
+        Stage(offset=1, states=(1,), velocities=(1 / 6, 1 / 3, 1 / 3, 1 / 6)),
     ),
     order=4,
 )

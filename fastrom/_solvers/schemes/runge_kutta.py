@@ -10,9 +10,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Stage:
-    """x = sum_i states[i] x_i + dt (sum_i velocities[i] f_i + implicit f(x)), at t + offset dt.
+    """One stage of a Runge-Kutta step, at the time t + offset dt.
 
-    Index 0 is the start of the step, and index i its i-th stage.
+        x = sum_i states[i] x_i + dt (sum_i velocities[i] f_i + implicit f(x))
+
+    Index 0 is the start of the step, and index i its i-th stage. A saved Stepper holds a hash of
+    the stages' repr, so the names here, and whether a coefficient is 1 or 1.0, must stay.
     """
 
     offset: float

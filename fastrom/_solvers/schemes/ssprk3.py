@@ -8,10 +8,10 @@ Source: Shu and Osher, J. Comput. Phys. 77 (1988).
 from .runge_kutta import RungeKutta, Stage
 
 SSPRK3 = RungeKutta(
-    (
-        Stage(1, (1,), (1,)),
-        Stage(1 / 2, (3 / 4, 1 / 4), (0, 1 / 4)),
-        Stage(1, (1 / 3, 0, 2 / 3), (0, 0, 2 / 3)),
+    stages=(
+        Stage(offset=1, states=(1,), velocities=(1,)),
+        Stage(offset=1 / 2, states=(3 / 4, 1 / 4), velocities=(0, 1 / 4)),
+        Stage(offset=1, states=(1 / 3, 0, 2 / 3), velocities=(0, 0, 2 / 3)),
     ),
     order=3,
 )

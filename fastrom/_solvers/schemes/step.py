@@ -1,8 +1,9 @@
-"""No scheme: the problem takes its own step. Each stage hands it the last state and the new time.
+"""The placeholder scheme of a problem that takes its own steps.
 
-The order is that of the interpolation between steps.
+Its one stage hands the problem the last state and the new time. The order is that of the
+interpolation between steps.
 """
 
 from .runge_kutta import RungeKutta, Stage
 
-STEP = RungeKutta((Stage(1, (1,)),), order=3)
+STEP = RungeKutta(stages=(Stage(offset=1, states=(1,)),), order=3)

@@ -7,6 +7,6 @@ Source: Hairer, Norsett and Wanner, "Solving Ordinary Differential Equations I",
 
 from .multistep import Multistep
 
-FORWARD_EULER = Multistep((1, -1), (0, 1))
-BACKWARD_EULER = Multistep((1, -1), (1, 0))
-TRAPEZOIDAL = Multistep((1, -1), (1 / 2, 1 / 2))
+FORWARD_EULER = Multistep(alpha=(1, -1), beta=(0, 1))
+BACKWARD_EULER = Multistep(alpha=(1, -1), beta=(1, 0))
+TRAPEZOIDAL = Multistep(alpha=(1, -1), beta=(1 / 2, 1 / 2))
