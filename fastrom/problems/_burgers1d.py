@@ -1,3 +1,7 @@
+"""The inviscid Burgers equation in one dimension, which is Lee and Carlberg's first example."""
+
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -28,7 +32,8 @@ class Burgers1D(CompiledModel):
     _uniform_start = (1.0,)
 
     def __init__(self, n: int = 256) -> None:
-        self.n = self.n_dofs = checks.integer(n, "n", minimum=2)
+        self.n = checks.integer(n, "n", minimum=2)
+        self.n_dofs = self.n
         self.grid = (self.n,)
 
     def settings(self) -> dict[str, int]:
@@ -39,24 +44,31 @@ class Burgers1D(CompiledModel):
 
     def _kernel(self, cells: Cells) -> CellKernel:
         n = self.n
-        return CellKernel(
-            _evaluate, lambda mus: (n, *cells, mus, source_term(mus, n, cells.numbers))
-        )
+
+        def arguments(mus: np.ndarray) -> tuple[Any, ...]:
+            sources = source_term(mus, n, cells.numbers)
+            return n, cells.numbers, cells.indptr, cells.indices, mus, sources
+
+        return CellKernel(_evaluate, arguments)
 
 
 def source_term(mus: np.ndarray, n: int, columns: np.ndarray) -> np.ndarray:
-    """The source at the centres of `columns`, out of `n`, for each parameter."""
+    """The source, (member, column), at the centres of some `columns` out of `n`."""
+    centres = (columns + 0.5) * (LENGTH / n)
     with np.errstate(over="ignore"):  # The solver reports the non-finite velocity.
-        return 0.02 * np.exp(mus[:, 1:] * ((columns + 0.5) * (LENGTH / n)))
+        return 0.02 * np.exp(mus[:, 1:] * centres)
 
 
 @inlined
 def _godunov(left: float, right: float) -> tuple[float, float, float]:
-    """The flux, and its derivatives by the left and the right state."""
-    forward, backward = max(left, 0.0), min(right, 0.0)
-    from_left = 1.0 * (forward >= -backward)  # An export cannot follow a branch on the state.
-    forward, backward = from_left * forward, (1.0 - from_left) * backward
-    return 0.5 * (forward * forward + backward * backward), forward, backward
+    """The flux through a face, and its derivatives by the left and the right state."""
+    rightward = max(left, 0.0)
+    leftward = min(right, 0.0)
+    # The faster wave wins. This is a factor, since an export cannot follow a branch on the state.
+    from_left = 1.0 * (rightward >= -leftward)
+    by_left = from_left * rightward
+    by_right = (1.0 - from_left) * leftward
+    return 0.5 * (by_left * by_left + by_right * by_right), by_left, by_right
 
 
 @kernel
@@ -71,22 +83,32 @@ def _evaluate(
     velocities: np.ndarray,
     jacobians: np.ndarray,
 ) -> None:
-    per_length = n / LENGTH
-    for b in range(len(states)):
-        x, f, values = states[b], velocities[b], jacobians[b]
+    """Fill `velocities`, (member, cell), and `jacobians`, (member, entry), on some `cells`.
+
+    `states` is (member, stencil), and starts with those cells. A row's entries are for the left
+    neighbour, the cell itself and the right neighbour, as far as those exist.
+    """
+    per_dx = n / LENGTH
+    for member in range(len(states)):
+        x = states[member]
+        f = velocities[member]
+        entries = jacobians[member]
         for i in range(cells.size):
-            first, last = indptr[i], indptr[i + 1] - 1
-            has_left, has_right = cells[i] > 0, cells[i] < n - 1
-            left = x[indices[first]] if has_left else mus[b, 0]
+            first = indptr[i]
+            last = indptr[i + 1] - 1
+            has_left = cells[i] > 0
+            has_right = cells[i] < n - 1
+            left = x[indices[first]] if has_left else mus[member, 0]
             right = x[indices[last]]  # At the outlet, the cell itself.
-            inflow, in_by_left, in_by_own = _godunov(left, x[i])
-            outflow, out_by_own, out_by_right = _godunov(x[i], right)
-            f[i] = (inflow - outflow) * per_length + sources[b, i]
-            own = (in_by_own - out_by_own) * per_length
+            inflow, in_by_left, in_by_centre = _godunov(left, x[i])
+            outflow, out_by_centre, out_by_right = _godunov(x[i], right)
+            f[i] = (inflow - outflow) * per_dx + sources[member, i]
+
+            diagonal = (in_by_centre - out_by_centre) * per_dx
             if has_left:
-                values[first] = in_by_left * per_length
+                entries[first] = in_by_left * per_dx
             if has_right:
-                values[last - 1] = own
-                values[last] = -out_by_right * per_length
+                entries[last - 1] = diagonal
+                entries[last] = -out_by_right * per_dx
             else:
-                values[last] = own - out_by_right * per_length
+                entries[last] = diagonal - out_by_right * per_dx

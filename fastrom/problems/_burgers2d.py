@@ -1,3 +1,11 @@
+"""The inviscid Burgers equations in two dimensions, the benchmark of Barnett, Farhat and Maday.
+
+u_t + (u^2 / 2)_x + (u v / 2)_y = 0.02 exp(mu[1] x)
+v_t + (u v / 2)_x + (v^2 / 2)_y = 0
+"""
+
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -38,6 +46,7 @@ class Burgers2D(CompiledModel):
         return {"nx": self.nx, "ny": self.ny}
 
     def _sparsity(self) -> sp.spmatrix:
+        """Each neighbour's cells, times which of its (u, v) the two equations read."""
         south = sp.kron(sp.eye(self.ny, k=-1), sp.eye(self.nx))
         west = sp.kron(sp.eye(self.ny), sp.eye(self.nx, k=-1))
         return (
@@ -47,10 +56,18 @@ class Burgers2D(CompiledModel):
         )
 
     def _kernel(self, cells: Cells) -> CellKernel:
-        rows, columns = np.divmod(cells.numbers, self.nx)
-        geometry = self.nx / LENGTH, self.ny / LENGTH, rows > 0, columns > 0, *cells[1:]
         nx = self.nx
-        return CellKernel(_evaluate, lambda mus: (*geometry, mus, source_term(mus, nx, columns)))
+        per_dx = nx / LENGTH
+        per_dy = self.ny / LENGTH
+        rows, columns = np.divmod(cells.numbers, nx)
+        has_south = rows > 0
+        has_west = columns > 0
+
+        def arguments(mus: np.ndarray) -> tuple[Any, ...]:
+            sources = source_term(mus, nx, columns)
+            return per_dx, per_dy, has_south, has_west, cells.indptr, cells.indices, mus, sources
+
+        return CellKernel(_evaluate, arguments)
 
 
 @kernel
@@ -67,28 +84,50 @@ def _evaluate(
     velocities: np.ndarray,
     jacobians: np.ndarray,
 ) -> None:
-    half_x, half_y = 0.5 * per_dx, 0.5 * per_dy
-    for b in range(len(states)):
-        x, f, values = states[b], velocities[b], jacobians[b]
+    """Fill `velocities`, (member, row), and `jacobians`, (member, entry), on some cells.
+
+    `states` is (member, stencil), and starts with (u, v) of those cells. A row's entries are for
+    the south neighbour, the west neighbour and the cell itself, as far as those exist.
+    """
+    half_x = 0.5 * per_dx
+    half_y = 0.5 * per_dy
+    for member in range(len(states)):
+        x = states[member]
+        f = velocities[member]
+        entries = jacobians[member]
         for i in range(has_south.size):
-            u, v = x[2 * i], x[2 * i + 1]
-            ku, kv = np.int64(indptr[2 * i]), np.int64(indptr[2 * i + 1])
-            du = sources[b, i] - half_x * u * u - half_y * u * v
+            u = x[2 * i]
+            v = x[2 * i + 1]
+            # The next entry in the row of u, and in that of v.
+            ku = np.int64(indptr[2 * i])
+            kv = np.int64(indptr[2 * i + 1])
+            du = sources[member, i] - half_x * u * u - half_y * u * v
             dv = -half_x * u * v - half_y * v * v
             if has_south[i]:
-                us, vs = x[indices[ku]], x[indices[ku + 1]]
-                du += half_y * us * vs
-                dv += half_y * vs * vs
-                values[ku], values[ku + 1], values[kv] = half_y * vs, half_y * us, per_dy * vs
-                ku, kv = ku + 2, kv + 1
+                u_south = x[indices[ku]]
+                v_south = x[indices[ku + 1]]
+                du += half_y * u_south * v_south
+                dv += half_y * v_south * v_south
+                entries[ku] = half_y * v_south
+                entries[ku + 1] = half_y * u_south
+                entries[kv] = per_dy * v_south
+                ku += 2
+                kv += 1
             if has_west[i]:
-                uw, vw = x[indices[kv]], x[indices[kv + 1]]
-                du += half_x * uw * uw
-                dv += half_x * uw * vw
-                values[ku], values[kv], values[kv + 1] = per_dx * uw, half_x * vw, half_x * uw
-                ku, kv = ku + 1, kv + 2
+                u_west = x[indices[kv]]
+                v_west = x[indices[kv + 1]]
+                du += half_x * u_west * u_west
+                dv += half_x * u_west * v_west
+                entries[ku] = per_dx * u_west
+                entries[kv] = half_x * v_west
+                entries[kv + 1] = half_x * u_west
+                ku += 1
+                kv += 2
             else:
-                du += half_x * mus[b, 0] ** 2
-            f[2 * i], f[2 * i + 1] = du, dv
-            values[ku], values[ku + 1] = -per_dx * u - half_y * v, -half_y * u
-            values[kv], values[kv + 1] = -half_x * v, -half_x * u - per_dy * v
+                du += half_x * mus[member, 0] ** 2
+            f[2 * i] = du
+            f[2 * i + 1] = dv
+            entries[ku] = -per_dx * u - half_y * v
+            entries[ku + 1] = -half_y * u
+            entries[kv] = -half_x * v
+            entries[kv + 1] = -half_x * u - per_dy * v
