@@ -17,6 +17,7 @@ import pybamm
 
 
 def discretised(current):
+    """PyBaMM's simulation of the cell, driven by `current`."""
     values = pybamm.ParameterValues("Marquis2019")
     values["Current function [A]"] = current
     simulation = pybamm.Simulation(pybamm.lithium_ion.DFN(), parameter_values=values)
@@ -32,13 +33,16 @@ equations = pybamm.EvaluatorPython(
 voltage = pybamm.EvaluatorPython(cell.get_processed_variable("Voltage [V]"))
 at_rest = {"Current function [A]": 0.0}
 start = cell.concatenated_initial_conditions.evaluate(0, inputs=at_rest).ravel()
+fields = {
+    variable.name: slices[0] for variable, slices in cell.y_slices.items() if not variable.children
+}
 model = fastrom.FunctionModel(
     lambda x, t, mu, u: equations(t, x, {"Current function [A]": u[0]}).ravel(),
     lambda mu: start,
     mass=sp.csr_matrix(cell.mass_matrix.entries),
     n_inputs=1,
     outputs=lambda x, t, mu: voltage(t, x, at_rest).ravel(),
-    fields={v.name: parts[0] for v, parts in cell.y_slices.items() if not v.children},
+    fields=fields,
 )
 times = np.linspace(0, 1200, 241)
 rom = fastrom.reduce(
@@ -53,24 +57,27 @@ current = np.interp(
 reference = discretised(pybamm.Interpolant(times, current, pybamm.t))
 
 
-def theirs():
+def pybamm_voltage():
     return reference.solve([0, 1200], t_interp=times)["Voltage [V]"](times)
 
 
-def ours():
+def reduced_voltage():
     return fastrom.solve(rom, [], inputs=(times, current)).outputs[:, 0]
 
 
-error = np.abs(ours() - theirs()).max()
-seconds = np.median([[timeit.timeit(f, number=3) / 3 for f in (ours, theirs)] for _ in range(5)], 0)
-print(
-    f"{1e3 * error:.2f} mV off, in {1e3 * seconds[0]:.1f} ms; PyBaMM takes {1e3 * seconds[1]:.1f}"
-)
+def milliseconds(function):
+    return 1e3 * timeit.timeit(function, number=3) / 3
+
+
+error = np.abs(reduced_voltage() - pybamm_voltage()).max()
+timings = [(milliseconds(reduced_voltage), milliseconds(pybamm_voltage)) for _ in range(5)]
+reduced_ms, pybamm_ms = np.median(timings, axis=0)
+print(f"{1e3 * error:.2f} mV off, in {reduced_ms:.1f} ms; PyBaMM takes {pybamm_ms:.1f}")
 
 figure = Figure(figsize=(7, 3.2), layout="constrained")
 axes = figure.subplots()
-axes.plot(times, theirs(), color="0.75", linewidth=4, label="PyBaMM")
-axes.plot(times, ours(), label="reduced")
+axes.plot(times, pybamm_voltage(), color="0.75", linewidth=4, label="PyBaMM")
+axes.plot(times, reduced_voltage(), label="reduced")
 axes.set(xlabel="t (s)", ylabel="voltage (V)")
 axes.legend()
 figure.savefig("battery.png", dpi=80)

@@ -13,12 +13,14 @@ rom = fastrom.pretrained("flame-factored")
 time = {"dt": 1e-4, "n_steps": 600, "scheme": "bdf2"}
 probes = np.ravel_multi_index(([16, 16, 12, 10], [1, 4, 3, 8], 0), (32, 64, 4))
 
-true_mu, units = np.array([3.6e12, 7100.0]), np.array([1e12, 1e3])
+true_mu = np.array([3.6e12, 7100.0])
+units = np.array([1e12, 1e3])  # The optimiser works on mu / units, which is near 1.
 measured = fastrom.solve(rom.model, true_mu, **time).decode(rows=probes)
 
 
 def misfit(scaled):
-    return (fastrom.solve(rom, scaled * units, **time).decode(rows=probes) - measured).ravel()
+    solution = fastrom.solve(rom, scaled * units, **time)
+    return (solution.decode(rows=probes) - measured).ravel()
 
 
 def jacobian(scaled):
@@ -34,10 +36,13 @@ print(
 )
 
 figure = Figure(figsize=(7, 3.5), layout="constrained")
-axes, times = figure.subplots(), 1e-4 * np.arange(601)
-axes.plot(times[::5], measured[::5], "k.")[0].set_label("measured")
+axes = figure.subplots()
+times = 1e-4 * np.arange(601)
+lines = axes.plot(times[::5], measured[::5], "k.")
+lines[0].set_label("measured")
 for label, point, style in ("first guess", start, "C1--"), ("fit", fit.x, "C0-"):
-    axes.plot(times, measured + misfit(point).reshape(-1, 4), style)[0].set_label(label)
+    lines = axes.plot(times, measured + misfit(point).reshape(-1, 4), style)
+    lines[0].set_label(label)
 axes.set(xlabel="t (s)", ylabel="temperature (K)", xlim=(0, 0.015))
 axes.legend()
 figure.savefig("fit_flame.png", dpi=80)

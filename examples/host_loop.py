@@ -15,7 +15,9 @@ mu = (3.0e12, 7000.0)
 thermocouple = np.ravel_multi_index((16, 10, 0), (32, 64, 4))
 
 stepper = fastrom.Stepper(rom, mu, scheme="bdf2")
-times, readings, dt = [0.0], [stepper.probe(thermocouple)[0]], 1e-4
+times = [0.0]
+readings = [stepper.probe(thermocouple)[0]]
+dt = 1e-4
 while stepper.time < 0.02:
     before = stepper.save()
     stepper.step(dt)

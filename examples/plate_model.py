@@ -9,14 +9,15 @@ import fastrom
 
 
 class Plate:
-    """Two heaters are its inputs. mu: the conductivity, and the loss by radiation."""
+    """A plate whose inputs are two heaters. mu: the conductivity, and the loss by radiation."""
 
-    dt, room = 0.02, 293.15
-    bounds, input_bounds = ((0.01, 0.03), (0.5, 2)), ((0, 1), (0, 1))
+    dt = 0.02
+    room = 293.15  # its temperature
+    bounds = (0.01, 0.03), (0.5, 2)
+    input_bounds = (0, 1), (0, 1)
     y, x = (np.mgrid[:16, :16] + 0.5) / 16
-    heaters = 400 * np.exp(
-        -(np.stack([np.hypot(x - 0.3, y - 0.3), np.hypot(x - 0.7, y - 0.6)], -1) ** 2) / 0.01
-    )
+    distances = np.stack([np.hypot(x - 0.3, y - 0.3), np.hypot(x - 0.7, y - 0.6)], axis=-1)
+    heaters = 400 * np.exp(-(distances**2) / 0.01)  # (y, x, heater)
 
     def initial_state(self, mu):
         return {"T": np.full((16, 16), self.room)}
@@ -27,7 +28,8 @@ class Plate:
         return {"T": heat + self.dt * (mu[0] * 16**2 * laplace(heat) + self.heaters @ u - loss)}
 
 
-plate, MU = Plate(), np.array([0.02, 1.2])
+plate = Plate()
+MU = np.array([0.02, 1.2])
 SENSORS = [4, 9, 7], [5, 11, 8]  # rows and columns
 OUTPUTS = "near the left", "near the right", "between them"
 
@@ -48,7 +50,15 @@ model = fastrom.StepModel(
 
 
 def reduced():
+    """The reduced plate, which is built only if its file is missing."""
     if not Path("plate.fastrom").exists():
-        settings = {"input_bounds": plate.input_bounds, "tolerance": 1e-2, "max_runs": 20}
-        fastrom.reduce(model, plate.bounds, n_steps=100, **settings).save("plate.fastrom")
+        rom = fastrom.reduce(
+            model,
+            plate.bounds,
+            n_steps=100,
+            input_bounds=plate.input_bounds,
+            tolerance=1e-2,
+            max_runs=20,
+        )
+        rom.save("plate.fastrom")
     return fastrom.load("plate.fastrom")

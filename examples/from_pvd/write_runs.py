@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 import pyvista
 
-plate = pyvista.Disc(inner=0.2, outer=1.0, r_res=8, c_res=30).triangulate()
-plate, times = plate.cast_to_unstructured_grid(), np.linspace(0, 1, 11)
+ring = pyvista.Disc(inner=0.2, outer=1.0, r_res=8, c_res=30)
+plate = ring.triangulate().cast_to_unstructured_grid()
+times = np.linspace(0, 1, 11)
 
 
 def temperature(t, diffusivity, speed):
     """A hot spot that spreads as it is carried round."""
-    centre, width = 0.6 * np.array([np.cos(speed * t), np.sin(speed * t), 0]), 0.1 + diffusivity * t
+    centre = 0.6 * np.array([np.cos(speed * t), np.sin(speed * t), 0])
+    width = 0.1 + diffusivity * t
     return 300 + 5 / width * np.exp(-((plate.points - centre) ** 2).sum(axis=1) / width)
 
 

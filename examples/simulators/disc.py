@@ -9,13 +9,16 @@ from skfem.models.poisson import laplace, mass
 
 
 class Disc:
+    """Linear triangles between `n` points on a sunflower spiral. `velocity` gives mass @ du/dt."""
+
     def __init__(self, n=600):
         turns = np.arange(n)
         self.points = np.sqrt(turns / n) * np.array([np.cos(2.4 * turns), np.sin(2.4 * turns)])
         self.triangles = Delaunay(self.points.T).simplices
         mesh = skfem.MeshTri(self.points, np.ascontiguousarray(self.triangles.T))
-        basis = self.basis = skfem.Basis(mesh, skfem.ElementTriP1())
-        self.stiffness, self.mass = laplace.assemble(basis), mass.assemble(basis)
+        self.basis = skfem.Basis(mesh, skfem.ElementTriP1())
+        self.stiffness = laplace.assemble(self.basis)
+        self.mass = mass.assemble(self.basis)
 
     def initial_state(self, mu):
         return np.exp(-10 * ((self.points[0] - 0.3) ** 2 + self.points[1] ** 2))

@@ -1,4 +1,7 @@
-"""The Euler equations in one, two or three dimensions, with Rusanov's flux."""
+"""The Euler equations in one, two or three dimensions, with Rusanov's flux.
+
+The last axis of a state q holds the density, the momentum in each direction, and the energy.
+"""
 
 import numpy as np
 
@@ -8,6 +11,7 @@ GAMMA = 1.4
 
 
 def conserved(density, velocity, p):
+    """q from the density, a list of the velocity's components, and the pressure."""
     energy = p / (GAMMA - 1) + 0.5 * density * sum(v**2 for v in velocity)
     return np.stack(np.broadcast_arrays(density, *(density * v for v in velocity), energy), axis=-1)
 
@@ -17,8 +21,12 @@ def pressure(q):
 
 
 def face_flux(left, right, direction):
+    """The flux through the faces between two states, with the wave speed of their Roe average."""
+
     def side(q):
-        density, p = q[..., 0], pressure(q)
+        """The flux, the root of the density, and that root times the velocity and the enthalpy."""
+        density = q[..., 0]
+        p = pressure(q)
         velocity = q[..., 1:-1] / density[..., None]
         flux = q * velocity[..., direction, None]
         flux[..., 1 + direction] += p
@@ -26,19 +34,22 @@ def face_flux(left, right, direction):
         root = np.sqrt(density)
         return flux, root, root[..., None] * velocity, (q[..., -1] + p) / root
 
-    flux, roots, velocity, enthalpy = (a + b for a, b in zip(side(left), side(right), strict=True))
+    sums = (a + b for a, b in zip(side(left), side(right), strict=True))
+    flux, roots, velocity, enthalpy = sums
     square = (velocity**2).sum(axis=-1) / roots**2
     speed = np.sqrt(square) + np.sqrt((GAMMA - 1) * (enthalpy / roots - 0.5 * square))
     return 0.5 * (flux + speed[..., None] * (left - right))
 
 
 class Euler:
-    """`n` cells along each of `dimensions` axes from `low` to `high`."""
+    """A gas in a box, with `n` cells along each of `dimensions` axes from `low` to `high`."""
 
     def __init__(self, n, dimensions, low, high, walls=()):
-        self.grid, self.walls = (n,) * dimensions, walls
+        self.grid = (n,) * dimensions
+        self.walls = walls
         self.widths = [(high - low) / n] * dimensions
-        self.points = np.meshgrid(*[centres(low, high, n)] * dimensions, indexing="ij")[::-1]
+        axes = [centres(low, high, n)] * dimensions
+        self.points = np.meshgrid(*axes, indexing="ij")[::-1]  # x first
 
     def velocity(self, x, t, mu):
         q = x.reshape(*self.grid, -1)
@@ -46,15 +57,17 @@ class Euler:
 
 
 class ShockTube(Euler):
-    """Sod's by default. mu is the density and the pressure on the left."""
+    """A shock tube, which is Sod's by default. mu is the density and the pressure on the left."""
 
     def __init__(self, n=400, half_length=0.5, inflow=0.0, right=(0.125, 0.1)):
-        super().__init__(n, 1, -half_length, half_length)
-        self.inflow, self.right = inflow, right
+        super().__init__(n, dimensions=1, low=-half_length, high=half_length)
+        self.inflow = inflow  # the velocity on the left
+        self.right = right  # the density and the pressure on the right
 
     def initial_state(self, mu):
         is_left = self.points[0] < 0
-        density, p = (np.where(is_left, mu[i], self.right[i]) for i in range(2))
+        density = np.where(is_left, mu[0], self.right[0])
+        p = np.where(is_left, mu[1], self.right[1])
         return conserved(density, [self.inflow * is_left], p).ravel()
 
 
@@ -62,10 +75,11 @@ class Riemann(Euler):
     """Four states that meet at (0.8, 0.8). mu is the north-east pressure and the inflow speed."""
 
     def __init__(self, n=256):
-        super().__init__(n, 2, 0.0, 1.0)
+        super().__init__(n, dimensions=2, low=0.0, high=1.0)
 
     def initial_state(self, mu):
-        east, north = (coordinate > 0.8 for coordinate in self.points)
+        east = self.points[0] > 0.8
+        north = self.points[1] > 0.8
         corners = [east & north, east | north]
         density = np.select(corners, [1.5, 0.5321745374726118], 0.1379321110646287)
         p = np.select(corners, [mu[0], 0.2999082643462423], 0.029)
@@ -76,7 +90,7 @@ class Sedov(Euler):
     """One octant of a blast, whose energy is mu[0]."""
 
     def __init__(self, n=20):
-        super().__init__(n, 3, 0.0, 0.4, walls=[(0, 0), (1, 0), (2, 0)])
+        super().__init__(n, dimensions=3, low=0.0, high=0.4, walls=[(0, 0), (1, 0), (2, 0)])
 
     def initial_state(self, mu):
         inside = np.sqrt(sum(c**2 for c in self.points)) <= 0.06

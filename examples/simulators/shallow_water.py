@@ -6,8 +6,11 @@ from .finite_volumes import centres, rate_of_change
 
 
 class ShallowWater:
+    """Rusanov's flux on `n` by `n` cells, each with the depth and the two momenta."""
+
     def __init__(self, n=25):
-        self.grid, self.width = (n, n), 10 / n
+        self.grid = (n, n)
+        self.width = 10 / n
         self.x, self.y = np.meshgrid(centres(-5, 5, n), centres(-5, 5, n))
 
     def initial_state(self, mu):
@@ -16,15 +19,20 @@ class ShallowWater:
         return q.ravel()
 
     def velocity(self, x, t, mu):
-        g, q = mu[0], x.reshape(*self.grid, 3)
+        g = mu[0]
+        q = x.reshape(*self.grid, 3)
 
         def face_flux(left, right, direction):
-            flux, roots, normal = 0.0, 0.0, 0.0
+            # Sums over the two sides. normal / roots is the Roe average of the normal velocity.
+            flux = 0.0
+            roots = 0.0
+            normal = 0.0
             for side in left, right:
                 h = side[..., 0]
-                own = side * (side[..., 1 + direction] / h)[..., None]
-                own[..., 1 + direction] += 0.5 * g * h**2
-                flux, roots = flux + own, roots + np.sqrt(h)
+                side_flux = side * (side[..., 1 + direction] / h)[..., None]
+                side_flux[..., 1 + direction] += 0.5 * g * h**2
+                flux = flux + side_flux
+                roots = roots + np.sqrt(h)
                 normal = normal + side[..., 1 + direction] / np.sqrt(h)
             speed = np.abs(normal / roots) + np.sqrt(g * (left[..., 0] + right[..., 0]) / 2)
             return 0.5 * (flux + speed[..., None] * (left - right))

@@ -22,8 +22,10 @@ class FitzHughNagumo:
     """A ring of excitation spreads from a corner. mu is the threshold and the recovery rate."""
 
     def __init__(self, n=96):
-        self.grid, self.width = (n, n), 40 / n
-        self.x, self.y = np.meshgrid(*[(np.arange(n) + 0.5) * self.width] * 2)
+        self.grid = (n, n)
+        self.width = 40 / n
+        centres = (np.arange(n) + 0.5) * self.width
+        self.x, self.y = np.meshgrid(centres, centres)
 
     def initial_state(self, mu):
         v = 0.5 - 0.5 * np.tanh(np.hypot(self.x, self.y) / 2 - 4)
@@ -32,4 +34,5 @@ class FitzHughNagumo:
     def velocity(self, x, t, mu):
         v, w = x.reshape(2, *self.grid)
         dv = laplace(v, mode="nearest") / self.width**2 + v * (v - mu[0]) * (1 - v) - w
-        return np.concatenate([dv.ravel(), (mu[1] * (v - 2 * w)).ravel()])
+        dw = mu[1] * (v - 2 * w)
+        return np.concatenate([dv.ravel(), dw.ravel()])
