@@ -1,4 +1,4 @@
-"""From fitted weights to a reduced model: its start, its outputs and its trained region."""
+"""From a fitted step to a reduced model: its start, its outputs and its fitted range."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +9,7 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
 from fastrom._models.outputs import outputs_of
+from fastrom._models.sample import Sample
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.fitted import Fitted
 from fastrom._programs.program import Program
@@ -23,148 +24,171 @@ from fastrom._tracing.trace import traced_outputs
 from .features import FittedRange, Level, choose
 from .least_squares import Points, fit
 
-# For what is not dynamics, each is tried in turn. A later one must gain this factor to be kept.
-STATIC_LEVELS, WORTH_MORE = (
-    (
-        Level(0, 0, 1, 60, 0),
-        Level(40, 0, 12, 100, 0),
-        Level(150, 60, 40, 150, 40),
-        Level(300, 250, 130, 200, 100),
-    ),
-    0.7,
+# For what is not dynamics, each is tried in turn.
+STATIC_LEVELS = (
+    Level(pairs=0, units=0, constant_terms=1, linear_terms=60, pair_terms=0),
+    Level(pairs=40, units=0, constant_terms=12, linear_terms=100, pair_terms=0),
+    Level(pairs=150, units=60, constant_terms=40, linear_terms=150, pair_terms=40),
+    Level(pairs=300, units=250, constant_terms=130, linear_terms=200, pair_terms=100),
 )
-ROWS_PER_FEATURE, TIMES_COMPARED = 1.5, 7
+REQUIRED_GAIN = 0.7  # A later level is kept only if it lowers the error by this factor.
+ROWS_PER_FEATURE = 1.5  # A later level is tried only with so many points.
 FINE_ENOUGH = 1e-7  # of the results' size
+TIMES_COMPARED = 7  # to see whether the outputs depend on t
 
 
-def static_fit(region: FittedRange, points: Points, results: np.ndarray) -> Regression:
-    """With the fewest features that do as well as any."""
-    rng, best = np.random.default_rng(0), None
+def static_fit(fitted_range: FittedRange, points: Points, results: np.ndarray) -> Regression:
+    """Fit `results`, (point, result), with the fewest features that do as well as any."""
+    rng = np.random.default_rng(0)
+    best = None
+    best_error = np.inf
     for level in STATIC_LEVELS:
-        features = choose(region, level, rng)
-        if best and len(results) < ROWS_PER_FEATURE * (features.count + len(features.terms)):
+        features = choose(fitted_range, level, rng)
+        n_weights = features.count + len(features.terms)
+        if best is not None and len(results) < ROWS_PER_FEATURE * n_weights:
             break
-        found = fit(features, points, results, np.ones(len(results)))
-        best = found if best is None or found[1] < WORTH_MORE * best[1] else best
-        if best[1] <= FINE_ENOUGH * np.abs(results).max():
+        regression, error = fit(features, points, results, np.ones(len(results)))
+        if best is None or error < REQUIRED_GAIN * best_error:
+            best = regression
+            best_error = error
+        if best_error <= FINE_ENOUGH * np.abs(results).max():
             break
     assert best is not None
-    return Regression(
-        best[0].features, np.ascontiguousarray(best[0].weights[:, :-N_UNCERTAINTY_COLUMNS])
-    )
+    weights = np.ascontiguousarray(best.weights[:, :-N_UNCERTAINTY_COLUMNS])
+    return Regression(best.features, weights)
 
 
 def start_fit(box: ParameterBox, mus: np.ndarray, starts: np.ndarray) -> Regression:
-    mus, first = np.unique(mus, axis=0, return_index=True) if mus.shape[1] else (mus[:1], [0])
-    order, nothing = np.random.default_rng(0).permutation(len(mus)), np.empty((len(mus), 0))
-    return static_fit(
-        FittedRange.of_parameters(box),
-        Points(nothing, nothing, np.zeros(len(mus)), mus[order]),
-        starts[first][order],
-    )
+    """Fit `starts`, (point, result), to the parameters alone. A repeated mu counts once."""
+    if mus.shape[1]:
+        _, distinct = np.unique(mus, axis=0, return_index=True)
+    else:
+        distinct = np.array([0])
+    rows = distinct[np.random.default_rng(0).permutation(distinct.size)]
+    no_columns = np.empty((rows.size, 0))
+    points = Points(z=no_columns, inputs=no_columns, times=np.zeros(rows.size), mus=mus[rows])
+    return static_fit(FittedRange.of_parameters(box), points, starts[rows])
 
 
 @dataclass(frozen=True)
 class Frame:
-    """All that the candidates on one basis share."""
+    """All that the fitted models on one basis share. It makes each of them from its step."""
 
     model: Model
     manifold: Manifold
     training: Snapshots  # about the origin
-    latents: np.ndarray  # of its snapshots
+    latents: np.ndarray  # (snapshot, dim), of `training`
     box: ParameterBox
-    span: np.ndarray
+    span: np.ndarray  # the first and the last time
 
     def reduced(
-        self, change: Regression, start: Regression, length: float, region: FittedRange
+        self, change: Regression, start: Regression, length: float, fitted_range: FittedRange
     ) -> ReducedModel:
-        coverage, origin = self.manifold.coverage, self.training.origin
+        """The reduced model that begins at `start`, and adds `change` in each step of `length`."""
+        coverage = self.manifold.coverage
+        origin = self.training.origin
         assert coverage is not None and origin is not None
-        inputs = region.inputs[:, : self.model.n_inputs] if self.model.n_inputs else None
-        manifold = replace(
-            self.manifold, coverage=replace(coverage, latent_box=region.latent, input_box=inputs)
-        )
-        fitted = LatentMap(change, start, length, int(np.ptp(self.span) / length + SAME_TIME))
-        fitted = replace(fitted, opening=self._opening(fitted))
-        return ReducedModel.of(
-            Fitted(
-                self.model,
-                manifold,
-                self.training.layout,
-                fitted,
-                origin,
-                *self._outputs,
-                name="fitted",
-            )
-        )
+        n_inputs = self.model.n_inputs
+        input_box = fitted_range.inputs[:, :n_inputs] if n_inputs else None
+        coverage = replace(coverage, latent_box=fitted_range.latent, input_box=input_box)
+        manifold = replace(self.manifold, coverage=coverage)
 
-    def _opening(self, fitted: LatentMap) -> Regression | None:
-        """What the cubic through the first knots misses of the runs."""
-        training, knots = self.training, np.arange(WINDOW)
-        at = (np.asarray(training.times) - self.span[0]) / fitted.length
-        count = int(np.sum(at[: training.offsets[1]] < OPENING_STEPS - SAME_TIME))
-        places, rows = (
-            np.arange(1, count) * OPENING_STEPS / count,
-            training.offsets[:-1, None] + np.arange(1, count),
+        last_knot = int(np.ptp(self.span) / length + SAME_TIME)
+        latent_map = LatentMap(change, start, length, last_knot)
+        latent_map = replace(latent_map, opening=self._opening(latent_map))
+        outputs, outputs_read_latent = self._outputs
+        rule = Fitted(
+            self.model,
+            manifold,
+            self.training.layout,
+            map=latent_map,
+            origin=origin,
+            observed=outputs,
+            observes_latent=outputs_read_latent,
+            name="fitted",
         )
-        if (
-            self.model.n_inputs
-            or count <= OPENING_STEPS
-            or training.lengths.min() < count
-            or not np.allclose(at[rows], places)
-        ):
+        return ReducedModel.of(rule)
+
+    def _opening(self, latent_map: LatentMap) -> Regression | None:
+        """A fit of what the cubic through the first knots misses of the runs.
+
+        It needs a model without inputs, and evenly spaced snapshots inside the first steps.
+        """
+        training = self.training
+        # Times are counted in steps of the map.
+        snapshot_times = (np.asarray(training.times) - self.span[0]) / latent_map.length
+        first_run = snapshot_times[: training.offsets[1]]
+        n_early = int(np.sum(first_run < OPENING_STEPS - SAME_TIME))
+        if self.model.n_inputs or n_early <= OPENING_STEPS or training.lengths.min() < n_early:
             return None
+        even_times = np.arange(1, n_early) * OPENING_STEPS / n_early
+        rows = training.offsets[:-1, None] + np.arange(1, n_early)  # (run, time)
+        if not np.allclose(snapshot_times[rows], even_times):
+            return None
+
         mus = np.asarray(training.parameters)
-        path, nothing = [fitted.beginning(mus)], np.zeros((len(mus), 0))
+        no_inputs = np.zeros((len(mus), 0))
+        knots = np.arange(WINDOW)
+        path = [latent_map.beginning(mus)]  # (knot, run, dim)
         for knot in knots[:-1]:
-            now = np.full(len(mus), self.span[0] + knot * fitted.length)
-            path.append(fitted.advance(path[-1], nothing, now, mus)[:, :-1])
-        cubic = np.einsum("jk,krp->rjp", interpolation(knots, places, WINDOW - 1).toarray(), path)
-        return start_fit(self.box, mus, (self.latents[rows] - cubic).reshape(len(mus), -1))
+            times = np.full(len(mus), self.span[0] + knot * latent_map.length)
+            path.append(latent_map.advance(path[-1], no_inputs, times, mus)[:, :-1])
+        from_knots = interpolation(knots, even_times, WINDOW - 1).toarray()
+        cubic = np.einsum("jk,krp->rjp", from_knots, path)
+        misfits = (self.latents[rows] - cubic).reshape(len(mus), -1)
+        return start_fit(self.box, mus, misfits)
 
     @cached_property
     def _outputs(self) -> tuple[Program | None, bool]:
-        """Traced if they can be, and otherwise fitted on the latent state."""
-        training, mus = self.training, np.asarray(self.training.parameters)
-        if (sample := self.model.outputs(training.n_dofs)) is None:
+        """The outputs' program, and whether it reads the encoded state rather than the state.
+
+        They are traced if they can be, and otherwise fitted.
+        """
+        sample = self.model.outputs(self.training.n_dofs)
+        if sample is None:
             return None, False
         try:
-            return traced_outputs(self.model, mus[0]), False
+            return traced_outputs(self.model, np.asarray(self.training.parameters)[0]), False
         except TraceError:
             pass
+        return self._fitted_outputs(sample), True
+
+    def _fitted_outputs(self, sample: Sample) -> Program:
+        """A program for a fit of the outputs to the encoded state, t and mu."""
+        training = self.training
         assert training.times is not None and training.origin is not None
-        runs = list(zip(mus, np.split(training.times, training.offsets[1:-1]), strict=True))
-        results = np.concatenate(
-            [outputs_of(sample, mu, t, training.trajectory(i)) for i, (mu, t) in enumerate(runs)]
+        mus = np.asarray(training.parameters)
+        times_by_run = np.split(training.times, training.offsets[1:-1])
+        by_run = [
+            outputs_of(sample, mus[run], times, training.trajectory(run))
+            for run, times in enumerate(times_by_run)
+        ]
+        results = np.concatenate(by_run)
+        spread = results.std(axis=0)
+        scale = np.where(spread > 0, spread, 1.0)
+
+        z = self.latents
+        fitted_range = FittedRange(
+            latent=np.array([z.min(axis=0), z.max(axis=0)]),
+            sizes=z.std(axis=0),
+            inputs=np.empty((2, 0)),
+            times=self.span if self._depends_on_time(sample, mus[0]) else np.zeros(2),
+            box=self.box,
         )
-        last = training.trajectory(0)[[-1] * TIMES_COMPARED]
-        by_time = np.ptp(
-            outputs_of(
-                sample, mus[0], np.linspace(self.span[0], self.span[1], TIMES_COMPARED), last
-            ),
-            axis=0,
-        ).any()
-        z, scale = self.latents, np.where(results.std(axis=0) > 0, results.std(axis=0), 1.0)
-        region = FittedRange(
-            np.array([z.min(axis=0), z.max(axis=0)]),
-            z.std(axis=0),
-            np.empty((2, 0)),
-            self.span * by_time,
-            self.box,
-        )
-        points = Points(
-            z, np.empty((len(z), 0)), training.times, np.repeat(mus, training.lengths, axis=0)
-        )
-        found, shift = (
-            static_fit(region, points, results / scale),
-            self.manifold.encoding_matrix @ training.origin,
-        )
+        snapshot_mus = np.repeat(mus, training.lengths, axis=0)
+        points = Points(z, inputs=np.empty((len(z), 0)), times=training.times, mus=snapshot_mus)
+        regression = static_fit(fitted_range, points, results / scale)
+        encoded_origin = self.manifold.encoding_matrix @ training.origin
 
         def outputs(encoded: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
-            return (
-                scale * found((encoded - shift)[None], np.empty((1, 0)), np.array([t]), mu[None])[0]
-            )
+            latent = encoded - encoded_origin
+            return scale * regression(latent[None], np.empty((1, 0)), np.array([t]), mu[None])[0]
 
-        return record(
-            outputs, "outputs", lambda *given: given[:3], (mus.shape[1], 0, z.shape[1])
-        ), True
+        sizes = (mus.shape[1], 0, z.shape[1])  # parameters, inputs, unknowns
+        return record(outputs, "outputs", lambda x, t, mu, u: (x, t, mu), sizes)
+
+    def _depends_on_time(self, sample: Sample, mu: np.ndarray) -> bool:
+        """Whether the outputs of one state differ from one time to another."""
+        last_states = self.training.trajectory(0)[[-1] * TIMES_COMPARED]
+        times = np.linspace(self.span[0], self.span[1], TIMES_COMPARED)
+        return bool(np.ptp(outputs_of(sample, mu, times, last_states), axis=0).any())

@@ -1,4 +1,7 @@
-"""The rule of a manifold whose coordinates are the time and the parameters: z only keeps time."""
+"""The rule of a manifold whose coordinates are the time and the parameters: z only keeps time.
+
+Those coordinates are each scaled to run from -1 to 1.
+"""
 
 import numpy as np
 
@@ -8,59 +11,73 @@ from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.rules.fitted import Fitted
 from fastrom._programs.program import Program
 from fastrom._solvers.latent_map import LatentMap, Regression
+from fastrom._support.parameter_box import ParameterBox
 
 from .features import FittedRange, Level, choose
 from .least_squares import NormalEquations, Points
 
-KNOTS = 4  # The cubic through them is exact on a straight path.
-RIDGE, MONOMIALS_PER_RUN = 1e-3, 0.7
+N_STEPS = 4  # The cubic through their knots is exact on a straight path.
+RIDGE = 1e-3
+MONOMIALS_PER_RUN = 0.7
 
 
 def keeping_time(model: Model, manifold: Manifold, outputs: Program | None) -> ReducedModel:
-    """Its error indicator grows with the distance from the training parameters."""
-    time_parameter_coordinates, coverage, rng = (
-        manifold.time_parameter_coordinates,
-        manifold.coverage,
-        np.random.default_rng(0),
-    )
-    assert (
-        time_parameter_coordinates is not None
-        and time_parameter_coordinates.span is not None
-        and coverage is not None
-    )
-    mus, p = np.asarray(coverage.parameters), manifold.dim
-    region = FittedRange(
-        np.outer([-1.0, 1.0], np.ones(p)),
-        np.zeros(p),
-        np.empty((2, 0)),
-        np.zeros(2),
-        time_parameter_coordinates.box,
-    )
-    features = choose(region, Level(0, 0, int(MONOMIALS_PER_RUN * len(mus)), 0, 0), rng)
-    equations, zeros = NormalEquations(features, p), np.zeros((len(mus), p))
-    equations.add(Points(zeros, zeros[:, :0], zeros[:, 0], mus), zeros, np.ones(len(mus)))
-    change = equations.solved(RIDGE)
-    change[0, 0] = 2 / KNOTS
+    """A reduced model that evaluates `manifold` at the time and the parameters.
 
-    linear = choose(
-        FittedRange.of_parameters(time_parameter_coordinates.box), Level(0, 0, 1, 0, 0), rng
+    Its error indicator grows with the distance from the training parameters.
+    """
+    coordinates = manifold.time_parameter_coordinates
+    assert coordinates is not None and coordinates.span is not None
+    assert manifold.coverage is not None
+    training_mus = np.asarray(manifold.coverage.parameters)
+    rng = np.random.default_rng(0)
+    latent_map = LatentMap(
+        change=_change(coordinates.box, training_mus, manifold.dim, rng),
+        start=_start(coordinates.box, manifold.dim, rng),
+        length=float(np.ptp(coordinates.span)) / N_STEPS,
+        last_knot=N_STEPS,
     )
-    start = np.zeros((linear.count + len(linear.terms), p))
-    start[0, 0], start[linear.count :, 1:] = -1.0, np.eye(p - 1)
-    fitted = LatentMap(
-        Regression(features, change),
-        Regression(linear, start),
-        float(np.ptp(time_parameter_coordinates.span)) / KNOTS,
-        KNOTS,
+    rule = Fitted(
+        model,
+        manifold,
+        manifold.layout,
+        map=latent_map,
+        origin=np.zeros(manifold.n_dofs),
+        observed=outputs,
+        name="fitted",
     )
-    return ReducedModel.of(
-        Fitted(
-            model,
-            manifold,
-            manifold.layout,
-            fitted,
-            np.zeros(manifold.n_dofs),
-            outputs,
-            name="fitted",
-        )
+    return ReducedModel.of(rule)
+
+
+def _change(box: ParameterBox, mus: np.ndarray, dim: int, rng: np.random.Generator) -> Regression:
+    """A step that advances the time alone, with the uncertainty of a polynomial fit at `mus`."""
+    fitted_range = FittedRange(
+        latent=np.outer([-1.0, 1.0], np.ones(dim)),
+        sizes=np.zeros(dim),
+        inputs=np.empty((2, 0)),
+        times=np.zeros(2),
+        box=box,
     )
+    n_runs = len(mus)
+    features = choose(fitted_range, _polynomial(int(MONOMIALS_PER_RUN * n_runs)), rng)
+    zeros = np.zeros((n_runs, dim))
+    points = Points(z=zeros, inputs=np.zeros((n_runs, 0)), times=np.zeros(n_runs), mus=mus)
+    equations = NormalEquations(features, dim)
+    equations.add(points, results=zeros, weights=np.ones(n_runs))
+    weights = equations.solved(RIDGE)
+    weights[0, 0] = 2 / N_STEPS  # from the constant feature to the time
+    return Regression(features, weights)
+
+
+def _start(box: ParameterBox, dim: int, rng: np.random.Generator) -> Regression:
+    """The first z: a time of -1, and the scaled parameters."""
+    features = choose(FittedRange.of_parameters(box), _polynomial(1), rng)
+    weights = np.zeros((features.count + len(features.terms), dim))
+    weights[0, 0] = -1.0
+    weights[features.count :, 1:] = np.eye(dim - 1)
+    return Regression(features, weights)
+
+
+def _polynomial(most_monomials: int) -> Level:
+    """The level of a polynomial in mu alone. It is at least linear."""
+    return Level(pairs=0, units=0, constant_terms=most_monomials, linear_terms=0, pair_terms=0)

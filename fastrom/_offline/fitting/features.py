@@ -1,8 +1,12 @@
-"""Choosing the features of a fit, from few to many."""
+"""Choosing the features of a fit, from few to many.
+
+The variables are those of `Features`: 1, z, the inputs at the start and at the end of a step,
+and t.
+"""
 
 import math
 from itertools import combinations_with_replacement, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,98 +14,145 @@ from fastrom._solvers.latent_map import Features
 from fastrom._support.parameter_box import ParameterBox
 
 HIGHEST_DEGREE = 10
-MOST_IN_UNITS = 24  # A sigmoid reads only the leading modes.
-# Of a sigmoid's argument over the region: from nearly linear to a step across a part of it.
-STEEPNESS = 0.5, 3.0
-CLOCK_UNITS = 64  # evenly spaced steps in t, for a simulator that looks at the time
+MOST_VARIABLES_PER_SIGMOID = 24  # A sigmoid reads only the leading modes.
+# Of a sigmoid's argument over the fitted range: from nearly linear to a step across a part of it.
+LEAST_STEEPNESS = 0.5
+MOST_STEEPNESS = 3.0
+TIME_SIGMOIDS = 64  # evenly spaced steps in t, for a simulator that looks at the time
 
 
 class Level(NamedTuple):
-    """The most of each kind. Terms with a monomial cost probes, but no time in a solve."""
+    """The most features of each kind. Terms with a monomial cost probes, but no time in a solve."""
 
-    pairs: int
-    units: int
-    constant_terms: int
-    linear_terms: int
-    pair_terms: int
+    pairs: int  # products of two variables
+    units: int  # sigmoids
+    constant_terms: int  # monomials of mu
+    linear_terms: int  # a monomial times a variable
+    pair_terms: int  # a monomial times a product
 
 
 class FittedRange(NamedTuple):
-    """Where a fit is to hold."""
+    """Where a fit is to hold. The first axis of length 2 has the lowest and the highest values."""
 
     latent: np.ndarray  # (2, dim)
-    sizes: np.ndarray  # of each latent coordinate, in the norm of the error
+    sizes: np.ndarray  # (dim,): of each latent coordinate, in the norm of the error
     inputs: np.ndarray  # (2, input at the start and at the end), equal for one that is not used
     times: np.ndarray  # (2,), likewise
     box: ParameterBox
 
     @staticmethod
     def of_parameters(box: ParameterBox) -> "FittedRange":
-        return FittedRange(np.empty((2, 0)), np.empty(0), np.empty((2, 0)), np.zeros(2), box)
+        """The range of a fit to the parameters alone."""
+        no_columns = np.empty((2, 0))
+        return FittedRange(
+            latent=no_columns, sizes=np.empty(0), inputs=no_columns, times=np.zeros(2), box=box
+        )
 
 
-def choose(region: FittedRange, level: Level, rng: np.random.Generator) -> Features:
-    low, high = np.hstack([[[-1], [1]], region.latent, region.inputs, region.times[:, None]])
-    per_width = np.divide(2, high - low, out=np.zeros(low.size), where=high > low)
-    importance = np.r_[
-        0,
-        region.sizes / region.sizes.max(initial=1e-300),
-        np.ones(low.size - 1 - region.sizes.size),
-    ]
-    importance *= per_width > 0
+def choose(fitted_range: FittedRange, level: Level, rng: np.random.Generator) -> Features:
+    """As many features as `level` allows, of the most important variables first."""
+    constant = [[-1], [1]]
+    times = fitted_range.times[:, None]
+    low, high = np.hstack([constant, fitted_range.latent, fitted_range.inputs, times])
+    n_variables = low.size
+    per_width = np.divide(2, high - low, out=np.zeros(n_variables), where=high > low)
+    importance = _importance(fitted_range.sizes, is_used=per_width > 0)
     ranked = np.argsort(-importance, kind="stable")[: np.count_nonzero(importance)]
 
-    first, second = np.triu_indices(ranked.size)
-    best = np.argsort(-importance[ranked[first]] * importance[ranked[second]], kind="stable")[
-        : level.pairs
-    ]
-    pairs = np.c_[ranked[first[best]], ranked[second[best]]]
+    pairs = _pairs(ranked, importance, level.pairs)
+    n_parameters = int(fitted_range.box.varies.sum())
+    monomials = _monomials(n_parameters, level.constant_terms)
+    pair_features = n_variables + np.arange(len(pairs))
+    terms = [(0, monomial) for monomial in range(len(monomials))]
+    terms += _terms(ranked, monomials, level.linear_terms)
+    terms += _terms(pair_features, monomials, level.pair_terms)
 
-    k = int(region.box.varies.sum())
-    monomials = _monomials(k, level.constant_terms)
-    degrees = np.count_nonzero(monomials, axis=1)
-    terms: list[Any] = [(0, j) for j in range(len(monomials))]
-    for features, most in (
-        (ranked, level.linear_terms),
-        (low.size + np.arange(len(pairs)), level.pair_terms),
-    ):
-        by_degree = (
-            (i, j)
-            for d in np.unique(degrees)
-            for i in features
-            for j in np.flatnonzero(degrees == d)
-        )
-        terms += islice(by_degree, most)
-
-    reach = np.zeros(low.size)
-    reach[ranked[:MOST_IN_UNITS]] = importance[ranked[:MOST_IN_UNITS]] ** 0.5
-    reach = np.r_[reach, 0, np.ones(k) / math.sqrt(max(k, 1))]
-    directions = reach[:, None] * rng.standard_normal((reach.size, level.units * bool(reach.any())))
-    steepness = STEEPNESS[0] * (STEEPNESS[1] / STEEPNESS[0]) ** rng.random(directions.shape[1])
-    directions *= steepness / np.linalg.norm(directions, axis=0)
-    directions[low.size] = steepness * rng.uniform(-1, 1, steepness.size)
-    if per_width[-1] and level.units:
-        clock = np.zeros((reach.size, CLOCK_UNITS))
-        clock[low.size - 1], clock[low.size] = (
-            CLOCK_UNITS / 4,
-            CLOCK_UNITS / 4 * np.linspace(-1, 1, CLOCK_UNITS),
-        )
-        directions = np.hstack([directions, clock])
-    units, shifts = map(np.ascontiguousarray, np.split(directions, [low.size]))
+    sigmoids = _random_sigmoids(ranked, importance, n_parameters, level.units, rng)
+    reads_time = per_width[-1] != 0
+    if reads_time and level.units:
+        sigmoids = np.hstack([sigmoids, _time_sigmoids(n_variables, n_parameters)])
     return Features(
-        (low + high) / 2,
-        per_width,
-        region.box,
-        monomials,
-        np.ascontiguousarray(pairs, np.int64),
-        units,
-        shifts,
-        np.array(terms, dtype=np.int64).reshape(-1, 2),
+        centre=(low + high) / 2,
+        per_width=per_width,
+        box=fitted_range.box,
+        monomials=monomials,
+        pairs=pairs,
+        units=np.ascontiguousarray(sigmoids[:n_variables]),
+        unit_shifts=np.ascontiguousarray(sigmoids[n_variables:]),
+        terms=np.array(terms, dtype=np.int64).reshape(-1, 2),
     )
 
 
-def _monomials(k: int, most: int) -> np.ndarray:
-    """All but 1, up to the highest degree that fits."""
-    degree = max([1, *(d for d in range(1, HIGHEST_DEGREE + 1) if math.comb(k + d, d) <= most)])
-    found = list(combinations_with_replacement(range(1 + k), degree))[1:]
-    return np.array(found, dtype=np.int64).reshape(-1, degree)
+def _importance(latent_sizes: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    """From 0 to 1 for each variable. The inputs and t count as much as the largest mode."""
+    relative_sizes = latent_sizes / latent_sizes.max(initial=1e-300)
+    n_others = is_used.size - 1 - latent_sizes.size
+    return np.r_[0, relative_sizes, np.ones(n_others)] * is_used
+
+
+def _pairs(ranked: np.ndarray, importance: np.ndarray, most: int) -> np.ndarray:
+    """The pairs of variables, (product, 2), with the largest products of their importance."""
+    first, second = (ranked[places] for places in np.triu_indices(ranked.size))
+    best = np.argsort(-importance[first] * importance[second], kind="stable")[:most]
+    return np.ascontiguousarray(np.c_[first[best], second[best]], np.int64)
+
+
+def _monomials(n_parameters: int, most: int) -> np.ndarray:
+    """All monomials but 1, (monomial, factor), up to the highest degree that `most` allows.
+
+    The factor 0 is the number 1, and the others are parameters. The degree is at least 1.
+    """
+    degrees = range(1, HIGHEST_DEGREE + 1)
+    degree = max((d for d in degrees if math.comb(n_parameters + d, d) <= most), default=1)
+    factors = list(combinations_with_replacement(range(1 + n_parameters), degree))
+    return np.array(factors[1:], dtype=np.int64).reshape(-1, degree)
+
+
+def _terms(features: np.ndarray, monomials: np.ndarray, most: int) -> list[tuple[int, int]]:
+    """Up to `most` pairs of one of `features` and a monomial, with the lowest degrees first."""
+    degrees = np.count_nonzero(monomials, axis=1)
+    by_degree = (
+        (feature, int(monomial))
+        for degree in np.unique(degrees)
+        for feature in features
+        for monomial in np.flatnonzero(degrees == degree)
+    )
+    return list(islice(by_degree, most))
+
+
+def _random_sigmoids(
+    ranked: np.ndarray,
+    importance: np.ndarray,
+    n_parameters: int,
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The weights of the sigmoids' arguments, (variable + 1 + parameter, sigmoid).
+
+    The row between the variables and the parameters is the bias.
+    """
+    bias_row = importance.size
+    leading = ranked[:MOST_VARIABLES_PER_SIGMOID]
+    variable_scales = np.zeros(importance.size)
+    variable_scales[leading] = importance[leading] ** 0.5
+    parameter_scales = np.ones(n_parameters) / math.sqrt(max(n_parameters, 1))
+    scales = np.r_[variable_scales, 0, parameter_scales]
+    if not scales.any():
+        count = 0
+
+    weights = scales[:, None] * rng.standard_normal((scales.size, count))
+    steepness = LEAST_STEEPNESS * (MOST_STEEPNESS / LEAST_STEEPNESS) ** rng.random(count)
+    weights *= steepness / np.linalg.norm(weights, axis=0)
+    weights[bias_row] = steepness * rng.uniform(-1, 1, count)
+    return weights
+
+
+def _time_sigmoids(n_variables: int, n_parameters: int) -> np.ndarray:
+    """Weights like those of `_random_sigmoids`, for evenly spaced steps in t."""
+    time_row = n_variables - 1
+    bias_row = n_variables
+    steepness = TIME_SIGMOIDS / 4
+    weights = np.zeros((n_variables + 1 + n_parameters, TIME_SIGMOIDS))
+    weights[time_row] = steepness
+    weights[bias_row] = steepness * np.linspace(-1, 1, TIME_SIGMOIDS)
+    return weights

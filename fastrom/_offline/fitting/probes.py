@@ -1,4 +1,4 @@
-"""Short runs of a simulator, from states of our choosing."""
+"""Probes: short runs of a simulator, from states of our choosing."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,78 +21,87 @@ from .least_squares import Points
 VALUES_AT_ONCE = 2**22  # Decoding and encoding one probe at a time can cost more than its step.
 
 
-class Answers(NamedTuple):
-    """A row for each probe. One that the simulator rejected is NaN."""
+class ProbeResults(NamedTuple):
+    """The encoded results of some probes. One that the simulator rejected is NaN."""
 
     after: np.ndarray  # (probe, stride, dim)
-    starts: np.ndarray  # the encoded initial state at its mu
-    complaint: str  # the first exception, if there was one
+    starts: np.ndarray  # (probe, dim): the initial state at its mu
+    first_error: str  # the first exception, if there was one
 
 
 @dataclass(frozen=True)
 class Prober:
-    """It can be sent to a worker."""
+    """Decodes latent states, steps the simulator from each, and encodes the results.
+
+    It can be sent to a worker.
+    """
 
     model: Model
     scheme: str | Scheme
     length: float  # of the simulator's step
     strides: tuple[int, ...]  # after how many steps the state is wanted
-    origin: np.ndarray
-    basis: np.ndarray
-    encoding: np.ndarray
+    origin: np.ndarray  # x = origin + basis @ z
+    basis: np.ndarray  # (unknown, dim)
+    encoding: np.ndarray  # (dim, unknown)
 
-    def __call__(self, points: Points) -> Answers:
-        """Neighbours that share mu share one call of `initial_state`."""
-        count, (n, p), complaint = len(points.z), self.basis.shape, ""
-        after, starts = np.empty((count, len(self.strides), p)), np.empty((count, p))
-        size, last = max(VALUES_AT_ONCE // (n * len(self.strides)), 1), None
-        for first in range(0, count, size):
-            states = self.origin + points.z[first : first + size] @ self.basis.T
-            found = np.full((len(states), len(self.strides), n), np.nan)
-            for i, x in enumerate(states, first):
+    def __call__(self, points: Points) -> ProbeResults:
+        """Probe at each point. Neighbours that share mu share one call of `initial_state`."""
+        n_probes = len(points.z)
+        n_strides = len(self.strides)
+        n_dofs, dim = self.basis.shape
+        after = np.empty((n_probes, n_strides, dim))
+        starts = np.full((n_probes, dim), np.nan)
+        first_error = ""
+        start_mu = None  # the parameters of `start`, once there is one
+        block_size = max(VALUES_AT_ONCE // (n_dofs * n_strides), 1)
+        for first in range(0, n_probes, block_size):
+            block = slice(first, first + block_size)
+            states = self.origin + points.z[block] @ self.basis.T
+            stepped = np.full((len(states), n_strides, n_dofs), np.nan)
+            for probe, x in enumerate(states, first):
+                mu = points.mus[probe]
+                t = float(points.times[probe])
                 try:
                     with np.errstate(all="ignore"):
-                        if last is None or not np.array_equal(points.mus[i], last):
-                            last, starts[i] = None, np.nan
-                            start, last = (
-                                self.encoding
-                                @ (self.model.initial_state(points.mus[i]) - self.origin),
-                                points.mus[i],
-                            )
-                        starts[i] = start
-                        found[i - first] = self.run(
-                            x, float(points.times[i]), points.mus[i], points.inputs[i]
-                        )
+                        if start_mu is None or not np.array_equal(mu, start_mu):
+                            start_mu = None  # in case the next line fails
+                            start = self.encoding @ (self.model.initial_state(mu) - self.origin)
+                            start_mu = mu
+                        starts[probe] = start
+                        stepped[probe - first] = self.run(x, t, mu, points.inputs[probe])
                 except Exception as error:  # A simulator may refuse a state in any way.
-                    complaint = complaint or repr(error)
-            found -= self.origin
-            after[first : first + size] = (found.reshape(-1, n) @ self.encoding.T).reshape(
-                len(states), -1, p
-            )
-        return Answers(after, starts, complaint)
+                    first_error = first_error or repr(error)
+            stepped -= self.origin
+            encoded = stepped.reshape(-1, n_dofs) @ self.encoding.T
+            after[block] = encoded.reshape(len(states), -1, dim)
+        return ProbeResults(after, starts, first_error)
 
     def run(self, x: np.ndarray, t: float, mu: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """The state after each stride. `inputs` are those at the start, then those at the end."""
-        first, last = np.split(inputs, 2)
+        """The states, (stride, unknown). `inputs` are those at the start, then those at the end."""
+        first_inputs, last_inputs = np.split(inputs, 2)
         if isinstance(self.model, StepModel):
-            return np.array(list(self._stepped(self.model, x, t, mu, first)))
-        # A multistep formula has no past to start from, so a one-step method of its order stands
-        # in.
-        own = resolve(self.scheme)
-        scheme = one_step_method(own, restart=True) if steps_used(own) > 1 else own
+            return np.array(list(self._stepped(self.model, x, t, mu, first_inputs)))
+
+        scheme = resolve(self.scheme)
+        if steps_used(scheme) > 1:
+            # There is no past to start from, so a one-step method of the same order stands in.
+            scheme = one_step_method(scheme, restart=True)
         times = t + self.length * np.arange(self.strides[-1] + 1)
-        plan, case = make_plan(scheme, times, 0, 0, evaluate_start=True), Case(mu, t, first, x)
+        plan = make_plan(scheme, times, done=0, offset=0, evaluate_start=True)
+        case = Case(mu, t, first_inputs, x)
         loop = make_loop(self.model, [case], TimeGrid(times, scheme), Accuracy())  # type: ignore[arg-type]
-        forcing = first + np.outer((plan.stages["time"] - t) / np.ptp(times), last - first)
-        path = loop.run(plan, np.array(self.strides), forcing[None]).path[0]
+        fractions = (plan.stages["time"] - t) / np.ptp(times)
+        stage_inputs = first_inputs + np.outer(fractions, last_inputs - first_inputs)
+        path = loop.run(plan, np.array(self.strides), stage_inputs[None]).path[0]
         if loop.history.progress["failure"][0]:
             raise loop.errors.get(0) or NumericalError("a step did not converge")
         return path
 
     def _stepped(
-        self, model: StepModel, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
+        self, model: StepModel, x: np.ndarray, t: float, mu: np.ndarray, inputs: np.ndarray
     ) -> Iterator[np.ndarray]:
+        """The state after each stride, by the simulator's own step."""
         for step in range(self.strides[-1]):
-            x = model.advance(x, t + step * self.length, mu, u)
+            x = model.advance(x, t + step * self.length, mu, inputs)
             if step + 1 in self.strides:
                 yield x
