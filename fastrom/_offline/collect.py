@@ -1,8 +1,12 @@
-"""Solving the full model at training parameters."""
+"""Solving the full model at training parameters.
+
+Source: Lee and Carlberg, section 5.1.
+"""
 
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,10 +30,7 @@ from fastrom._support.errors import FastromWarning, NumericalError, keep_on
 from fastrom._support.memory import require_memory
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, as_path
 
-from .signatures import signature, verified_signatures
-
-# For the parameters at some positions: (position, its states or why it failed).
-Outcomes = Callable[[list[int]], Generator[tuple[int, np.ndarray | str], None, None]]
+from .signatures import TrajectoryReader, signature, verified_signatures
 
 
 def collect(
@@ -102,49 +103,28 @@ def collect(
     >>> snapshots.states.shape
     (42, 48)
     """
-    grid = time_grid(own_dt(require_model(model), dt, n_steps), n_steps, scheme, times, steady)
-    kept = grid.kept_steps(
-        checks.integer(every, "every"), checks.integer(keep_first, "keep_first", minimum=0)
-    )
-    request = SolveRequest(
-        require_model(model), grid, Accuracy(tolerance, max_iterations, atol), kept
-    )
-    table = model.checked_mus(mus)
+    model = require_model(model)
+    grid = time_grid(own_dt(model, dt, n_steps), n_steps, scheme, times, steady)
+    every = checks.integer(every, "every")
+    keep_first = checks.integer(keep_first, "keep_first", minimum=0)
+    kept_steps = grid.kept_steps(every, keep_first)
+    request = SolveRequest(model, grid, Accuracy(tolerance, max_iterations, atol), kept_steps)
+    mus = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
+    signals = request.sampled(model.signals(inputs, len(mus)))
 
-    signals = request.sampled(model.signals(inputs, len(table)))
-    doubts: list[dict[str, str]] = []
-
-    def outcomes(positions: list[int]) -> Generator[tuple[int, np.ndarray | str], None, None]:
-        with closing(
-            solve_each(
-                request,
-                table[positions],
-                [signals[i] for i in positions],
-                executor=executor,
-                progress=progress,
-            )
-        ) as results:
-            for i, solution in results:
-                doubts.append(solution.warnings)
-                kept_states = solution.states.astype(dtype, copy=False)
-                yield positions[i], kept_states if solution.success else str(solution.failure)
-
+    collection = _Collection(request, mus, signals, dtype, executor, progress)
     if path is None:
-        snapshots = _in_memory(request, table, signals, outcomes)
+        snapshots = _collect_in_memory(collection)
     else:
-        snapshots = _on_disk(
-            request,
-            table,
-            signals,
-            outcomes,
-            as_path(path),
-            describe(request, model, table, signals, dtype),
-        )
-    warn_about(doubts)
+        path = as_path(path)
+        description = describe(request, model, mus, signals, dtype)
+        snapshots = _collect_on_disk(collection, path, description)
+
+    warn_about(collection.solve_warnings)
     if snapshots.failures:
         warnings.warn(
-            f"{len(snapshots.failures)} of {len(table)} parameters failed, and are listed in "
+            f"{len(snapshots.failures)} of {len(mus)} parameters failed, and are listed in "
             f"snapshots.failures. The first: {snapshots.failures[0].message}",
             FastromWarning,
             stacklevel=2,
@@ -152,122 +132,162 @@ def collect(
     return snapshots
 
 
-def _in_memory(
-    request: SolveRequest, mus: np.ndarray, signals: list[Signal], outcomes: Outcomes
-) -> Snapshots:
-    block = np.empty((0, 0, 0))
-    messages: dict[int, str] = {}
-    good: list[int] = []
+@dataclass
+class _Collection:
+    """The runs of one call of `collect`. A run is known by its row of `mus`."""
 
-    def finished() -> Snapshots:
-        for place, i in enumerate(
-            sorted(good)
-        ):  # Close the gaps in place: the block may fill the memory.
-            block[place] = block[i]
-        return _snapshots(
-            request,
-            mus,
-            signals,
-            sorted(good),
-            messages,
-            block[: len(good)].reshape(-1, block.shape[2]),
+    request: SolveRequest
+    mus: np.ndarray  # (run, parameter)
+    signals: list[Signal]
+    dtype: str
+    executor: Any
+    progress: bool
+    failures: dict[int, str] = field(default_factory=dict)  # why each run that failed did so
+    solve_warnings: list[dict[str, str]] = field(default_factory=list)
+
+    def solve(self, runs: list[int]) -> Generator[tuple[int, np.ndarray], None, None]:
+        """Yield each run that succeeds, with its states, (time, unknown). Record the others."""
+        solutions = solve_each(
+            self.request,
+            self.mus[runs],
+            [self.signals[run] for run in runs],
+            executor=self.executor,
+            progress=self.progress,
+        )
+        with closing(solutions):
+            for position, solution in solutions:
+                self.solve_warnings.append(solution.warnings)
+                if solution.success:
+                    yield runs[position], solution.states.astype(self.dtype, copy=False)
+                else:
+                    self.failures[runs[position]] = str(solution.failure)
+
+    def require_a_success(self, solved: list[int]) -> None:
+        if not solved:
+            raise NumericalError(
+                f"all {len(self.failures)} parameters failed. The first: {self.failures[0]}"
+            )
+
+    def snapshots(self, solved: list[int], states: np.ndarray) -> Snapshots:
+        """The runs `solved`, in rising order, with their `states`, (snapshot, unknown)."""
+        model = require_model(self.request.system)
+        grid = self.request.grid
+        times = grid.output_times[self.request.kept_steps]
+        failures = tuple(
+            Failure(run, tuple(self.mus[run].tolist()), message)
+            for run, message in sorted(self.failures.items())
+        )
+        inputs: Any = None
+        if self.signals[0].n_inputs:
+            inputs = [(self.signals[run].times, self.signals[run].values) for run in solved]
+        return Snapshots(
+            states,
+            lengths=np.full(len(solved), times.size),
+            layout=model.layout(states.shape[1]),
+            times=np.tile(times, len(solved)),
+            parameters=self.mus[solved],
+            steady=grid.steady,
+            solved_on=SolvedOn(grid.output_times, scheme_to_json(grid.scheme)),
+            failures=failures,
+            inputs=inputs,
+            names=model.names,
         )
 
+
+def _collect_in_memory(collection: _Collection) -> Snapshots:
+    """Solve every run into one array. On Ctrl-C, the exception carries those that finished."""
+    mus = collection.mus
+    block = np.empty((0, 0, 0))  # (run, time, unknown), once the first run shows its shape
+    solved: list[int] = []
     try:
-        for i, outcome in outcomes(list(range(len(mus)))):
-            if isinstance(outcome, str):
-                messages[i] = outcome
-                continue
+        for run, states in collection.solve(list(range(len(mus)))):
             if block.size == 0:
                 require_memory(
-                    len(mus) * outcome.nbytes,
+                    len(mus) * states.nbytes,
                     f"{len(mus):,} trajectories",
                     "pass path= to stream them to disk, or keep fewer steps with every=",
                 )
-                block = np.empty((len(mus), *outcome.shape), outcome.dtype)
-            checks.vector(outcome[0], f"the state at mu={mus[i].tolist()}", block.shape[2])
-            block[i] = outcome
-            good.append(i)
+                block = np.empty((len(mus), *states.shape), states.dtype)
+            checks.vector(states[0], f"the state at mu={mus[run].tolist()}", block.shape[2])
+            block[run] = states
+            solved.append(run)
     except KeyboardInterrupt as interrupt:
-        if good:
-            keep_on(interrupt, "snapshots", finished())
+        if solved:
+            keep_on(interrupt, "snapshots", _compacted(collection, block, sorted(solved)))
         raise
-    _require_a_success(good, messages)
-    return finished()
+    collection.require_a_success(solved)
+    return _compacted(collection, block, sorted(solved))
 
 
-def _on_disk(
-    request: SolveRequest,
-    mus: np.ndarray,
-    signals: list[Signal],
-    outcomes: Outcomes,
-    path: Path,
-    description: dict[str, Any],
-) -> Snapshots:
-    """Failed parameters are tried again, since the call may differ in what helps them finish."""
-    from fastrom._formats.snapshot_file import (
-        open_snapshots,
-        write_snapshots,
-    )  # h5py is slow to import
+def _compacted(collection: _Collection, block: np.ndarray, solved: list[int]) -> Snapshots:
+    """Snapshots of the runs `solved`. Gaps are closed in place, as `block` may fill the memory."""
+    for position, run in enumerate(solved):
+        block[position] = block[run]
+    states = block[: len(solved)].reshape(-1, block.shape[2])
+    return collection.snapshots(solved, states)
 
-    parts, earlier = Parts(path), None
-    stored: dict[int, Callable[[], tuple[np.ndarray, Any]]] = {}
+
+def _collect_on_disk(collection: _Collection, path: Path, description: dict[str, Any]) -> Snapshots:
+    """Solve the runs that are not stored yet, each into a part file, and join them in `path`.
+
+    Failed parameters are tried again, since the call may differ in what helps them finish.
+    """
+    # h5py is slow to import.
+    from fastrom._formats.snapshot_file import open_snapshots, write_snapshots
+
+    request = collection.request
+    mus = collection.mus
+    runs = range(len(mus))
+    parts = Parts(path)
+
+    in_file = None  # the snapshots in `path`, as long as they are up to date
+    readers: dict[int, TrajectoryReader] = {}
     if path.exists():
-        earlier, found = open_snapshots(path, DEFAULT_MAX_BYTES)
-        require_same(found, description, path)
-        done = sorted(set(range(len(mus))) - {failure.index for failure in earlier.failures})
-        known = found.get("signatures") or [None] * len(done)
-        stored = {i: partial(_from_file, earlier, k, known[k]) for k, i in enumerate(done)}
-    if len(stored) < len(mus):
+        in_file, file_description = open_snapshots(path, DEFAULT_MAX_BYTES)
+        require_same(file_description, description, path)
+        readers = _file_readers(in_file, file_description.get("signatures"), len(mus))
+    if len(readers) < len(mus):
         parts.open(description)
-        stored |= {i: partial(parts.read, i) for i in range(len(mus)) if parts.has(i)}
-    signatures = verified_signatures(request, mus, stored, path)
-    messages = {}
-    for i, outcome in outcomes([i for i in range(len(mus)) if i not in stored]):
-        if isinstance(outcome, str):
-            messages[i] = outcome
-        else:
-            signatures[i] = signature(request, mus, i, outcome)
-            parts.store(i, outcome, signatures[i])
-            stored[i] = partial(parts.read, i)
-    good = sorted(stored)
-    if good and (earlier is None or len(good) > earlier.lengths.size):
-        outline = _snapshots(request, mus, signals, good, messages, stored[good[0]]()[0][:1].copy())
-        collection = description | {"signatures": [signatures[i] for i in good]}
-        write_snapshots(outline, path, (stored[i]()[0] for i in good), collection)
-        earlier = None
+        readers |= {run: partial(parts.read, run) for run in runs if parts.has(run)}
+    signatures = verified_signatures(request, mus, readers, path)
+
+    for run, states in collection.solve([run for run in runs if run not in readers]):
+        signatures[run] = signature(request, mus, run, states)
+        parts.store(run, states, signatures[run])
+        readers[run] = partial(parts.read, run)
+
+    def states_of(run: int) -> np.ndarray:
+        return readers[run]()[0]
+
+    solved = sorted(readers)
+    if solved and (in_file is None or len(solved) > in_file.lengths.size):
+        # One state gives the layout. The rest are streamed, a trajectory at a time.
+        outline = collection.snapshots(solved, states_of(solved[0])[:1].copy())
+        signed = description | {"signatures": [signatures[run] for run in solved]}
+        write_snapshots(outline, path, (states_of(run) for run in solved), signed)
+        in_file = None
     parts.remove()
-    _require_a_success(good, messages)
-    return earlier or open_snapshots(path, DEFAULT_MAX_BYTES)[0]
+    collection.require_a_success(solved)
+    if in_file is None:
+        in_file, _ = open_snapshots(path, DEFAULT_MAX_BYTES)
+    return in_file
 
 
-def _from_file(snapshots: Snapshots, index: int, known: Any) -> tuple[np.ndarray, Any]:
-    return snapshots.store[snapshots.offsets[index] : snapshots.offsets[index + 1]], known
+def _file_readers(
+    snapshots: Snapshots, signatures: list[Any] | None, n_runs: int
+) -> dict[int, TrajectoryReader]:
+    """A reader for each run that a snapshot file holds. An older file has no signatures."""
+    failed = {failure.index for failure in snapshots.failures}
+    solved = [run for run in range(n_runs) if run not in failed]
+    signatures = signatures or [None] * len(solved)
+    return {
+        run: partial(_read_trajectory, snapshots, index, signatures[index])
+        for index, run in enumerate(solved)
+    }
 
 
-def _require_a_success(good: list[int], messages: dict[int, str]) -> None:
-    if not good:
-        raise NumericalError(f"all {len(messages)} parameters failed. The first: {messages[0]}")
-
-
-def _snapshots(
-    request: SolveRequest,
-    mus: np.ndarray,
-    signals: list[Signal],
-    good: list[int],
-    messages: dict[int, str],
-    states: np.ndarray,
-) -> Snapshots:
-    times = request.grid.output_times[request.kept_steps]
-    return Snapshots(
-        states,
-        np.full(len(good), times.size),
-        require_model(request.system).layout(states.shape[1]),
-        np.tile(times, len(good)),
-        mus[good],
-        request.grid.steady,
-        SolvedOn(request.grid.output_times, scheme_to_json(request.grid.scheme)),
-        tuple(Failure(i, tuple(mus[i].tolist()), messages[i]) for i in sorted(messages)),
-        [(signals[i].times, signals[i].values) for i in good] if signals[0].n_inputs else None,  # type: ignore[misc]
-        require_model(request.system).names,
-    )
+def _read_trajectory(
+    snapshots: Snapshots, index: int, stored_signature: Any
+) -> tuple[np.ndarray, Any]:
+    first, end = snapshots.offsets[index : index + 2]
+    return snapshots.store[first:end], stored_signature

@@ -1,5 +1,6 @@
 """Hyper-reduction: choosing the few cells on which a reduced model evaluates its physics."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._offline.samplers import SAMPLERS
 from fastrom._online.reduced_model import ReducedModel, require_reduced
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
@@ -15,14 +15,18 @@ from fastrom._support.errors import FastromWarning, InputError, NumericalError, 
 from fastrom._tracing.trace import trace
 
 from .rebuilding import rebuilt
-from .sample_search import REGIONS, SampleSearch, local_samples_may_pay
+from .sample_search import REGIONS, CheckedSample, SampleSearch, local_samples_may_pay
+from .samplers import SAMPLERS
 from .validation import USELESS_ERROR, Stepping, measure, require_solvable
 
-CHECKED_PARAMETERS, TUNED_PARAMETERS = 8, 100
+CHECKED_RUNS = 8
+TUNED_RUNS = 100
 MOST_REGIONS = 1000
-USUAL_TOLERANCE = 3e-4  # where only the size of the sample is given
-GROWTH, MOST_CELLS = 1.4, 2000
-DEFAULT_SLACK, SMALLEST_DEFAULT = 1.5, 1e-6
+GROWTH = 1.4  # from one size of the sample to the next
+MOST_CELLS = 2000
+DEFAULT_TOLERANCE_FACTOR = 1.5  # times the error without sampling
+SMALLEST_DEFAULT_TOLERANCE = 1e-6
+USUAL_TOLERANCE = 3e-4  # for rebuilding global sums, where only the size of the sample is given
 
 
 def hyperreduce(
@@ -94,8 +98,9 @@ def hyperreduce(
     """
     _require_samplable(require_reduced(rom))
     require_solvable(rom.model, rom.layout, snapshots)
-    assert snapshots.parameters is not None
-    rom, stepping = samplable(rom, snapshots.parameters[0]), Stepping(scheme, dt, times)
+    mus = snapshots.parameters
+    assert mus is not None
+    rom = _traced_if_needed(rom, mus[0])
     SAMPLERS.choose(method)
     if tune:
         _require_tunable(method, snapshots)
@@ -103,94 +108,87 @@ def hyperreduce(
         raise InputError(f"n_regions={n_regions} is above the limit of {MOST_REGIONS}; lower it")
     sizes = sample_sizes(rom, tolerance, n_cells)
     rng = np.random.default_rng(checks.integer(seed, "seed", minimum=0))
-    checked = spread_out(snapshots.parameters, CHECKED_PARAMETERS)
-    whole, error_was_chosen = rom.with_sampling(None), (tolerance or 0) > USELESS_ERROR
+
+    stepping = Stepping(scheme, dt, times)
+    checked_runs = spread_out(mus, CHECKED_RUNS)
+    unsampled = rom.with_sampling(None)
+    allows_large_error = tolerance is not None and tolerance > USELESS_ERROR
     if tolerance is None and n_cells is None:
-        errors = measure(whole, snapshots, checked, stepping).errors
+        errors = measure(unsampled, snapshots, checked_runs, stepping).errors
         _require_solved(errors, "without sampling", "train a more accurate manifold")
-        tolerance = max(DEFAULT_SLACK * float(errors.max()), SMALLEST_DEFAULT)
+        tolerance = max(DEFAULT_TOLERANCE_FACTOR * float(errors.max()), SMALLEST_DEFAULT_TOLERANCE)
 
     model = rebuilt(rom.model, rom.manifold, snapshots, tolerance or USUAL_TOLERANCE, seed)
     if model is not rom.model:
-        rom = whole = ReducedModel.of(replace(whole.projected, model=model))
-    search = SampleSearch(whole, snapshots, checked, stepping, method, rng)
-    sampling, measured = search.smallest(sizes, tolerance, n_regions or 1)
-    if n_regions is None and n_cells is None and local_samples_may_pay(rom, snapshots, sampling):
-        few = [size for size in sizes if size <= sampling.cells.size / 2]
-        local = search.smallest(few, tolerance, REGIONS)
-        if local[0].error <= max(sampling.error, tolerance or 0):
-            sampling, measured = local
+        unsampled = ReducedModel.of(replace(unsampled.projected, model=model))
+        rom = unsampled
+
+    search = SampleSearch(unsampled, snapshots, checked_runs, stepping, method, rng)
+    best = search.smallest(sizes, tolerance, n_regions or 1)
+    is_free_to_divide = n_regions is None and n_cells is None
+    if is_free_to_divide and local_samples_may_pay(rom, snapshots, best.sampling):
+        halved_sizes = [size for size in sizes if size <= best.sampling.cells.size / 2]
+        local = search.smallest(halved_sizes, tolerance, REGIONS)
+        if local.error <= max(best.error, tolerance or 0):
+            best = local
     if tune:
-        sampling, measured = search.tuned(
-            sampling, measured, spread_out(snapshots.parameters, TUNED_PARAMETERS)
-        )
-    _require_solved(measured.errors, f"with {sampling}", "sample more, or try another method")
-    complaints = []
-    if tolerance is not None and sampling.error > tolerance:
-        complaints.append(f"no sample met tolerance={tolerance:.3g}")
-    if measured.useless.any() and (complaints or not error_was_chosen):
-        complaints.append("the reduced model is of little use")
-    if complaints:
-        worst = int(checked[measured.errors.argmax()])
-        warnings.warn(
-            f"{' and '.join(complaints)}: with {sampling} its checked error is "
-            f"{sampling.error:.3g}, or {measured.variation_errors.max():.2g} of how far the "
-            f"solution moves. {_likely_cause(whole, snapshots, worst, stepping, sampling.error)}",
-            FastromWarning,
-            stacklevel=2,
-        )
-    sampled = rom.with_sampling(sampling).with_calibration(measured.calibration(rom))
+        best = search.tuned(best, spread_out(mus, TUNED_RUNS))
+
+    sampling, measurements = best
+    _require_solved(measurements.errors, f"with {sampling}", "sample more, or try another method")
+    _warn_if_inaccurate(search, best, tolerance, allows_large_error)
+    sampled = rom.with_sampling(sampling).with_calibration(measurements.calibration(rom))
     _warn_of_a_wide_stencil(sampled)
     return sampled
 
 
-def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
-    sample, n_dofs = rom.projected.sampled_system.sample, rom.layout.n_dofs
-    if (
-        sample.part.stencil.size > 0.9 * n_dofs > 4 * sample.rows.size
-        and rom.model.sample(rom.layout, np.array([0])).part.stencil.size > n_dofs / 4
-    ):
-        warnings.warn(
-            f"the sampled cells read {sample.part.stencil.size} of the {n_dofs} unknowns, so each "
-            "step costs about as much as that term does on the whole mesh. A maximum over the mesh "
-            "causes this, as does a sum of a field that cannot be rebuilt from a few points",
-            FastromWarning,
-            stacklevel=3,
-        )
+def sample_sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:
+    """The rising numbers of cells to try. It also checks `tolerance` and `n_cells`."""
+    layout = rom.layout
+    fewest = math.ceil(rom.manifold.dim / layout.n_channels)  # a row for each latent coordinate
+    if tolerance is not None:
+        checks.positive(tolerance, "tolerance")
+    if n_cells is not None:
+        if checks.integer(n_cells, "n_cells", minimum=fewest) > layout.n_cells:
+            raise InputError(f"n_cells={n_cells} exceeds the mesh's {layout.n_cells}; lower it")
+        return [int(n_cells)]
+    smallest = max(2 * fewest, 6)
+    largest = min(max(MOST_CELLS, 8 * fewest), layout.n_cells)
+    return sorted({min(round(smallest * GROWTH**k), largest) for k in range(30)})
 
 
-def _likely_cause(
-    whole: ReducedModel,
-    snapshots: Snapshots,
-    index: int,
-    stepping: Stepping,
-    error: float,
-) -> str:
-    """Whether the sample, the projection or the manifold makes most of one solve's error."""
-    (unsampled,) = measure(whole, snapshots, np.array([index]), stepping).errors
-    if unsampled < error / 2:
-        return (
-            f"Without sampling it is {unsampled:.2g}, so the sample is the cause; raise n_cells, "
-            "or try another method"
-        )
-    first, end = snapshots.offsets[index : index + 2]
-    rows = np.unique(np.linspace(first, end - 1, 32).astype(int))
-    manifold = whole.manifold
-    wanted = snapshots.read(rows) if manifold.is_absolute else snapshots.centred(rows)
-    misfit = np.linalg.norm(manifold.offsets(manifold.latents_of(snapshots, rows)) - wanted)
-    best = misfit / (np.linalg.norm(snapshots.read(rows)) or 1.0)
-    if best > min(error, unsampled) / 10:
-        return (
-            f"The manifold itself misses the snapshots by {best:.2g}; raise dim, or train a "
-            "factored manifold for longer"
-        )
-    return (
-        f"The manifold holds the snapshots to {best:.2g}, so the projection is the cause; try "
-        "the other one, weights that balance the channels, or the snapshots' own scheme"
-    )
+def spread_out(mus: np.ndarray, count: int) -> np.ndarray:
+    """The rising numbers of `count` well-spread rows of `mus`.
+
+    The central one is chosen first, and then each time the one farthest from those chosen.
+    """
+    widths = np.ptp(mus, axis=0)
+    points = (mus - mus.mean(axis=0)) / np.where(widths > 0, widths, 1.0)
+    chosen = [int(np.linalg.norm(points, axis=1).argmin())]
+    distances = np.full(len(mus), np.inf)
+    while len(chosen) < min(count, len(mus)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        distances[chosen] = -1.0
+        chosen.append(int(distances.argmax()))
+    return np.sort(chosen)
+
+
+def _traced_if_needed(rom: ReducedModel, mu: np.ndarray) -> ReducedModel:
+    """`rom`, on a trace of its model if that cannot be evaluated on a few rows as it is."""
+    if rom.model.can_sample:
+        return rom
+    try:
+        traced = trace(rom.model, mu)
+    except TraceError as error:
+        raise TraceError(
+            f"{error}. Or pass sampled= and sparsity= to FunctionModel, to evaluate chosen rows "
+            "yourself"
+        ) from error
+    return ReducedModel.of(replace(rom.projected, model=traced, sampling=None))
 
 
 def _require_samplable(rom: ReducedModel) -> None:
+    """Refuse a decoder or a projection that needs every cell."""
     if not rom.manifold.decoder.can_sample:
         raise InputError(
             f"a {rom.manifold.architecture!r} decoder cannot be evaluated on a few rows; distill "
@@ -213,33 +211,6 @@ def _require_tunable(method: str, snapshots: Snapshots) -> None:
         )
 
 
-def samplable(rom: ReducedModel, mu: np.ndarray) -> ReducedModel:
-    """`rom`, on a trace of its model if that cannot be evaluated on a few rows as it is."""
-    if rom.model.can_sample:
-        return rom
-    try:
-        traced = trace(rom.model, mu)
-    except TraceError as error:
-        raise TraceError(
-            f"{error}. Or pass sampled= and sparsity= to FunctionModel, to evaluate chosen rows "
-            "yourself"
-        ) from error
-    return ReducedModel.of(replace(rom.projected, model=traced, sampling=None))
-
-
-def sample_sizes(rom: ReducedModel, tolerance: float | None, n_cells: int | None) -> list[int]:
-    layout = rom.layout
-    fewest = -(-rom.manifold.dim // layout.n_channels)
-    if tolerance is not None:
-        checks.positive(tolerance, "tolerance")
-    if n_cells is not None:
-        if checks.integer(n_cells, "n_cells", fewest) > layout.n_cells:
-            raise InputError(f"n_cells={n_cells} exceeds the mesh's {layout.n_cells}; lower it")
-        return [int(n_cells)]
-    first, last = max(2 * fewest, 6), min(max(MOST_CELLS, 8 * fewest), layout.n_cells)
-    return sorted({min(round(first * GROWTH**k), last) for k in range(30)})
-
-
 def _require_solved(errors: np.ndarray, how: str, remedy: str) -> None:
     if np.isinf(errors).any():
         raise NumericalError(
@@ -248,14 +219,71 @@ def _require_solved(errors: np.ndarray, how: str, remedy: str) -> None:
         )
 
 
-def spread_out(mus: np.ndarray, count: int) -> np.ndarray:
-    """The central parameter, then each time the one farthest from those chosen."""
-    widths = np.ptp(mus, axis=0)
-    points = (mus - mus.mean(axis=0)) / np.where(widths > 0, widths, 1.0)
-    chosen = [int(np.linalg.norm(points, axis=1).argmin())]
-    distances = np.full(len(mus), np.inf)
-    while len(chosen) < min(count, len(mus)):
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-        distances[chosen] = -1.0
-        chosen.append(int(distances.argmax()))
-    return np.sort(chosen)
+def _warn_if_inaccurate(
+    search: SampleSearch, best: CheckedSample, tolerance: float | None, allows_large_error: bool
+) -> None:
+    """Warn of a missed tolerance, or of a large error that the caller did not ask for."""
+    sampling, measurements = best
+    misses_tolerance = tolerance is not None and sampling.error > tolerance
+    complaints = []
+    if misses_tolerance:
+        complaints.append(f"no sample met tolerance={tolerance:.3g}")
+    if measurements.useless.any() and (misses_tolerance or not allows_large_error):
+        complaints.append("the reduced model is of little use")
+    if not complaints:
+        return
+    worst_run = int(search.checked_runs[measurements.errors.argmax()])
+    warnings.warn(
+        f"{' and '.join(complaints)}: with {sampling} its checked error is "
+        f"{sampling.error:.3g}, or {measurements.variation_errors.max():.2g} of how far the "
+        f"solution moves. {_likely_cause(search, worst_run, sampling.error)}",
+        FastromWarning,
+        stacklevel=3,
+    )
+
+
+def _likely_cause(search: SampleSearch, run: int, error: float) -> str:
+    """Say whether the sample, the manifold or the projection makes most of one run's `error`."""
+    snapshots = search.snapshots
+    measurements = measure(search.unsampled, snapshots, np.array([run]), search.stepping)
+    (unsampled_error,) = measurements.errors
+    if unsampled_error < error / 2:
+        return (
+            f"Without sampling it is {unsampled_error:.2g}, so the sample is the cause; raise "
+            "n_cells, or try another method"
+        )
+
+    manifold = search.unsampled.manifold
+    first, end = snapshots.offsets[run : run + 2]
+    rows = np.unique(np.linspace(first, end - 1, 32).astype(int))
+    exact = snapshots.read(rows) if manifold.is_absolute else snapshots.centred(rows)
+    reconstructed = manifold.offsets(manifold.latents_of(snapshots, rows))
+    size = np.linalg.norm(snapshots.read(rows)) or 1.0
+    manifold_error = np.linalg.norm(reconstructed - exact) / size
+    if manifold_error > min(error, unsampled_error) / 10:
+        return (
+            f"The manifold itself misses the snapshots by {manifold_error:.2g}; raise dim, or "
+            "train a factored manifold for longer"
+        )
+    return (
+        f"The manifold holds the snapshots to {manifold_error:.2g}, so the projection is the "
+        "cause; try the other one, weights that balance the channels, or the snapshots' own scheme"
+    )
+
+
+def _warn_of_a_wide_stencil(rom: ReducedModel) -> None:
+    """Warn if a small sample reads nearly the whole state, because a single cell reads much."""
+    n_dofs = rom.layout.n_dofs
+    sample = rom.projected.sampled_system.sample
+    n_read = sample.part.stencil.size
+    if not n_read > 0.9 * n_dofs > 4 * sample.rows.size:
+        return
+    single_row = rom.model.sample(rom.layout, np.array([0]))
+    if single_row.part.stencil.size > n_dofs / 4:
+        warnings.warn(
+            f"the sampled cells read {n_read} of the {n_dofs} unknowns, so each "
+            "step costs about as much as that term does on the whole mesh. A maximum over the mesh "
+            "causes this, as does a sum of a field that cannot be rebuilt from a few points",
+            FastromWarning,
+            stacklevel=3,
+        )

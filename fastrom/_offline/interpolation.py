@@ -18,7 +18,9 @@ from fastrom._online.interpolant import KERNELS, Interpolant
 from fastrom._solvers.grid import interpolation
 from fastrom._support.errors import InputError
 
-MOST_FOLDS, CHECKED_TIMES = 40, 32
+MOST_FOLDS = 40  # of the cross-validation
+CHECKED_TIMES = 32  # in each run
+DEGREE_IN_TIME = 3
 
 
 def interpolate(manifold: Manifold, snapshots: Snapshots) -> Interpolant:
@@ -53,29 +55,48 @@ def interpolate(manifold: Manifold, snapshots: Snapshots) -> Interpolant:
     >>> guess.error < 1e-3, fastrom.solve(guess, (4.73, 0.02)).states.shape
     (True, (21, 48))
     """
-    guess, predictions = fitted(manifold, snapshots)
-    errors = []
-    for run, path in enumerate(predictions):
-        first, end = snapshots.offsets[run : run + 2]
-        rows = np.arange(min(first + 1, end - 1), end)
-        if not snapshots.steady:
-            own = _times_of(snapshots, run)[1:]
-            rows = rows[own <= guess.times[-1]]
-            rows = rows[np.unique(np.linspace(0, rows.size - 1, CHECKED_TIMES).astype(int))]
-            path = interpolation(guess.times, own[rows - first - 1], 3) @ path
-        truth = snapshots.read(rows)
-        errors.append(
-            np.linalg.norm(guess.reconstruct(Case(np.empty(0)), path) - truth)
-            / (np.linalg.norm(truth) or 1.0)
-        )
-    return replace(guess, error=float(max(errors)))
+    interpolant, predictions = fitted(manifold, snapshots)
+    errors = [
+        _relative_error(interpolant, path, snapshots, run) for run, path in enumerate(predictions)
+    ]
+    return replace(interpolant, error=float(max(errors)))
 
 
 def fitted(manifold: Manifold, snapshots: Snapshots) -> tuple[Interpolant, np.ndarray]:
-    """With the kernel that best predicts left-out runs, and those predictions."""
-    if not isinstance(manifold, Manifold) or manifold.layout.conflicts_with(
-        require_snapshots(snapshots).layout
-    ):
+    """The interpolant whose kernel best predicts left-out runs, and those predictions.
+
+    The predictions have the shape of the interpolant's `paths`. Its `error` is not set.
+    """
+    mus = _checked_parameters(manifold, snapshots)
+    latents = np.split(manifold.latents_of(snapshots), snapshots.offsets[1:-1])
+    if snapshots.steady:
+        times = np.array([np.inf])
+    else:
+        times_by_run = [_times_of(snapshots, run) for run in range(len(mus))]
+        times = _common_times(times_by_run)
+        latents = [
+            interpolation(run_times, times, DEGREE_IN_TIME) @ path
+            for run_times, path in zip(times_by_run, latents, strict=True)
+        ]
+    start_modes, starts = _initial_state_modes(manifold, snapshots)
+    paths = np.concatenate([latents, np.repeat(starts[:, None], times.size, axis=1)], axis=2)
+    interpolant = Interpolant(
+        manifold, mus.copy(), times, paths, start_modes, kernel="linear", error=math.nan
+    )
+
+    predictions = {}
+    for kernel in KERNELS:
+        predicted = _cross_validated(interpolant, kernel)
+        if predicted is not None:
+            predictions[kernel] = predicted
+    best = min(predictions, key=lambda kernel: np.linalg.norm(predictions[kernel] - paths))
+    return replace(interpolant, kernel=best), predictions[best]
+
+
+def _checked_parameters(manifold: Manifold, snapshots: Snapshots) -> np.ndarray:
+    """The runs' parameters, (run, parameter). Raises InputError unless they can be interpolated."""
+    is_manifold = isinstance(manifold, Manifold)
+    if not is_manifold or manifold.layout.conflicts_with(require_snapshots(snapshots).layout):
         raise InputError(
             f"{manifold!r:.80} is not a manifold of {snapshots!r}; make one with fastrom.pod"
         )
@@ -85,66 +106,76 @@ def fitted(manifold: Manifold, snapshots: Snapshots) -> tuple[Interpolant, np.nd
             "interpolation needs snapshots that differ in their parameters alone; pass "
             "parameters= to read_snapshots, and no inputs"
         )
-    if len(np.unique(mus, axis=0)) != len(mus) or len(mus) < 3:
+    n_distinct = len(np.unique(mus, axis=0))
+    if n_distinct != len(mus) or len(mus) < 3:
         raise InputError(
             "interpolation needs three or more runs, all at different parameters; there are "
-            f"{len(mus)}, at {len(np.unique(mus, axis=0))}"
+            f"{len(mus)}, at {n_distinct}"
         )
-    latents = np.split(
-        manifold.latents_of(snapshots),
-        snapshots.offsets[1:-1],
-    )
-    times, modes, starts = (
-        np.array([np.inf]),
-        np.zeros((manifold.n_dofs, 0)),
-        np.zeros((len(mus), 0)),
-    )
-    if not snapshots.steady:
-        clocks = [_times_of(snapshots, run) for run in range(len(mus))]
-        times = max(clocks, key=len)
-        times = times[times <= min(clock[-1] for clock in clocks)]
-        if times.size < 2 or any(
-            abs(clock[0] - times[0]) > 1e-9 * np.ptp(times) for clock in clocks
-        ):
-            raise InputError(
-                "the runs must start at one time, and have two or more snapshots; for steady "
-                "solutions pass steady=True"
-            )
-        latents = [
-            interpolation(clock, times, 3) @ path
-            for clock, path in zip(clocks, latents, strict=True)
-        ]
-    if not manifold.is_absolute:
-        left, values, right = np.linalg.svd(
-            snapshots.read(snapshots.offsets[:-1]), full_matrices=False
-        )
-        rank = np.count_nonzero(values > 1e-13 * values[0])
-        modes, starts = right[:rank].T.copy(), left[:, :rank] * values[:rank]
-    paths = np.concatenate([latents, np.repeat(starts[:, None], times.size, axis=1)], axis=2)
-    guess = Interpolant(manifold, mus.copy(), times, paths, modes, "linear", math.nan)
-    tried = {kernel: found for kernel in KERNELS if (found := _left_out(guess, kernel)) is not None}
-    kernel = min(tried, key=lambda name: np.linalg.norm(tried[name] - paths))
-    return replace(guess, kernel=kernel), tried[kernel]
+    return mus
 
 
 def _times_of(snapshots: Snapshots, run: int) -> np.ndarray:
+    """The times of one run's snapshots, or their numbers if they have none."""
     first, end = snapshots.offsets[run : run + 2]
-    return (
-        np.arange(end - first, dtype=float)
-        if snapshots.times is None
-        else snapshots.times[first:end]
-    )
+    if snapshots.times is None:
+        return np.arange(end - first, dtype=float)
+    return snapshots.times[first:end]
 
 
-def _left_out(guess: Interpolant, kernel: str) -> np.ndarray | None:
-    """Each run as predicted without it. None if the runs are too few for this kernel."""
-    folds, predictions = np.arange(len(guess.paths)) % MOST_FOLDS, np.empty_like(guess.paths)
+def _common_times(times_by_run: list[np.ndarray]) -> np.ndarray:
+    """The times of the run with the most snapshots, as far as every run reaches."""
+    times = max(times_by_run, key=len)
+    times = times[times <= min(run_times[-1] for run_times in times_by_run)]
+    starts = np.array([run_times[0] for run_times in times_by_run])
+    if times.size < 2 or np.abs(starts - times[0]).max() > 1e-9 * np.ptp(times):
+        raise InputError(
+            "the runs must start at one time, and have two or more snapshots; for steady "
+            "solutions pass steady=True"
+        )
+    return times
+
+
+def _initial_state_modes(manifold: Manifold, snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray]:
+    """Modes of the initial states, (unknown, mode), and each run's coefficients, (run, mode).
+
+    There are none if the manifold decodes to the states themselves.
+    """
+    if manifold.is_absolute:
+        return np.zeros((manifold.n_dofs, 0)), np.zeros((snapshots.lengths.size, 0))
+    initial_states = snapshots.read(snapshots.offsets[:-1])
+    left, values, right = np.linalg.svd(initial_states, full_matrices=False)
+    rank = np.count_nonzero(values > 1e-13 * values[0])
+    return right[:rank].T.copy(), left[:, :rank] * values[:rank]
+
+
+def _cross_validated(interpolant: Interpolant, kernel: str) -> np.ndarray | None:
+    """Each run's path as predicted without it. None if the runs are too few for this kernel."""
+    paths = interpolant.paths
+    folds = np.arange(len(paths)) % MOST_FOLDS
+    predictions = np.empty_like(paths)
     try:
         for fold in np.unique(folds):
-            found = guess.fit(folds != fold, kernel)(
-                guess.box.to_unit(guess.parameters[folds == fold])
-            )
-            predictions[folds == fold] = found.reshape(-1, *guess.paths.shape[1:])
+            is_left_out = folds == fold
+            predict = interpolant.fit(~is_left_out, kernel)
+            points = interpolant.box.to_unit(interpolant.parameters[is_left_out])
+            predictions[is_left_out] = predict(points).reshape(-1, *paths.shape[1:])
     except (ValueError, np.linalg.LinAlgError):
         return None
     return predictions
+
+
+def _relative_error(
+    interpolant: Interpolant, path: np.ndarray, snapshots: Snapshots, run: int
+) -> float:
+    """The error of a predicted `path` against some snapshots of its run, after the first."""
+    first, end = snapshots.offsets[run : run + 2]
+    rows = np.arange(min(first + 1, end - 1), end)
+    if not snapshots.steady:
+        run_times = _times_of(snapshots, run)
+        rows = rows[run_times[1:] <= interpolant.times[-1]]
+        rows = rows[np.unique(np.linspace(0, rows.size - 1, CHECKED_TIMES).astype(int))]
+        path = interpolation(interpolant.times, run_times[rows - first], DEGREE_IN_TIME) @ path
+    exact = snapshots.read(rows)
+    predicted = interpolant.reconstruct(Case(np.empty(0)), path)
+    return float(np.linalg.norm(predicted - exact) / (np.linalg.norm(exact) or 1.0))

@@ -1,4 +1,7 @@
-"""Noticing that stored trajectories came from another model, without solving them again."""
+"""Noticing that stored trajectories came from another model, without solving them again.
+
+A trajectory's signature is a few numbers that the model gives when it is probed along it.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,44 +16,50 @@ from fastrom._online.systems import full_model
 
 # The first few trajectories are probed at every step, to catch a short pulse. For a
 # simulator that steps, that would cost a whole run.
-PROBED_DENSELY, MOST_PROBES, FEW_PROBES = 2, 2000, 6
+RUNS_PROBED_DENSELY = 2
+MOST_PROBES = 2000
+FEW_PROBES = 6
+SIGNATURE_TOLERANCE = 1e-8
+
+# Gives a stored trajectory's states, (time, unknown), and its signature if it has one.
+TrajectoryReader = Callable[[], tuple[np.ndarray, Any]]
 
 
-def signature(
-    request: SolveRequest, mus: np.ndarray, index: int, states: np.ndarray
-) -> list[float]:
-    model, times = full_model(request.system), request.grid.times
-    count = min(
-        MOST_PROBES if index < PROBED_DENSELY and model.dt is None else FEW_PROBES, times.size
-    )
-    at = times[np.linspace(0, times.size - 1, count).astype(int)]
-    return along(
-        model, mus[index], request.grid.output_times[request.kept_steps], states.astype(float), at
-    )
+def signature(request: SolveRequest, mus: np.ndarray, run: int, states: np.ndarray) -> list[float]:
+    """The signature of the trajectory `states`, (time, unknown), at the parameters `mus[run]`."""
+    model = full_model(request.system)
+    step_times = request.grid.times
+    is_dense = run < RUNS_PROBED_DENSELY and model.dt is None
+    n_probes = min(MOST_PROBES if is_dense else FEW_PROBES, step_times.size)
+    probe_times = step_times[np.linspace(0, step_times.size - 1, n_probes).astype(int)]
+    state_times = request.grid.output_times[request.kept_steps]
+    return along(model, mus[run], state_times, states.astype(float), probe_times)
 
 
 def verified_signatures(
-    request: SolveRequest,
-    mus: np.ndarray,
-    stored: Mapping[int, Callable[[], tuple[np.ndarray, Any]]],
-    path: Path,
+    request: SolveRequest, mus: np.ndarray, readers: Mapping[int, TrajectoryReader], path: Path
 ) -> dict[int, list[float]]:
+    """The signature of each stored run. Raises InputError if the model has changed since."""
     signatures: dict[int, list[float]] = {}
-    for i, read in stored.items():
-        states, known = read()
-        signatures[i] = signature(request, mus, i, states)
-        if known:
-            same = agree(known, signatures[i], 1e-8)
-        else:  # A file without signatures has its first trajectory solved again.
-            same = len(signatures) > 1 or _solves_to(request, mus[i], states)
-        if not same:
+    for run, read in readers.items():
+        is_first = not signatures
+        states, stored_signature = read()
+        signatures[run] = signature(request, mus, run, states)
+        if stored_signature:
+            is_same = agree(stored_signature, signatures[run], SIGNATURE_TOLERANCE)
+        elif is_first:  # A file without signatures has its first trajectory solved again.
+            is_same = _solves_to(request, mus[run], states)
+        else:
+            is_same = True
+        if not is_same:
             raise another_collection(path, "model behaviour")
     return signatures
 
 
 def _solves_to(request: SolveRequest, mu: np.ndarray, states: np.ndarray) -> bool:
-    found = request.run(mu[None])[0].states
-    if found.shape != states.shape:
+    """Whether a new solve at `mu` gives `states`, to within what the solver's tolerance allows."""
+    new_states = request.run(mu[None])[0].states
+    if new_states.shape != states.shape:
         return False
-    allowed = max(1e-5, 100 * (request.accuracy.tolerance or 0)) * np.linalg.norm(states)
-    return bool(np.linalg.norm(found - states) <= allowed)
+    tolerance = max(1e-5, 100 * (request.accuracy.tolerance or 0))
+    return bool(np.linalg.norm(new_states - states) <= tolerance * np.linalg.norm(states))

@@ -12,37 +12,46 @@ from fastrom._online.field_error import FieldNorms
 
 
 class Truth(NamedTuple):
-    times: np.ndarray | None
-    shares: np.ndarray  # how many of the solver's steps each snapshot stands for
-    outputs: np.ndarray
+    """All that an error needs of one full run, apart from its states."""
+
+    times: np.ndarray | None  # None for a single state
+    shares: np.ndarray  # (time,): how many of the solver's steps each snapshot stands for
+    outputs: np.ndarray  # (time, output)
     squares: np.ndarray  # (time, column): the squared denominators up to each time
 
 
 class Reference(NamedTuple):
+    """What defines an error: its norms, the outputs that count, and a steady problem's start."""
+
     field_norms: FieldNorms
     outputs: Sample | None
     mean: tuple[np.ndarray, np.ndarray] | None = None  # of steady training runs, and their outputs
 
     def truth(self, snapshots: Snapshots, index: int, most: int | None = None) -> Truth:
-        """`most` limits the snapshots that are looked at."""
+        """The `Truth` of the run `index`, from all of its snapshots or from `most` of them."""
         first, end = snapshots.offsets[index : index + 2]
-        rows = np.unique(
-            np.linspace(first, end - 1, min(most or end, end - first)).round().astype(int)
-        )
-        times, shares = None, np.ones(rows.size)
+        count = min(most, end - first) if most else end - first
+        rows = np.unique(np.linspace(first, end - 1, count).round().astype(int))
+
+        times = None
+        shares = np.ones(rows.size)
         if snapshots.times is not None and not snapshots.steady and rows.size > 1:
             times = snapshots.times[rows]
-            shares = step_shares(
-                snapshots.solved_on.times if snapshots.solved_on else snapshots.times[first:end],
-                times,
-            )
-            shares[0] = not self.field_norms.whole_state
-        start, outputs, moments = self.mean, [], []
+            steps = snapshots.solved_on.times if snapshots.solved_on else snapshots.times[first:end]
+            shares = step_shares(steps, times)
+            if not self.field_norms.whole_state:  # The paper's measure leaves out the start.
+                shares[0] = 1.0
+
+        start = self.mean
+        outputs = []
+        moments = []
         for span in snapshots.spans(0, rows.size):
             states = snapshots.read(rows[span])
-            outputs.append(self.outputs_at(snapshots, index, rows[span], states))
-            start = start or (states[0], outputs[0][0])
-            moments.append(self.field_norms.moments(states, outputs[-1], start))
+            span_outputs = self.outputs_at(snapshots, index, rows[span], states)
+            if start is None:
+                start = (states[0], span_outputs[0])
+            outputs.append(span_outputs)
+            moments.append(self.field_norms.moments(states, span_outputs, start))
         has_start = self.mean is not None or times is not None
         squares = self.field_norms.squares(np.concatenate(moments, axis=1), shares, has_start)
         return Truth(times, shares, np.concatenate(outputs), squares)
@@ -50,32 +59,36 @@ class Reference(NamedTuple):
     def outputs_at(
         self, snapshots: Snapshots, index: int, rows: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
+        """The outputs, (row, output), of the `states` at some `rows` of the run `index`."""
         assert snapshots.parameters is not None
         times = np.zeros(rows.size) if snapshots.times is None else snapshots.times[rows]
         return outputs_of(self.outputs, snapshots.parameters[index], times, states)
 
     def centred_on(self, training: Snapshots) -> "Reference":
-        """A steady problem has no start, and the mean of the training runs takes its place."""
+        """A copy in which, for a steady problem, the mean of the training runs is the start."""
         if not training.steady:
             return self
-        states, each = training.states, np.arange(training.n_snapshots)[:, None]
-        outputs = [self.outputs_at(training, int(row[0]), row, states[row]) for row in each]
+        states = training.states
+        outputs = []
+        for run in range(training.n_snapshots):
+            rows = np.array([run])  # A steady run has one snapshot.
+            outputs.append(self.outputs_at(training, run, rows, states[rows]))
         return self._replace(mean=(states.mean(axis=0), np.mean(outputs, axis=0)[0]))
 
 
 def output_names(sample: Sample | None, snapshots: Snapshots, model: Model) -> tuple[str, ...]:
-    """A function shows how many there are only when it is called."""
+    """The names of the outputs. A function shows how many there are only when it is called."""
     if sample is None:
         return ()
-    first = np.array([0])
-    found = Reference(FieldNorms(snapshots.layout), sample).outputs_at(
-        snapshots, 0, first, snapshots.read(first)
-    )
-    return tuple(model.names.of_outputs(found.shape[1]))
+    first_row = np.array([0])
+    reference = Reference(FieldNorms(snapshots.layout), sample)
+    outputs = reference.outputs_at(snapshots, 0, first_row, snapshots.read(first_row))
+    return tuple(model.names.of_outputs(outputs.shape[1]))
 
 
-def step_shares(steps: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """How many of the solver's `steps` each kept time stands for. The initial one has none."""
-    places = np.searchsorted(steps, kept)
-    middles = (places[1:] + places[:-1]) / 2
-    return np.r_[0.0, np.diff(np.r_[middles, places[-1] + 0.5])]
+def step_shares(step_times: np.ndarray, kept_times: np.ndarray) -> np.ndarray:
+    """How many of the solver's steps each kept time stands for. The initial one has none."""
+    steps = np.searchsorted(step_times, kept_times)
+    midpoints = (steps[1:] + steps[:-1]) / 2
+    edges = np.r_[midpoints, steps[-1] + 0.5]
+    return np.r_[0.0, np.diff(edges)]

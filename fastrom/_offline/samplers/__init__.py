@@ -1,7 +1,8 @@
-"""Ways to choose cells. Each yields samples of growing size, as (positions, weights).
+"""Samplers: the ways to choose cells and weights that reproduce the sums in `Integrands`.
 
-Positions count candidate cells. Weights are one per cell, or a matrix on the cells' rows, and
-multiply the norm's diagonal.
+Each is a function in its own file. It yields a sample for each of some growing sizes, as
+(positions, weights). Positions count candidate cells. Weights are one per cell, or a matrix on
+the cells' rows, and multiply the norm's diagonal.
 """
 
 from collections.abc import Callable, Iterable, Iterator

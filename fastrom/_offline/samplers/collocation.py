@@ -9,15 +9,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fastrom._offline.integrands import Integrands, priority_sample
+from fastrom._offline.integrands import Integrands
+from fastrom._offline.random_choice import priority_draws, priority_sample
 
 from . import Samples
 
+UNIFORM_SHARE = 0.05  # of the mean leverage, so that every cell can be drawn
 
-def collocation(data: Integrands, sizes: Iterable[int], rng: np.random.Generator) -> Samples:
+
+def collocation(integrands: Integrands, sizes: Iterable[int], rng: np.random.Generator) -> Samples:
     """Cells drawn by the leverage of the test basis, weighted by their inverse probability."""
-    leverage = np.einsum("sicx,sicx->c", data.tests, data.tests, dtype=float) * data.share
-    scores, draws = leverage + 0.05 * leverage.mean(), 1 - rng.random(leverage.size)
+    tests = integrands.tests
+    leverage = np.einsum("sicx,sicx->c", tests, tests, dtype=float) * integrands.share
+    scores = leverage + UNIFORM_SHARE * leverage.mean()
+    draws = priority_draws(scores.size, rng)
     for size in sizes:
         chosen, weights = priority_sample(scores, draws, size)
-        yield chosen, weights * data.share[chosen]
+        yield chosen, weights * integrands.share[chosen]
