@@ -15,8 +15,9 @@ CHOICES = {
     "activation": ("elu", "tanh", "silu"),
     "dtype": ("float32", "float64"),
 }
+# The fields that hold a positive integer, and those that hold a tuple of them.
 COUNTS = ("steps", "epochs", "patience", "batch_size", "kernel_size", "modes", "fronts")
-WIDTHS = ("encoder_filters", "decoder_filters", "strides", "hidden")
+TUPLES = ("encoder_filters", "decoder_filters", "strides", "hidden")
 
 
 @dataclass(frozen=True)
@@ -92,32 +93,39 @@ class Recipe:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            name, value = entry.name, getattr(self, entry.name)
-            if value is None and entry.default is None:
-                continue
-            if name in CHOICES:
-                checks.choice(value, name, CHOICES[name])
-            elif name in COUNTS:
-                object.__setattr__(self, name, checks.integer(value, name))
-            elif name == "learning_rate":
-                object.__setattr__(self, name, checks.positive(value, name))
-            elif name in WIDTHS:
-                if not isinstance(value, tuple | list):
-                    raise InputError(f"{name} must be a tuple of integers, got {value!r}")
-                object.__setattr__(self, name, tuple(checks.integer(n, name) for n in value))
+            value = getattr(self, entry.name)
+            is_unset = value is None and entry.default is None
+            if not is_unset:
+                object.__setattr__(self, entry.name, _checked(entry.name, value))
         if not 0 <= checks.number(self.validation_fraction, "validation_fraction") < 1:
             raise InputError(f"validation_fraction={self.validation_fraction} must be in [0, 1)")
         if self.kernel_size is not None and self.kernel_size % 2 == 0:
             raise InputError(f"kernel_size={self.kernel_size} must be odd, for half padding")
         depth = len(self.encoder_filters)
-        if len(self.decoder_filters) != depth - 1 or len(self.strides or range(depth)) != depth:
+        n_strides = len(self.strides) if self.strides else depth
+        if len(self.decoder_filters) != depth - 1 or n_strides != depth:
             raise InputError(
                 f"encoder_filters={self.encoder_filters} needs {depth} strides and {depth - 1} "
                 f"decoder_filters, got {self.strides} and {self.decoder_filters}"
             )
 
 
-def _paper(n_axes: int) -> Recipe:
+def _checked(name: str, value: Any) -> Any:
+    """One field's value, in plain Python types. Raises InputError if it cannot be used."""
+    if name in CHOICES:
+        checks.choice(value, name, CHOICES[name])
+    elif name in COUNTS:
+        return checks.integer(value, name)
+    elif name == "learning_rate":
+        return checks.positive(value, name)
+    elif name in TUPLES:
+        if not isinstance(value, tuple | list):
+            raise InputError(f"{name} must be a tuple of integers, got {value!r}")
+        return tuple(checks.integer(entry, name) for entry in value)
+    return value
+
+
+def _paper_recipe(n_axes: int) -> Recipe:
     """The paper's settings for Burgers in one dimension, and for the flame in more."""
     return Recipe(
         optimizer="adam",
@@ -136,17 +144,20 @@ def _paper(n_axes: int) -> Recipe:
 def resolve(
     recipe: Recipe | str,
     defaults: Callable[[Recipe, int], dict[str, Any]],
+    *,
     n_axes: int,
     changes: dict[str, Any],
 ) -> Recipe:
     """A recipe with `changes` applied and the architecture's defaults filled in."""
     if not isinstance(recipe, Recipe):
         is_paper = checks.choice(recipe, "recipe", ("fast", "paper")) == "paper"
-        recipe = _paper(n_axes) if is_paper else Recipe()
+        recipe = _paper_recipe(n_axes) if is_paper else Recipe()
+    field_names = [entry.name for entry in fields(Recipe)]
     for name in changes:
-        checks.choice(name, "training setting", [entry.name for entry in fields(Recipe)])
-    if "steps" in changes:
+        checks.choice(name, "training setting", field_names)
+    if "steps" in changes:  # The recipe's epochs would override them.
         recipe = replace(recipe, epochs=None)
     recipe = replace(recipe, **changes)
-    unset = {k: v for k, v in defaults(recipe, n_axes).items() if getattr(recipe, k) is None}
+    default_values = defaults(recipe, n_axes)
+    unset = {name: value for name, value in default_values.items() if getattr(recipe, name) is None}
     return replace(recipe, **unset)

@@ -53,23 +53,32 @@ def manifold_from_torch(
     decoder = _for_inference(decoder, "decoder")
     dtype = next((weight.dtype for weight in decoder.parameters()), torch.float32)
     z = torch.zeros(2, checks.integer(dim, "dim"), dtype=dtype)
-    graphs = [_to_onnx(decoder, z, "decoder")]
+    decoder_graph = _to_onnx(decoder, z, "decoder")
+    encoder_graph = None
     if encoder is not None:
-        graphs.append(_to_onnx(_for_inference(encoder, "encoder"), decoder(z).detach(), "encoder"))
-    manifold = manifold_from_onnx(*graphs, initial_latent=initial_latent, snapshots=snapshots)
-    nearby = 0.05 * torch.randn(3, dim, dtype=dtype, generator=torch.Generator().manual_seed(0))
+        encoder = _for_inference(encoder, "encoder")
+        encoder_graph = _to_onnx(encoder, decoder(z).detach(), "encoder")
+    manifold = manifold_from_onnx(
+        decoder_graph, encoder_graph, initial_latent=initial_latent, snapshots=snapshots
+    )
+
+    # The check is made at a few points near the initial latent state.
+    generator = torch.Generator().manual_seed(0)
+    offsets = 0.05 * torch.randn(3, dim, dtype=dtype, generator=generator)
     start = torch.tensor(manifold.initial_latent, dtype=dtype)
-    verify_decoder(manifold.decoder, lambda z: decoder(z).flatten(1), start + nearby)
+    verify_decoder(manifold.decoder, lambda z: decoder(z).flatten(1), start + offsets)
     return manifold
 
 
 def _for_inference(module: nn.Module, role: str) -> nn.Module:
+    """A copy of a user's module, on the CPU and in evaluation mode."""
     if not isinstance(module, nn.Module):
         raise InputError(f"the {role} must be a torch.nn.Module, got {module!r:.80}")
     return copy.deepcopy(module).cpu().eval()
 
 
 def _to_onnx(module: nn.Module, example: Tensor, role: str) -> onnx.ModelProto:
+    """Export `module` by tracing it on `example`. The first axis, the batch, may have any size."""
     buffer = io.BytesIO()
     try:
         # The tracing exporter is deprecated, but unlike its successor needs no other package.

@@ -1,8 +1,14 @@
-"""From snapshots to a manifold."""
+"""Offline training: from snapshots to a manifold.
+
+1. An `Architecture` computes the scaling from the snapshots, and builds its network.
+2. A `Trainer` fits the weights by stochastic gradient descent.
+3. The architecture exports the encoder and the decoder, which are then compared with torch.
+
+Source: Lee and Carlberg, section 5 and its algorithm for offline training.
+"""
 
 import hashlib
 import warnings
-from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -22,9 +28,19 @@ from ._architectures.base import Architecture
 from ._architectures.coordinate import Pointwise
 from ._architectures.factored import Factored
 from ._export import as_array
-from ._fit import UNLIMITED, VALIDATION_BATCH, Fit, Run, split, validation_loss
+from ._fit import (
+    UNLIMITED,
+    RunOptions,
+    Trainer,
+    evaluation_batches,
+    split_at_random,
+    validation_loss,
+)
 from ._linear_part import with_linear_part
 from ._recipe import Recipe, resolve
+
+VERIFIED_SNAPSHOTS = 5
+HASH_LENGTH = 16  # hexadecimal digits
 
 
 def train(
@@ -83,20 +99,25 @@ def train(
     FastromError
         If the loss stops being finite.
     """
-    snapshots, dim = require_snapshots(snapshots), checks.integer(dim, "dim")
-    core = dim - checks.integer(linear_dim, "linear_dim", minimum=0)
-    if core < 1:
+    snapshots = require_snapshots(snapshots)
+    dim = checks.integer(dim, "dim")
+    network_dim = dim - checks.integer(linear_dim, "linear_dim", minimum=0)
+    if network_dim < 1:
         raise InputError(f"linear_dim={linear_dim} leaves the network none of dim={dim}; lower it")
-    build = ARCHITECTURES.choose(architecture)
-    if linear_dim and not build.is_centred:
+    architecture_class = ARCHITECTURES.choose(architecture)
+    if linear_dim and not architecture_class.is_centred:
         raise InputError(f"architecture={architecture!r} has no linear part; leave out linear_dim")
-    run = _run(seed, device, time_budget, checkpoint, progress)
-    settings = _filling_the_budget(recipe, run, settings)
-    recipe = resolve(recipe, build.defaults, len(snapshots.layout.grid or "x"), settings)
+    options = _checked_options(seed, time_budget, checkpoint, device=device, progress=progress)
+    grid = snapshots.layout.grid
+    n_axes = len(grid) if grid else 1
+    recipe = _full_recipe(recipe, settings, architecture_class, options, n_axes)
+
     with torch.random.fork_rng(devices=[]):  # Building layers draws from the global generator.
-        learner = build(snapshots, core, recipe)
-    manifold = _fit_and_export(learner, snapshots, core, recipe, run)
-    return with_linear_part(manifold, snapshots, linear_dim) if linear_dim else manifold
+        learner = architecture_class(snapshots, network_dim, recipe)
+    manifold = _fit_and_export(learner, snapshots, network_dim, recipe, options)
+    if linear_dim:
+        return with_linear_part(manifold, snapshots, linear_dim)
+    return manifold
 
 
 def distill(
@@ -135,16 +156,15 @@ def distill(
     snapshots = require_snapshots(snapshots)
     if not isinstance(manifold, Manifold) or manifold.layout.conflicts_with(snapshots.layout):
         raise InputError(f"{manifold!r} is not a manifold of {snapshots!r}; pass its snapshots")
-    run = _run(seed, device, time_budget, checkpoint, progress)
-    settings = _filling_the_budget(recipe, run, settings)
-    recipe = resolve(recipe, Factored.defaults, 1, settings)
-    codes = manifold.latents_of(snapshots)
-    codes = (codes - codes.mean(axis=0)) / np.maximum(codes.std(axis=0), 1e-30)
+    options = _checked_options(seed, time_budget, checkpoint, device=device, progress=progress)
+    recipe = _full_recipe(recipe, settings, Factored, options)
+
+    latents = manifold.latents_of(snapshots)
+    standardised = (latents - latents.mean(axis=0)) / np.maximum(latents.std(axis=0), 1e-30)
     with torch.random.fork_rng(devices=[]):
-        learner = Factored(snapshots, manifold.dim, recipe, codes)
-    return _fit_and_export(
-        learner, snapshots, manifold.dim, recipe, run, manifold.digest.hex()[:16]
-    )
+        learner = Factored(snapshots, manifold.dim, recipe, latents=standardised)
+    targets = manifold.digest.hex()[:HASH_LENGTH]
+    return _fit_and_export(learner, snapshots, manifold.dim, recipe, options, targets=targets)
 
 
 def train_on_modes(
@@ -157,11 +177,11 @@ def train_on_modes(
     settings: dict[str, Any],
 ) -> Manifold:
     """A factored manifold for `reduce`, which has decomposed the snapshots already."""
-    run = _run(seed, "auto", time_budget, checkpoint, False)
-    recipe = resolve("fast", Factored.defaults, 1, _filling_the_budget("fast", run, settings))
+    options = _checked_options(seed, time_budget, checkpoint, device="auto", progress=False)
+    recipe = _full_recipe("fast", settings, Factored, options)
     with torch.random.fork_rng(devices=[]):
         learner = Factored(snapshots, dim, recipe, modes=modes)
-    return _fit_and_export(learner, snapshots, dim, recipe, run)
+    return _fit_and_export(learner, snapshots, dim, recipe, options)
 
 
 def train_on_positions(
@@ -172,35 +192,26 @@ def train_on_positions(
     checkpoint: PathLike | None,
 ) -> Manifold:
     """A coordinate manifold for `reduce`, which has its own validation runs."""
-    run, dim = (
-        _run(seed, "auto", time_budget, checkpoint, False),
-        TimeParameterCoordinates.of(snapshots).dim,
-    )
-    recipe = resolve(
-        "fast",
-        Pointwise.defaults,
-        1,
-        _filling_the_budget("fast", run, {"validation_fraction": 0.02}),
-    )
+    options = _checked_options(seed, time_budget, checkpoint, device="auto", progress=False)
+    dim = TimeParameterCoordinates.of(snapshots).dim
+    recipe = _full_recipe("fast", {"validation_fraction": 0.02}, Pointwise, options)
     with (
         torch.random.fork_rng(devices=[]),
         warnings.catch_warnings(action="ignore", category=FastromWarning),
     ):
-        return _fit_and_export(
-            Pointwise(snapshots, dim, recipe, scale), snapshots, dim, recipe, run
-        )
+        learner = Pointwise(snapshots, dim, recipe, scale)
+        return _fit_and_export(learner, snapshots, dim, recipe, options)
 
 
-def _filling_the_budget(recipe: Recipe | str, run: Run, settings: dict[str, Any]) -> dict[str, Any]:
-    is_open = (
-        recipe == "fast" and run.time_budget is not None and not {"steps", "epochs"} & set(settings)
-    )
-    return settings | {"steps": UNLIMITED} if is_open else settings
-
-
-def _run(
-    seed: int, device: str, time_budget: float | None, checkpoint: PathLike | None, progress: bool
-) -> Run:
+def _checked_options(
+    seed: int,
+    time_budget: float | None,
+    checkpoint: PathLike | None,
+    *,
+    device: str,
+    progress: bool,
+) -> RunOptions:
+    """Check these arguments of `train`, and choose the device."""
     checks.choice(device, "device", ("auto", "cpu", "cuda"))
     on_gpu = device != "cpu" and torch.cuda.is_available()
     if device == "cuda" and not on_gpu:
@@ -208,9 +219,32 @@ def _run(
             "device='cuda' needs a GPU, but PyTorch finds none; install a CUDA build of torch, "
             "or pass device='cpu' or device='auto'"
         )
-    budget = None if time_budget is None else checks.positive(time_budget, "time_budget")
-    place = torch.device("cuda" if on_gpu else "cpu")
-    return Run(checks.integer(seed, "seed", minimum=0), place, budget, checkpoint, progress)
+    if time_budget is not None:
+        time_budget = checks.positive(time_budget, "time_budget")
+    return RunOptions(
+        seed=checks.integer(seed, "seed", minimum=0),
+        device=torch.device("cuda" if on_gpu else "cpu"),
+        time_budget=time_budget,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+
+
+def _full_recipe(
+    recipe: Recipe | str,
+    settings: dict[str, Any],
+    architecture: type[Architecture],
+    options: RunOptions,
+    n_axes: int = 1,
+) -> Recipe:
+    """`recipe` with the caller's `settings` and the architecture's defaults.
+
+    The "fast" one uses all of a time budget, unless the settings give its length.
+    """
+    has_length = "steps" in settings or "epochs" in settings
+    if recipe == "fast" and options.time_budget is not None and not has_length:
+        settings = settings | {"steps": UNLIMITED}
+    return resolve(recipe, architecture.defaults, n_axes=n_axes, changes=settings)
 
 
 def _fit_and_export(
@@ -218,52 +252,79 @@ def _fit_and_export(
     snapshots: Snapshots,
     dim: int,
     recipe: Recipe,
-    run: Run,
+    options: RunOptions,
+    *,
     targets: str = "own",
 ) -> Manifold:
-    network, everything = learner.network, np.arange(snapshots.n_snapshots)
-    network.initialise(recipe.init, torch.Generator().manual_seed(run.seed))
-    network.to(run.device)
-    # Every trajectory starts with the zero snapshot. Any error there shifts whole solutions,
-    # so one copy joins every batch.
-    zeros = everything[:0] if snapshots.steady or not learner.is_centred else snapshots.offsets[:-1]
-    rows = split(np.setdiff1d(everything, zeros), recipe, run.seed)
-    identity = {"snapshots": _fingerprint(snapshots), "dim": dim, "kind": type(learner).__name__}
-    if run.checkpoint is not None:
-        identity["all snapshots"] = _digest(
-            (snapshots.read(span) for span in snapshots.spans()),
-            repr(tuple(snapshots.layout.as_json().values())[:4]),
-            snapshots.steady,
-        )
+    """Train the network of `learner` from its first weights, and return its manifold.
+
+    `targets` tells a checkpoint where the latent states come from, if they are given.
+    """
+    network = learner.network
+    network.initialise(recipe.init, torch.Generator().manual_seed(options.seed))
+    network.to(options.device)
+
+    # Every centred trajectory starts with the zero snapshot. Any error there shifts whole
+    # solutions (section 4.3), so one copy joins every batch.
+    zero_rows = np.empty(0, dtype=int)
+    if learner.is_centred and not snapshots.steady:
+        zero_rows = snapshots.offsets[:-1]
+    other_rows = np.setdiff1d(np.arange(snapshots.n_snapshots), zero_rows)
+    split = split_at_random(other_rows, recipe, options.seed)
+
+    identity = {"snapshots": _quick_hash(snapshots), "dim": dim, "kind": type(learner).__name__}
+    if options.checkpoint is not None:
+        identity["all snapshots"] = _full_hash(snapshots)
         identity["targets"] = targets
     with torch.enable_grad():
-        outcome = Fit(network, learner.errors, rows, zeros[:1], recipe, run, identity).optimise()
-    learner.polish(np.union1d(rows[0], zeros), rows[1])
-    report = {
-        **{name: value for name, value in asdict(outcome).items() if name != "best_loss"},
-        "validation_loss": validation_loss(learner.errors, rows[1]),
-        "recipe": asdict(recipe),
-        "seed": run.seed,
-    }
+        trainer = Trainer(
+            network,
+            learner.errors,
+            split=split,
+            rows_in_every_batch=zero_rows[:1],
+            recipe=recipe,
+            options=options,
+            identity=identity,
+        )
+        progress = trainer.optimise()
+    del trainer  # The optimiser's state is several times the size of the network.
+    learner.polish(np.union1d(split.training, zero_rows), split.validation)
 
-    network.cpu()  # The comparison must not see a GPU's reduced precision.
+    report = asdict(progress)
+    del report["best_loss"]  # Polishing may have lowered it.
+    report["validation_loss"] = validation_loss(learner.errors, split.validation)
+    report["recipe"] = asdict(recipe)
+    report["seed"] = options.seed
+    return replace(_verified_export(learner, snapshots), training=report)
+
+
+def _verified_export(learner: Architecture, snapshots: Snapshots) -> Manifold:
+    """The manifold in ONNX, compared with torch, and with its trained range."""
+    learner.network.cpu()  # The comparison must not see a GPU's reduced precision.
     with torch.no_grad():
-        parts = np.array_split(everything, -(-everything.size // VALIDATION_BATCH))
-        latents = torch.cat([learner.encode(part) for part in parts])
+        batches = evaluation_batches(np.arange(snapshots.n_snapshots))
+        latents = torch.cat([learner.encode(batch) for batch in batches])
     manifold = learner.export()
-    probes = np.unique(np.linspace(0, everything[-1], 5).astype(int))
-    learner.verify(manifold, probes, latents[probes])
-    return replace(manifold.covering(snapshots, as_array(latents)), training=report)
+    rows = _evenly_spaced_rows(snapshots, VERIFIED_SNAPSHOTS)
+    learner.verify(manifold, rows, latents[rows])
+    return manifold.covering(snapshots, as_array(latents))
 
 
-def _fingerprint(snapshots: Snapshots) -> str:
-    rows = np.unique(np.linspace(0, snapshots.n_snapshots - 1, 16).astype(int))
+def _evenly_spaced_rows(snapshots: Snapshots, count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, snapshots.n_snapshots - 1, count).astype(int))
+
+
+def _quick_hash(snapshots: Snapshots) -> str:
+    """A hash of a few snapshots and of the runs' lengths."""
+    rows = _evenly_spaced_rows(snapshots, 16)
     content = snapshots.read(rows).tobytes() + snapshots.lengths.tobytes()
-    return hashlib.sha256(content).hexdigest()[:16]
+    return hashlib.sha256(content).hexdigest()[:HASH_LENGTH]
 
 
-def _digest(blocks: Iterable[np.ndarray], *more: object) -> str:
-    digest = hashlib.sha256(repr(more).encode())
-    for block in blocks:
-        digest.update(np.ascontiguousarray(block).data)
-    return digest.hexdigest()[:16]
+def _full_hash(snapshots: Snapshots) -> str:
+    """A hash of every snapshot, of the layout, and of whether they are steady."""
+    layout = repr(tuple(snapshots.layout.as_json().values())[:4])
+    digest = hashlib.sha256(repr((layout, snapshots.steady)).encode())
+    for span in snapshots.spans():
+        digest.update(np.ascontiguousarray(snapshots.read(span)).data)
+    return digest.hexdigest()[:HASH_LENGTH]

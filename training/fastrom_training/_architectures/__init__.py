@@ -1,4 +1,9 @@
-"""Architectures: each is an autoencoder with its scaling, defaults and export."""
+"""Architectures: each is a network with its scaling, defaults and export.
+
+`base` says what training needs of one. `conv` is the paper's autoencoder, and `factored` a dense
+one on POD coefficients. `coordinate` is a function of position: its layers are in
+`front_network`, and its training data in `point_pool`.
+"""
 
 from fastrom._support.registry import Registry
 

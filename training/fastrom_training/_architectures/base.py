@@ -15,7 +15,11 @@ from fastrom_training._verify import require_agreement, verify_decoder
 
 
 class Architecture(ABC):
-    """An autoencoder with its data and scaling."""
+    """An autoencoder with its data and scaling.
+
+    `rows` are always the rising numbers of some snapshots. A checkpoint records the name of the
+    subclass.
+    """
 
     network: Any
     snapshots: Snapshots
@@ -27,11 +31,11 @@ class Architecture(ABC):
     @staticmethod
     @abstractmethod
     def defaults(recipe: Recipe, n_axes: int) -> dict[str, Any]:
-        """Values for the fields that `recipe` may leave as None."""
+        """Values for the fields that `recipe` may leave as None, on a grid of `n_axes` axes."""
 
     @abstractmethod
     def errors(self, rows: np.ndarray) -> Tensor:
-        """Scaled reconstruction errors of the snapshots at rising row numbers."""
+        """The scaled reconstruction errors, (row, ...). The loss is their mean square."""
 
     @abstractmethod
     def export(self) -> Manifold:
@@ -39,20 +43,21 @@ class Architecture(ABC):
 
     @abstractmethod
     def decode(self, z: Tensor) -> Tensor:
-        """What the exported decoder's network should compute, from the torch layers."""
+        """What the exported decoder's network should compute, (batch, output), by torch."""
 
     @abstractmethod
     def encode(self, rows: np.ndarray) -> Tensor:
-        """The latent states of the snapshots at rising row numbers."""
+        """The latent states of some snapshots, (row, dim)."""
 
     def polish(self, training_rows: np.ndarray, validation_rows: np.ndarray) -> None:  # noqa: B027
         """Improve the trained weights by means other than gradient steps."""
 
     def verify(self, manifold: Manifold, rows: np.ndarray, latents: Tensor) -> None:
-        """Compare the export with torch, at the snapshots `rows`."""
+        """Compare the export with torch, at some snapshots and their `latents`."""
         verify_decoder(manifold.decoder, self.decode, latents)
         require_agreement("encoder", manifold.latents_of(self.snapshots, rows), as_array(latents))
 
     def tensor(self, array: np.ndarray) -> Tensor:
+        """`array` in the network's precision, and on its device."""
         weight = next(self.network.parameters())
         return torch.as_tensor(array, dtype=weight.dtype, device=weight.device)

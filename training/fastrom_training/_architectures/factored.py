@@ -1,9 +1,16 @@
-"""g(z) = B h(z): a small network on POD coefficients, whose cost does not depend on N."""
+"""The factored decoder: a small network on POD coefficients, whose cost does not depend on N.
+
+    g(z) = B h(z),    h(z) = mean + unit * output_scale * decoder(z)
+
+B holds the leading POD modes. The autoencoder sees (coefficients - mean) / unit. All modes share
+that unit, so the loss is in proportion to the error in the channel-scaled state.
+"""
 
 import copy
 from typing import Any
 
 import numpy as np
+import onnx
 import torch
 from torch import Tensor
 
@@ -21,12 +28,17 @@ from fastrom_training._recipe import Recipe
 
 from .base import Architecture
 
-MOST_MODES, SMALLEST_MODE = 128, 1e-5
+# Where the recipe does not give the number of modes:
+MOST_MODES = 128
+SMALLEST_MODE = 1e-5  # of the first singular value
+
+ENCODER_ERROR_WEIGHT = 0.1  # in the loss, where the latent states are given
 
 
 class Factored(Architecture):
-    """With `codes`, each snapshot's latent state is given instead of learnt.
+    """A dense autoencoder on the snapshots' POD coefficients.
 
+    With `latents`, (snapshot, dim), each snapshot's latent state is given instead of learnt.
     `modes` are those of the snapshots, if the caller has them already.
     """
 
@@ -35,24 +47,33 @@ class Factored(Architecture):
         snapshots: Snapshots,
         dim: int,
         recipe: Recipe,
-        codes: np.ndarray | None = None,
+        latents: np.ndarray | None = None,
         modes: Modes | None = None,
     ) -> None:
         if recipe.modes is not None and recipe.modes < dim:
             raise InputError(f"modes={recipe.modes} is below dim={dim}; raise modes")
-        self.snapshots, self.dim, self.recipe, self.codes = snapshots, dim, recipe, codes
-        count = recipe.modes or max(MOST_MODES, dim)
-        modes = modes or leading_modes(snapshots, count, snapshots.statistics.scale)
-        basis, values, coefficients, self.scale = modes.leading(count)
-        require_rank(dim, values.size)
-        width = recipe.modes or max(dim, int(np.sum(values > SMALLEST_MODE * values[0])))
-        self.basis = np.ascontiguousarray(basis[:, :width], dtype=recipe.dtype)
-        coefficients = coefficients[:, :width]
-        self.mean, spread = coefficients.mean(axis=0), coefficients.std(axis=0)
+        self.snapshots = snapshots
+        self.dim = dim
+        self.recipe = recipe
+        self.given_latents = latents
+
+        most_modes = recipe.modes or max(MOST_MODES, dim)
+        if modes is None:
+            modes = leading_modes(snapshots, most_modes, snapshots.statistics.scale)
+        modes = modes.leading(most_modes)
+        require_rank(dim, modes.values.size)
+        n_significant = int(np.sum(modes.values > SMALLEST_MODE * modes.values[0]))
+        n_modes = recipe.modes or max(dim, n_significant)
+        self.basis = np.ascontiguousarray(modes.basis[:, :n_modes], dtype=recipe.dtype)
+        self.channel_scale = modes.scale
+
+        coefficients = modes.coefficients[:, :n_modes]
+        spread = coefficients.std(axis=0)
+        self.mean = coefficients.mean(axis=0)
         self.unit = float(spread.max()) or 1.0
         # Outputs start between their own size and the largest, which trains fastest.
         self.output_scale = np.sqrt(np.maximum(spread / self.unit, 1e-8))
-        self.data = (coefficients - self.mean) / self.unit
+        self.scaled_coefficients = (coefficients - self.mean) / self.unit
         self.network = dense_autoencoder(self.mean.size, dim, recipe)
 
     @staticmethod
@@ -60,14 +81,17 @@ class Factored(Architecture):
         return {"learning_rate": 8e-3, "batch_size": 256, "activation": "tanh"}
 
     def errors(self, rows: np.ndarray) -> Tensor:
-        x = self.tensor(self.data[rows])
+        """The errors of the scaled coefficients, and then any of the given latent states."""
+        x = self.tensor(self.scaled_coefficients[rows])
         encoded = self.network.encoder(x)
-        z = encoded if self.codes is None else self.tensor(self.codes[rows])
+        z = encoded if self.given_latents is None else self.tensor(self.given_latents[rows])
         errors = self.network.decoder(z) * self.tensor(self.output_scale) - x
-        return errors if self.codes is None else torch.cat([errors, 0.1 * (encoded - z)], dim=1)
+        if self.given_latents is None:
+            return errors
+        return torch.cat([errors, ENCODER_ERROR_WEIGHT * (encoded - z)], dim=1)
 
     def encode(self, rows: np.ndarray) -> Tensor:
-        return self.network.encoder(self.tensor(self.data[rows]))
+        return self.network.encoder(self.tensor(self.scaled_coefficients[rows]))
 
     def decode(self, z: Tensor) -> Tensor:
         scale = self.tensor(self.output_scale * self.unit)
@@ -76,48 +100,65 @@ class Factored(Architecture):
     @torch.no_grad()
     def polish(self, training_rows: np.ndarray, validation_rows: np.ndarray) -> None:
         """Refit the last layer by least squares, and keep it if validation agrees."""
-        before = validation_loss(self.errors, validation_rows)
-        weights = copy.deepcopy(self.network.state_dict())
-        last: Any = self.network.decoder[-1]
-        given = None if self.codes is None else self.tensor(self.codes[training_rows])
-        z = self.encode(training_rows) if given is None else given
-        features = np.c_[as_array(self.network.decoder[:-1](z)), np.ones(len(z))]
-        misfit = self.data[training_rows] / self.output_scale - as_array(self.network.decoder(z))
+        loss_before = validation_loss(self.errors, validation_rows)
+        weights_before = copy.deepcopy(self.network.state_dict())
+        if self.given_latents is None:
+            z = self.encode(training_rows)
+        else:
+            z = self.tensor(self.given_latents[training_rows])
+
+        decoder = self.network.decoder
+        features = np.c_[as_array(decoder[:-1](z)), np.ones(len(z))]
+        misfit = self.scaled_coefficients[training_rows] / self.output_scale - as_array(decoder(z))
         # The cut-off keeps the weights small enough for single precision.
         change = np.linalg.lstsq(features, misfit, rcond=1e-5)[0]
-        last.weight += self.tensor(change[:-1].T)
-        last.bias += self.tensor(change[-1])
-        if not validation_loss(self.errors, validation_rows) < before:
-            self.network.load_state_dict(weights)
+        last_layer = decoder[-1]
+        last_layer.weight += self.tensor(change[:-1].T)
+        last_layer.bias += self.tensor(change[-1])
+        if not validation_loss(self.errors, validation_rows) < loss_before:
+            self.network.load_state_dict(weights_before)
 
     def export(self) -> Manifold:
-        latent: list[int | str] = ["batch", self.dim]
-        modes: list[int | str] = ["batch", self.mean.size]
-        graph = Graph(self.recipe.dtype)
-        scale = self.output_scale * self.unit
-        x, _, costs = add_decoder(graph, self.network.decoder, "latent", scale, self.mean)
-        network = graph.model({"latent": latent}, {"value": (x, modes)})
-        record_costs(network, costs)
-
-        graph = Graph(self.recipe.dtype)
-        x = graph.op("Div", graph.op("Sub", "state", graph.constant(self.mean)), self.unit)
-        x = add_encoder(graph, self.network.encoder, x)
         return Manifold(
             "factored",
-            Product(network, basis=self.basis),
-            self.snapshots.layout,
-            np.zeros(self.dim),
-            graph.model({"state": modes}, {"latent": (x, latent)}),
-            self.scale,
+            decoder=Product(self._decoder_graph(), basis=self.basis),
+            layout=self.snapshots.layout,
+            initial_latent=np.zeros(self.dim),
+            encoder=self._encoder_graph(),
+            channel_scale=self.channel_scale,
+        )
+
+    def _decoder_graph(self) -> onnx.ModelProto:
+        """h in ONNX."""
+        graph = Graph(self.recipe.dtype)
+        scale = self.output_scale * self.unit
+        x, _, costs = add_decoder(
+            graph, self.network.decoder, "latent", scale=scale, shift=self.mean
+        )
+        model = graph.model(
+            {"latent": ["batch", self.dim]}, {"value": (x, ["batch", self.mean.size])}
+        )
+        record_costs(model, costs)
+        return model
+
+    def _encoder_graph(self) -> onnx.ModelProto:
+        """The encoder in ONNX. Its input is the POD coefficients."""
+        graph = Graph(self.recipe.dtype)
+        x = graph.op("Sub", "state", graph.constant(self.mean))
+        x = graph.op("Div", x, self.unit)
+        x = add_encoder(graph, self.network.encoder, x)
+        return graph.model(
+            {"state": ["batch", self.mean.size]}, {"latent": (x, ["batch", self.dim])}
         )
 
 
-def dense_autoencoder(width: int, dim: int, recipe: Recipe) -> Autoencoder:
+def dense_autoencoder(n_modes: int, dim: int, recipe: Recipe) -> Autoencoder:
+    """Dense layers from `n_modes` coefficients to `dim` latent coordinates, and back."""
     hidden = recipe.hidden
     if hidden is None:  # The last hidden layer bounds the rank of the decoder's outputs.
-        hidden = (32, 64, 64) if width <= 64 else (64, 128, max(128, width))
+        hidden = (32, 64, 64) if n_modes <= 64 else (64, 128, max(128, n_modes))
     # Encoding is the easier map, and is not run online.
-    narrow = [min(n, 64) for n in hidden[::-1][:2]]
-    return Autoencoder(
-        dense_layers([width, *narrow, dim], recipe), dense_layers([dim, *hidden, width], recipe)
-    )
+    encoder_hidden = [min(width, 64) for width in reversed(hidden[-2:])]
+    encoder = dense_layers([n_modes, *encoder_hidden, dim], recipe)
+    decoder = dense_layers([dim, *hidden, n_modes], recipe)
+    return Autoencoder(encoder, decoder)
