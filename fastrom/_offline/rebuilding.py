@@ -26,6 +26,7 @@ from fastrom._programs.opcodes import LINEAR
 from fastrom._programs.program import Program
 from fastrom._programs.reach import Reach, crossings, global_slots
 from fastrom._support.jit import unsigned
+from fastrom._support.parameter_box import ParameterBox
 
 from .few_points import FewPoints, few_points
 from .random_choice import priority_draws, priority_sample, training_rows
@@ -106,6 +107,8 @@ class _Examples:
         self.tolerance = tolerance
         self.seed = seed
         self.mus = np.asarray(snapshots.parameters)
+        box = ParameterBox(self.mus.min(axis=0), self.mus.max(axis=0))
+        self.unit_mus = box.to_unit(self.mus)  # (run, parameter that varies)
 
     def values(self, program: Program, count: int) -> np.ndarray:
         """The outputs of `program`, (example, output), less the examples where any is undefined."""
@@ -140,10 +143,7 @@ class _Examples:
         the runs.
         """
         snapshots = self.snapshots
-        widths = np.ptp(self.mus, axis=0)
-        distances = np.linalg.norm(
-            (self.mus - self.mus[run]) / np.where(widths > 0, widths, 1.0), axis=1
-        )
+        distances = np.linalg.norm(self.unit_mus - self.unit_mus[run], axis=1)
         n_nearest = 1 + 2 * self.mus.shape[1]  # the run itself, and two for each parameter
         other_run = rng.choice(np.argsort(distances)[:n_nearest])
         step = min(row - snapshots.offsets[run], snapshots.lengths[other_run] - 1)
