@@ -17,11 +17,15 @@ TELEMETRY_SWITCH = "ORT_DISABLE_TELEMETRY"
 
 @cache
 def clash() -> str | None:
-    """The two packages write to one folder, so the later one breaks the earlier."""
+    """What to tell the user if both onnxruntime and onnxruntime-gpu are installed, or else None.
+
+    The two packages write to one folder, so the later one breaks the earlier.
+    """
     from importlib import metadata
 
-    if not all(any(metadata.distributions(name=n)) for n in ("onnxruntime", "onnxruntime-gpu")):
-        return None
+    for package in "onnxruntime", "onnxruntime-gpu":
+        if not any(metadata.distributions(name=package)):
+            return None
     return (
         "onnxruntime and onnxruntime-gpu are both installed, and overwrite each other (run: pip "
         "uninstall -y onnxruntime onnxruntime-gpu && pip install onnxruntime-gpu)"
@@ -29,8 +33,10 @@ def clash() -> str | None:
 
 
 def _import_runtime() -> Any:
-    undecided, running = TELEMETRY_SWITCH not in os.environ, "onnxruntime" in sys.modules
-    if undecided and not running:  # It is read once, as onnxruntime starts.
+    """The module onnxruntime, with its telemetry off unless the user has set the switch."""
+    user_has_chosen = TELEMETRY_SWITCH in os.environ
+    was_imported = "onnxruntime" in sys.modules
+    if not user_has_chosen and not was_imported:  # It is read once, as onnxruntime starts.
         os.environ[TELEMETRY_SWITCH] = "1"
     try:
         runtime = import_module("onnxruntime")
@@ -40,7 +46,7 @@ def _import_runtime() -> Any:
         raise DependencyError(
             f"onnxruntime does not load ({error}); {clash() or remedy}"
         ) from error
-    if undecided and running:
+    if not user_has_chosen and was_imported:
         runtime.disable_telemetry_events()
     return runtime
 
@@ -55,7 +61,8 @@ def silenced() -> Iterator[None]:
             original = os.dup(2)
             stack.callback(os.close, original)
             stack.callback(os.dup2, original, 2)
-            os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 2)
+            nowhere = stack.enter_context(open(os.devnull, "wb"))
+            os.dup2(nowhere.fileno(), 2)
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
         yield
 

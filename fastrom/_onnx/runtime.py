@@ -20,10 +20,12 @@ from fastrom._support.internals import unwrapped
 from .graph import Graph
 from .installation import clash, ort, silenced
 
-CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
+CUDA = "CUDAExecutionProvider"
+CPU = "CPUExecutionProvider"
 # TF32 costs about 1e-3 of accuracy, and the exhaustive cuDNN search seconds per shape.
 CUDA_OPTIONS = {"use_tf32": "0", "cudnn_conv_algo_search": "HEURISTIC"}
-# One core does this many in about the 0.1 ms that two copies and a few launches take on a GPU.
+# One core does this many multiplications in about the 0.1 ms that two copies and a few launches
+# take on a GPU.
 LEAST_GPU_WORK = 2e6
 DEVICES = ("auto", "cpu", "cuda")
 CUDA_NEEDS = (
@@ -32,18 +34,22 @@ CUDA_NEEDS = (
 )
 
 _cuda_owners: set[int] = set()  # the process that started CUDA, which a fork inherits
-_reported_obstacles: set[str] = set()
+_reported_obstacles: set[str] = set()  # Each gets one warning.
 
 
 class Session:
-    """A graph, of which the first output is used. Safe to share between threads."""
+    """A graph that onnxruntime has loaded, of which the first output is used.
+
+    It is safe to share between threads.
+    """
 
     def __init__(self, model: onnx.ModelProto, device: str = "cpu") -> None:
         options = ort.SessionOptions()
         # These graphs are too small to share out, and idle workers would spin. Batched solves
         # use the other cores.
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.log_severity_level = 4
+        options.intra_op_num_threads = 1
+        options.inter_op_num_threads = 1
+        options.log_severity_level = 4  # fatal errors only
         providers = [(CUDA, CUDA_OPTIONS), CPU] if device == "cuda" else [CPU]
         self._session = ort.InferenceSession(
             model.SerializeToString(), options, providers, enable_fallback=False
@@ -51,26 +57,32 @@ class Session:
         self._session.disable_fallback()
         if device == "cuda" and CUDA not in self._session.get_providers():
             raise _no_gpu("onnxruntime could not start its CUDA provider")
-        self._inputs = [each.name for each in self._session.get_inputs()]
+        self._inputs = [value.name for value in self._session.get_inputs()]
         self._output = self._session.get_outputs()[0].name
         self.device = device
 
     def __call__(self, *inputs: np.ndarray) -> np.ndarray:
-        given = dict(zip(self._inputs, map(np.ascontiguousarray, inputs), strict=True))
-        return self._session.run([self._output], given)[0]
+        """Run the graph once, and return its output as a new array."""
+        by_name = dict(zip(self._inputs, map(np.ascontiguousarray, inputs), strict=True))
+        return self._session.run([self._output], by_name)[0]
 
     def bind(self, x: np.ndarray, out: np.ndarray) -> Callable[[], None]:
-        """A call that reads `x` as it then is, and fills `out`."""
+        """A call without arguments that reads `x` as it then is, and fills `out`.
+
+        On the CPU, onnxruntime works on the two arrays' own memory. For a GPU, each call copies
+        `x` there and the result back.
+        """
+        source = self._buffer(x)
+        target = self._buffer(out)
         binding = self._session.io_binding()
-        source, target = (self._buffer(array) for array in (x, out))
         binding.bind_ortvalue_input(self._inputs[0], source)
         binding.bind_ortvalue_output(self._output, target)
         options = ort.RunOptions()  # Without them, each call builds its own.
-        run: Any = partial(self._session.run_with_iobinding, binding, options)
+
         if self.device == "cpu":
-            session, bound = unwrapped(self._session, binding)
-            run = partial(session.run_with_iobinding, bound, options)
-            run.keeps_alive = binding, source, target, x, out
+            raw_session, raw_binding = unwrapped(self._session, binding)
+            run: Any = partial(raw_session.run_with_iobinding, raw_binding, options)
+            run.keeps_alive = (binding, source, target, x, out)
             return run
 
         def run_on_device() -> None:
@@ -78,13 +90,14 @@ class Session:
             # Binding copies an input whose first operator runs on the CPU, so it is bound again.
             binding.bind_ortvalue_input(self._inputs[0], source)
             binding.synchronize_inputs()
-            run()
+            self._session.run_with_iobinding(binding, options)
             binding.synchronize_outputs()
             np.copyto(out, target.numpy())
 
         return run_on_device
 
     def _buffer(self, array: np.ndarray) -> Any:
+        """Memory on the session's device for an array like this one."""
         if self.device == "cpu":
             return ort.OrtValue.ortvalue_from_numpy(array)  # shares the array's memory
         return ort.OrtValue.ortvalue_from_shape_and_type(array.shape, array.dtype.type, "cuda", 0)
@@ -119,6 +132,7 @@ def _no_gpu(obstacle: str) -> DeviceError:
 
 
 def _cuda_obstacle() -> str | None:
+    """Why this process cannot use CUDA, or None if it can."""
     if _cuda_owners - {os.getpid()}:
         return (
             "this process was forked from one that had started CUDA, which does not survive that "
@@ -129,6 +143,7 @@ def _cuda_obstacle() -> str | None:
 
 @cache
 def _probe_cuda(process: int) -> str | None:
+    """Try a tiny graph on the GPU, once in each process. Returns what went wrong, if anything."""
     if CUDA not in ort.get_available_providers():
         return clash() or "this build of onnxruntime has no CUDA provider"
     # onnxruntime lists CUDA even without a GPU, and prints errors when asked for it.
@@ -148,7 +163,10 @@ def _probe_cuda(process: int) -> str | None:
 
 @cache
 def _driver_sees_a_gpu() -> bool:
-    """A forked process, in which the driver would not start, inherits the answer."""
+    """Whether NVIDIA's driver is installed and counts a GPU.
+
+    A forked process, in which the driver would not start, inherits the cached answer.
+    """
     count = ctypes.c_int(0)
     with contextlib.suppress(OSError, AttributeError):
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")

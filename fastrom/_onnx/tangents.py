@@ -1,6 +1,7 @@
 """The tangent of each tensor of a graph, with one more axis in front for the latent coordinates."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,114 +12,157 @@ from fastrom._support.errors import InputError
 from .graph import Graph
 
 Node = onnx.NodeProto
+# To infer shapes, ONNX needs the values of small constants, such as axes, but not of weights.
+LARGEST_INSPECTED_CONSTANT = 64
 
 
 class Tangents:
+    """The tangents found so far while a graph is differentiated. All tensors go by their names.
+
+    The full tangent of a tensor (batch, ...) is (dim, batch, ...). A tangent may keep a size of 1
+    along some axes for as long as broadcasting makes up for that. The latent state's own is
+    (dim, 1, dim), which lets onnxruntime fold the first layer's tangent into a constant.
+    """
+
     def __init__(self, graph: Graph, latent: str, dim: int) -> None:
-        self.graph, self.op = graph, graph.op
-        self.leading = graph.integers([dim])
-        self.of = {latent: graph.constant(np.eye(dim)[:, None, :])}
-        # Tangents that may still rely on broadcasting. The seed has no batch axis, which lets
-        # onnxruntime fold the first layer's tangent into a constant.
-        self.compact = {latent}
-        self.loose: set[str] = set()  # those of them that may lack more than the batch axis
-        self._latent, self._dim, self._nodes = latent, dim, list(graph.nodes)
+        self.graph = graph
+        self.op = graph.op
+        self._latent = latent
+        self._dim = dim
+        self._original_nodes = list(graph.nodes)
+        self._latent_axis_size = graph.integers([dim])
+        self.of = {latent: graph.constant(np.eye(dim)[:, None, :])}  # for each tensor that varies
+        # The tensors whose tangents may still rely on broadcasting,
+        self.broadcasting = {latent}
+        # and those of them that may do so along more than the batch axis.
+        self.broadcasting_beyond_batch: set[str] = set()
 
     def varies(self, name: str) -> bool:
+        """Whether a tensor depends on the latent state."""
         return name in self.of
 
-    def is_result(self, name: str, kind: str, *inputs: str) -> bool:
-        return any(
-            name in node.output and (node.op_type, *node.input) == (kind, *inputs)
-            for node in self._nodes
-        )
-
-    def stacked(self, shape: str) -> str:
-        return self.op("Concat", self.leading, shape, axis=0)
-
-    def expand(self, tangent: str | float, like: str) -> str:
-        return self.op("Expand", tangent, self.stacked(self.op("Shape", like)))
-
     def full(self, name: str) -> str:
-        if not self.varies(name):
-            return self.expand(0.0, name)
-        return self.expand(self.of[name], name) if name in self.compact else self.of[name]
+        """A tensor's tangent in its full shape. It is zero for a tensor that does not vary."""
+        if self.varies(name) and name not in self.broadcasting:
+            return self.of[name]
+        shape = self.tangent_shape(self.op("Shape", name))
+        return self.op("Expand", self.of.get(name, 0.0), shape)
 
-    def inherit_compactness(self, node: Node) -> None:
-        if all(name in self.compact for name in node.input if self.varies(name)):
-            self.compact.add(node.output[0])
-            if self.loose.intersection(node.input):
-                self.loose.add(node.output[0])
+    def aligned(self, name: str, node: Node, full: bool = False) -> str:
+        """The tangent of one input of `node`, with the rank to which the node broadcasts it.
 
-    def loosen(self, node: Node) -> None:
-        self.compact.add(node.output[0])
-        self.loose.add(node.output[0])
+        Broadcasting adds axes in front, but these must come after the latent axis.
+        """
+        tangent = self.full(name) if full else self.of[name]
+        inputs = [name, *(other for other in node.input if other and other != name)]
+        if all(each in self._ranks for each in inputs):
+            n_missing = max(self._ranks[each] for each in inputs) - self._ranks[name]
+            axes = self.graph.integers(np.arange(1, n_missing + 1))
+            return self.op("Unsqueeze", tangent, axes) if n_missing else tangent
 
-    def shifted(self, axes: str) -> str:
+        # The graph must find the ranks as it runs.
+        op = self.op
+        ranks = [op("Shape", op("Shape", each)) for each in inputs]
+        one = self.graph.integers([1])
+        missing_axes = op("Expand", one, op("Sub", op("Max", *ranks), ranks[0]))
+        existing_axes = op("Shape", tangent, start=1)
+        shape = op("Concat", self._latent_axis_size, missing_axes, existing_axes, axis=0)
+        return op("Reshape", tangent, shape)
+
+    def inherit_broadcasting(self, node: Node) -> None:
+        """Note that the output's tangent relies on broadcasting, if all the inputs' tangents do."""
+        if all(name in self.broadcasting for name in node.input if self.varies(name)):
+            self.broadcasting.add(node.output[0])
+            if self.broadcasting_beyond_batch.intersection(node.input):
+                self.broadcasting_beyond_batch.add(node.output[0])
+
+    def mark_broadcasting(self, node: Node) -> None:
+        """Note that the output's tangent may rely on broadcasting along any axis."""
+        self.broadcasting.add(node.output[0])
+        self.broadcasting_beyond_batch.add(node.output[0])
+
+    def tangent_shape(self, shape: str) -> str:
+        """The shape of a full tangent, from that of its tensor."""
+        return self.op("Concat", self._latent_axis_size, shape, axis=0)
+
+    def shifted_axes(self, axes: str) -> str:
         """Axes of a tensor, as axes of its tangent."""
-        if (known := self._constant(axes)) is not None:  # Old onnxruntimes misread computed ones.
-            return self.graph.constant(known + (known >= 0), known.dtype)
-        from_front = self.op("GreaterOrEqual", axes, self.op("Sub", axes, axes))
-        return self.op("Add", axes, self.op("CastLike", from_front, axes))
+        values = self._constant_value(axes)
+        if values is not None:  # Old releases of onnxruntime misread computed axes.
+            return self.graph.constant(np.where(values >= 0, values + 1, values), values.dtype)
+        zeros = self.op("Sub", axes, axes)
+        counts_from_front = self.op("GreaterOrEqual", axes, zeros)
+        return self.op("Add", axes, self.op("CastLike", counts_from_front, axes))
 
-    def _constant(self, name: str) -> np.ndarray | None:
-        tensors = [each for each in self.graph.initializers if each.name == name] + [
-            node.attribute[0].t
-            for node in self._nodes
-            if node.op_type == "Constant"
-            and name in node.output
-            and node.attribute[0].name == "value"
-        ]
-        return onnx.numpy_helper.to_array(tensors[0]) if tensors else None
+    def rank(self, name: str) -> str:
+        """A scalar tensor that holds a tensor's number of axes."""
+        return self.op("Size", self.op("Shape", name))
 
-    def first_input_only(self, node: Node) -> str:
-        if any(map(self.varies, node.input[1:])):
-            raise InputError(
-                f"cannot differentiate the operator {node.op_type!r} with respect to its weights "
-                "or settings; only its first input may depend on the latent state"
-            )
-        return node.input[0]
-
-    def aligned(self, name: str, node: Node, whole: bool = False) -> str:
-        """The tangent, with its leading axis ahead of any that `node` broadcasts `name` to."""
-        tangent = self.full(name) if whole else self.of[name]
-        others = [other for other in node.input if other and other != name]
-        ranks = [self._ranks.get(each) for each in (name, *others)]
-        if None not in ranks:
-            missing = max(ranks) - ranks[0]  # type: ignore[type-var, operator]
-            axes = self.graph.integers(np.arange(1, missing + 1))
-            return self.op("Unsqueeze", tangent, axes) if missing else tangent
-        own, *rest = (self.op("Shape", self.op("Shape", each)) for each in (name, *others))
-        ones = self.op(
-            "Expand", self.graph.integers([1]), self.op("Sub", self.op("Max", own, *rest), own)
+    def is_result(self, name: str, op_type: str, *inputs: str) -> bool:
+        """Whether the tensor is this operator applied to these inputs."""
+        return any(
+            name in node.output and node.op_type == op_type and tuple(node.input) == inputs
+            for node in self._original_nodes
         )
-        shape = self.op("Concat", self.leading, ones, self.op("Shape", tangent, start=1), axis=0)
-        return self.op("Reshape", tangent, shape)
+
+    def _constant_value(self, name: str) -> np.ndarray | None:
+        """The value of an initializer or of a Constant node, and None for any other tensor."""
+        for tensor in self.graph.initializers:
+            if tensor.name == name:
+                return onnx.numpy_helper.to_array(tensor)
+        for node in self._original_nodes:
+            makes_it = node.op_type == "Constant" and name in node.output
+            if makes_it and node.attribute[0].name == "value":
+                return onnx.numpy_helper.to_array(node.attribute[0].t)
+        return None
 
     @cached_property
     def _ranks(self) -> dict[str, int]:
-        """Where ONNX can infer them. Large weights are left out, since only their shapes count."""
-        element = onnx.helper.np_dtype_to_tensor_dtype(self.graph.dtype)
-        describe, weights = onnx.helper.make_tensor_value_info, self.graph.initializers
-        inputs = [describe(t.name, t.data_type, t.dims) for t in weights if math.prod(t.dims) > 64]
-        inputs.append(describe(self._latent, element, ["batch", self._dim]))
-        nodes = [node for node in self._nodes if self._latent not in node.output]
-        small = [tensor for tensor in weights if math.prod(tensor.dims) <= 64]
-        outline = onnx.helper.make_model(
-            onnx.helper.make_graph(nodes, "outline", inputs, [], small),
-            opset_imports=[onnx.helper.make_opsetid("", self.graph.opset)],
+        """The number of axes of each tensor for which ONNX can infer it."""
+        helper = onnx.helper
+        constants = []
+        inputs = []
+        for tensor in self.graph.initializers:
+            if math.prod(tensor.dims) <= LARGEST_INSPECTED_CONSTANT:
+                constants.append(tensor)
+            else:
+                inputs.append(
+                    helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims)
+                )
+        element = helper.np_dtype_to_tensor_dtype(self.graph.dtype)
+        inputs.append(helper.make_tensor_value_info(self._latent, element, ["batch", self._dim]))
+        nodes = [node for node in self._original_nodes if self._latent not in node.output]
+        without_weights = helper.make_model(
+            helper.make_graph(nodes, "outline", inputs, outputs=[], initializer=constants),
+            opset_imports=[helper.make_opsetid("", self.graph.opset)],
         )
-        values = [*inputs, *onnx.shape_inference.infer_shapes(outline).graph.value_info]
-        types = {value.name: value.type.tensor_type for value in values}
+        inferred = onnx.shape_inference.infer_shapes(without_weights).graph.value_info
+        types = {value.name: value.type.tensor_type for value in (*inputs, *inferred)}
         ranks = {
             name: len(kind.shape.dim) for name, kind in types.items() if kind.HasField("shape")
         }
-        return ranks | {tensor.name: len(tensor.dims) for tensor in small}
+        return ranks | {tensor.name: len(tensor.dims) for tensor in constants}
 
 
-def optional(node: Node, index: int) -> str:
-    return node.input[index] if index < len(node.input) else ""
+# It adds the nodes that give the tangent of a node's output, and returns that tangent's name.
+Rule = Callable[[Tangents, Node], str]
 
 
-def shift(axis: int) -> int:
+def first_input_only(tangents: Tangents, node: Node) -> str:
+    """A node's first input, for a rule that cannot let any other vary."""
+    if any(map(tangents.varies, node.input[1:])):
+        raise InputError(
+            f"cannot differentiate the operator {node.op_type!r} with respect to its weights "
+            "or settings; only its first input may depend on the latent state"
+        )
+    return node.input[0]
+
+
+def optional_input(node: Node, position: int) -> str:
+    """The name of an input, or "" if the node leaves it out."""
+    return node.input[position] if position < len(node.input) else ""
+
+
+def shifted_axis(axis: int) -> int:
+    """An axis of a tensor, as an axis of its tangent."""
     return axis + 1 if axis >= 0 else axis
