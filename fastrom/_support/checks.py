@@ -1,4 +1,8 @@
-"""Validation of arguments, done before any kernel sees them."""
+"""Validation of arguments, done before any kernel sees them.
+
+Each check takes a value and the name by which the user knows it. It returns the value in a standard
+form, or raises an error that uses that name.
+"""
 
 import math
 import numbers
@@ -27,26 +31,32 @@ def real_array(value: Any, name: str) -> np.ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
     if array.dtype.kind == "c":
-        imaginary = np.abs(array.imag).max(initial=0.0)
-        size = np.abs(array.real).max(initial=0.0)
-        round_off = max(1e-8, 100 * float(np.finfo(array.dtype).eps))
-        if not imaginary <= round_off * size and not np.isnan(size):
-            raise InputError(
-                f"{name} is complex, with imaginary parts up to {imaginary:.3g} beside real parts "
-                f"up to {size:.3g}; pass the real and imaginary parts as two channels"
-            )
-        array = array.real
+        array = _real_part(array, name)
     elif array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold numbers, got {value!r:.80}")
     return array.astype(np.float64, copy=False)
 
 
+def _real_part(array: np.ndarray, name: str) -> np.ndarray:
+    """The real part of a complex array, whose imaginary part must be round-off."""
+    largest_imaginary = np.abs(array.imag).max(initial=0.0)
+    largest_real = np.abs(array.real).max(initial=0.0)
+    round_off = max(1e-8, 100 * float(np.finfo(array.dtype).eps))
+    if not largest_imaginary <= round_off * largest_real and not np.isnan(largest_real):
+        raise InputError(
+            f"{name} is complex, with imaginary parts up to {largest_imaginary:.3g} beside real "
+            f"parts up to {largest_real:.3g}; pass the real and imaginary parts as two channels"
+        )
+    return array.real
+
+
 def finite_array(value: Any, name: str) -> np.ndarray:
+    """As `real_array`, but without NaN or infinity."""
     array = real_array(value, name)
     if not np.isfinite(array).all():
-        where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        index = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         raise InputError(
-            f"{name} is {array[where]} at index {list(where)}; every entry must be finite"
+            f"{name} is {array[index]} at index {list(index)}; every entry must be finite"
         )
     return array
 
@@ -54,7 +64,8 @@ def finite_array(value: Any, name: str) -> np.ndarray:
 def vector(value: Any, name: str, size: int | None = None) -> np.ndarray:
     """A finite, one-dimensional copy of `value`. Axes of length 1 are dropped."""
     array = finite_array(value, name)
-    if sum(n != 1 for n in array.shape) > 1 or (size is not None and array.size != size):
+    is_flat = array.ndim - array.shape.count(1) <= 1
+    if not is_flat or (size is not None and array.size != size):
         wanted = "a flat vector" if size is None else f"shape ({size},)"
         raise InputError(f"{name} has shape {array.shape}; expected {wanted}")
     return array.flatten()
@@ -111,6 +122,7 @@ def sparse_matrix(value: Any, name: str, shape: tuple[int, int] | None = None) -
 
 
 def real_csr(value: Any, name: str) -> sp.csr_matrix:
+    """A float64 CSR copy with sorted, distinct and in-range columns. It need not be finite."""
     try:
         matrix = sp.csr_matrix(value, copy=True)
         if matrix.nnz and not 0 <= matrix.indices.min() <= matrix.indices.max() < matrix.shape[1]:
@@ -125,6 +137,7 @@ def real_csr(value: Any, name: str) -> sp.csr_matrix:
 
 
 def increasing(times: Any, name: str) -> np.ndarray:
+    """A vector of at least one time, each later than the one before."""
     array = vector(times, name)
     if array.size == 0:
         raise InputError(f"{name} is empty; it needs at least the starting time")
@@ -138,12 +151,16 @@ def increasing(times: Any, name: str) -> np.ndarray:
 
 
 def member(members: dict[str, Any], name: str, *shape: int | None) -> np.ndarray | None:
-    """From a file: an optional, finite array of `shape`, in which None is any size."""
+    """The array `name` of a saved file, or None if the file has no such member.
+
+    It must be finite and of `shape`, in which None is any size.
+    """
     array = members.get(name)
-    if array is not None:
-        sizes = zip(array.shape, shape, strict=False)
-        if array.ndim != len(shape) or any(wanted not in (None, n) for n, wanted in sizes):
-            raise ValueError(f"{name} has shape {array.shape}, not {shape}")
-        if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
-            raise ValueError(f"{name} is not finite and real")
+    if array is None:
+        return None
+    sizes = zip(array.shape, shape, strict=False)
+    if array.ndim != len(shape) or any(wanted not in (None, size) for size, wanted in sizes):
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+    if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite and real")
     return array

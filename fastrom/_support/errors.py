@@ -56,7 +56,7 @@ class SolveError(NumericalError):
     Attributes
     ----------
     step : int
-        Which one.
+        The step that failed.
     cause : str
         "non_finite", "rank_deficient", "no_convergence", "line_search" or "model_error".
     solution : Solution or None

@@ -46,7 +46,9 @@ def _accepted(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _optimise_once(state: Any, name: str) -> None:
-    """Numba optimises a function three times, and a helper again in each caller.
+    """Give one compilation a code library that optimises a kernel once, and a helper not at all.
+
+    Numba would optimise a function three times, and a helper again in each caller.
 
     Every name is read before anything is changed, so a missing one leaves Numba's own way intact.
     """
@@ -62,7 +64,7 @@ def _optimise_once(state: Any, name: str) -> None:
     module = library._final_module
     usual_optimise = library._optimize_final_module
     usual_finalize = library._finalize_final_module
-    _also_replaced = state.library, library._optimize_functions, library._finalized
+    _replaced_below = state.library, library._optimize_functions, library._finalized
 
     def optimise() -> None:
         with optional("quick compiling"):
@@ -72,10 +74,13 @@ def _optimise_once(state: Any, name: str) -> None:
         usual_optimise()
 
     def leave_unlinked() -> None:
-        """It needs no machine code of its own, only the variable that Numba then sets."""
+        """Finish a helper without machine code. It needs only the variable that Numba then sets."""
         with optional("quick compiling"):
-            names = [each.name for each in module.global_variables]
-            text = "".join(f'@"{n}" = common global i8* null\n' for n in names if "NumbaEnv" in n)
+            text = "".join(
+                f'@"{variable.name}" = common global i8* null\n'
+                for variable in module.global_variables
+                if "NumbaEnv" in variable.name
+            )
             add_module(parse_assembly(text))
             finalize_object()
             library._finalized = True
@@ -92,19 +97,21 @@ def _optimise_once(state: Any, name: str) -> None:
 
 
 def _quick_pipeline() -> dict[str, Any]:
-    """The option that selects it. Any other release compiles in its own way, more slowly."""
+    """The option that applies `_optimise_once`. Other releases compile in their own, slower way."""
     if not numba.__version__.startswith(PIPELINE_RELEASE):
         return {}
     with optional("quick compiling"):
         from numba.core.compiler import Compiler
 
-        usual = Compiler.compile_extra
+        usual_compile = Compiler.compile_extra
 
         class Pipeline(Compiler):
+            """Numba's compiler, with the code library of `_optimise_once`."""
+
             def compile_extra(self, function: Any) -> Any:
                 with optional("quick compiling"):
                     _optimise_once(self.state, function.__qualname__)
-                return usual(self, function)
+                return usual_compile(self, function)
 
         return _accepted({"pipeline_class": Pipeline})
     return {}
@@ -117,17 +124,21 @@ HELPER = _accepted({"forceinline": True, "no_cpython_wrapper": True})
 
 
 def around_compiling(compiled: Any, context: Any) -> None:
-    """It is not entered for what the cache holds."""
+    """Enter `context` while Numba compiles this kernel, but not while it reads the cache."""
     with optional("word of its compiling"):
         compiled._compiler.compile = context(compiled._compiler.compile)
 
 
 def once_for_all_constants(compiled: Any) -> Any:
-    """Numba would compile it again for each constant that another kernel passes to it."""
+    """Keep Numba from compiling a function again for each constant that a kernel passes to it."""
     with optional("one compilation for all constants"):
-        typed = compiled.get_call_template
+        usual_template = compiled.get_call_template
         unliteral = numba.types.unliteral
-        compiled.get_call_template = lambda args, kws: typed(tuple(map(unliteral, args)), kws)
+
+        def template_without_constants(args: Any, kws: Any) -> Any:
+            return usual_template(tuple(map(unliteral, args)), kws)
+
+        compiled.get_call_template = template_without_constants
     return compiled
 
 
@@ -153,29 +164,34 @@ def unchecked_entry(kernel: Any, arguments: tuple[Any, ...]) -> Callable[..., An
 
 
 class NativeEntry(NamedTuple):
-    """It takes a place for its result and one for an exception, and returns over 0 if it raises."""
+    """A kernel's machine code, below its wrapper for Python.
+
+    It takes a pointer for its result, a pointer for an exception, and then the arguments. It
+    returns a status, which is above 0 if it has raised.
+    """
 
     address: int
-    argument_types: list[str]  # in LLVM's words, for what `as_words` gives
+    argument_types: list[str]  # LLVM's type for each word that `as_words` gives
     returns_integer: bool
 
 
 def native_entry(kernel: Any, entry_point: Any) -> NativeEntry:
-    """It raises if Numba has changed, so call it inside `optional`."""
-    (found,) = (each for each in kernel.overloads.values() if each.entry_point is entry_point)
-    result = found.signature.return_type
-    function = found.target_context.call_conv.get_function_type(result, found.signature.args)
-    kinds = ["i8*" if kind.is_pointer else str(kind) for kind in function.args]
-    address = found.library.get_pointer_to_function(found.fndesc.llvm_func_name)
-    if not address or str(function.return_type) != "i32" or kinds[:2] != ["i8*", "i8*"]:
+    """The machine code behind an entry point. It raises if Numba has changed: use `optional`."""
+    (overload,) = (each for each in kernel.overloads.values() if each.entry_point is entry_point)
+    result = overload.signature.return_type
+    function = overload.target_context.call_conv.get_function_type(result, overload.signature.args)
+    types = ["i8*" if kind.is_pointer else str(kind) for kind in function.args]
+    address = overload.library.get_pointer_to_function(overload.fndesc.llvm_func_name)
+    if not address or str(function.return_type) != "i32" or types[:2] != ["i8*", "i8*"]:
         raise TypeError(f"a kernel has the unexpected type {function}")
     returns_integer = isinstance(result, numba.types.Integer | numba.types.Boolean)
-    return NativeEntry(address, kinds[2:], returns_integer)
+    return NativeEntry(address, types[2:], returns_integer)
 
 
 def as_words(value: Any) -> list[int]:
     """An argument as a kernel's native entry takes it, in 64 bits for each part."""
     if isinstance(value, np.ndarray):
+        # The zeros stand for its reference count and its Python object, which no kernel uses.
         return [0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides]
     if isinstance(value, tuple):
         return [word for part in value for word in as_words(part)]
@@ -185,10 +201,11 @@ def as_words(value: Any) -> list[int]:
 
 
 def stamp_cache(compiled: Any, stamp: str) -> None:
-    """Numba stamps a cache with the kernel's own file only.
+    """Make a kernel's cache on disk valid only for as long as `stamp` stays the same.
 
-    Its callees are elsewhere, and pip leaves the cache behind on an upgrade. If this raises, the
-    cache may hold stale code and must not be used.
+    Numba stamps a cache with the kernel's own file only. Its callees are elsewhere, and pip leaves
+    the cache behind on an upgrade. If this raises, the cache may hold stale code and must not be
+    used.
     """
     index = compiled._cache._cache_file
     if not index._source_stamp:

@@ -1,4 +1,15 @@
-"""How kernels are compiled."""
+"""How Numba compiles kernels, how they are bound to arrays, and the loops that many share.
+
+    decorator    Python can call it    floating point
+    kernel       yes                   a * b + c may be fused
+    separate     yes                   as NumPy rounds
+    inlined      no                    a * b + c may be fused
+    exact        no                    as NumPy rounds
+    reduction    no                    fused, and sums may be reordered
+
+The last three make helpers, which are compiled into the kernels that call them. Python gets a
+helper as the plain function. No compiled code allocates or checks bounds.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -25,74 +36,29 @@ ALSO_USED = {
 }
 
 
-def _options(fastmath: set[str]) -> dict[str, Any]:
-    # Kernels never allocate, so reference counting is off: it would cost more than the
-    # arithmetic of a reduced step. They release the GIL instead of using Numba's thread
-    # pools, which are either not fork-safe or abort on concurrent calls.
-    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **internals.LEAN}
-
-
-def _compile(function: Callable[..., Any], fastmath: set[str]) -> Any:
-    if not IS_COMPILED:
-        return function
-    compiled = _cached(function, _options(fastmath))
-    internals.around_compiling(compiled, compiling())
-    return internals.once_for_all_constants(compiled)
-
-
-def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """It has no cache if no folder is writable, or if the cache could go stale unseen."""
-    with internals.optional("a cache of kernels on disk"):
-        compiled = numba.njit(cache=True, **options)(function)
-        internals.stamp_cache(compiled, _source_digest(function.__module__.split(".")[1]))
-        return compiled
-    return numba.njit(**options)(function)
-
-
-def _helper(function: Callable[..., Any], fastmath: set[str]) -> Any:
-    if not IS_COMPILED:
-        return function
-    return internals.for_kernels_only(function, _options(fastmath) | internals.HELPER)
-
-
-def _sources(package: str) -> list[Path]:
-    """The files of all that a kernel of this package may use."""
-    root = Path(__file__).parents[1]
-    others = [root / name for name in (*ALWAYS_USED, *ALSO_USED.get(package, ()))]
-    return sorted({*(root / package).rglob("*.py"), *others})
-
-
-@cache
-def _source_digest(package: str) -> str:
-    digest = hashlib.sha256()
-    for path in _sources(package):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that works in place on preallocated arrays."""
-    return _compile(function, {"contract"})
+    return _compile_kernel(function, fastmath={"contract"})
+
+
+def separate(function: Callable[..., Any]) -> Any:
+    """Compile a kernel without fused operations: an `exact` helper that is too long to inline."""
+    return _compile_kernel(function, fastmath=set())
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper of other kernels whose call would cost more than its body."""
-    return _helper(function, {"contract"})
+    return _compile_helper(function, fastmath={"contract"})
 
 
 def exact(function: Callable[..., Any]) -> Any:
-    """Compile without fused operations, so that a - a is zero, as it is in NumPy."""
-    return _helper(function, set())
-
-
-def separate(function: Callable[..., Any]) -> Any:
-    """The same for a kernel that is too long to inline."""
-    return _compile(function, set())
+    """Compile a helper without fused operations, so that a - a is zero, as it is in NumPy."""
+    return _compile_helper(function, fastmath=set())
 
 
 def reduction(function: Callable[..., Any]) -> Any:
-    """Compile a long sum, which may be reordered so that it vectorises."""
-    return _helper(function, {"contract", "reassoc"})
+    """Compile a helper with a long sum, which may be reordered so that it vectorises."""
+    return _compile_helper(function, fastmath={"contract", "reassoc"})
 
 
 def with_fallback(feature: str, fast: Callable[..., Any], plain: Callable[..., Any]) -> Any:
@@ -103,7 +69,7 @@ def with_fallback(feature: str, fast: Callable[..., Any], plain: Callable[..., A
     """
     if not IS_COMPILED:
         return plain
-    options = _options(set()) | internals.HELPER
+    options = _options(fastmath=set()) | internals.HELPER
 
     def either(*arguments: Any) -> Any:
         return plain(*arguments)
@@ -118,13 +84,57 @@ def with_fallback(feature: str, fast: Callable[..., Any], plain: Callable[..., A
     return either
 
 
-_entry_points: dict[Any, Callable[..., Any]] = {}
+def _options(fastmath: set[str]) -> dict[str, Any]:
+    # Kernels never allocate, so reference counting is off: it would cost more than the
+    # arithmetic of a reduced step. They release the GIL instead of using Numba's thread
+    # pools, which are either not fork-safe or abort on concurrent calls.
+    return {"nogil": True, "error_model": "numpy", "fastmath": fastmath, **internals.LEAN}
+
+
+def _compile_kernel(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if not IS_COMPILED:
+        return function
+    compiled = _with_disk_cache(function, _options(fastmath))
+    internals.around_compiling(compiled, compiling())
+    return internals.once_for_all_constants(compiled)
+
+
+def _compile_helper(function: Callable[..., Any], fastmath: set[str]) -> Any:
+    if not IS_COMPILED:
+        return function
+    return internals.for_kernels_only(function, _options(fastmath) | internals.HELPER)
+
+
+def _with_disk_cache(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """`numba.njit`, with a cache unless no folder is writable or it could go stale unseen."""
+    with internals.optional("a cache of kernels on disk"):
+        compiled = numba.njit(cache=True, **options)(function)
+        package = function.__module__.split(".")[1]
+        internals.stamp_cache(compiled, _source_digest(package))
+        return compiled
+    return numba.njit(**options)(function)
+
+
+def _sources(package: str) -> list[Path]:
+    """The files of all that a kernel of this package may use."""
+    root = Path(__file__).parents[1]
+    others = [root / name for name in (*ALWAYS_USED, *ALSO_USED.get(package, ()))]
+    return sorted({*(root / package).rglob("*.py"), *others})
+
+
+@cache
+def _source_digest(package: str) -> str:
+    """A hash of those files. When it changes, the package's cached kernels are compiled again."""
+    digest = hashlib.sha256()
+    for path in _sources(package):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
 class Call(partial):
-    """A kernel's code with its arguments."""
+    """A kernel's compiled code, bound to its arguments. Calling it runs the kernel."""
 
-    kernel: Any
+    kernel: Any  # what the decorator returned, from which a `Dispatcher` finds the machine code
 
 
 def bind(function: Any, *arguments: Any) -> Call:
@@ -137,26 +147,36 @@ def bind(function: Any, *arguments: Any) -> Call:
     return call
 
 
+_entry_points: dict[Any, Callable[..., Any]] = {}  # by the kernel and its arguments' types
+
+
 def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
     """A kernel's code for arguments of these types. It does not check that later ones match."""
     if not IS_COMPILED:
         return function
-    key = function, _kind(arguments)
+    key = (function, _type_key(arguments))
     if key not in _entry_points:
         _entry_points[key] = internals.unchecked_entry(function, arguments)
     return _entry_points[key]
 
 
-def _kind(value: Any) -> Any:
+def _type_key(value: Any) -> Any:
     """All that a value's Numba type depends on."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
-    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+    if isinstance(value, tuple):
+        return (type(value), *map(_type_key, value))
+    return type(value)
 
 
 def unsigned(indices: np.ndarray) -> np.ndarray:
     """Indices that a kernel can follow without testing for a negative one."""
     return np.ascontiguousarray(indices, dtype=np.uint32)
+
+
+def csr_arrays(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row pointers, columns and values of a CSR matrix, as `multiply_sparse` takes them."""
+    return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
 
 
 @reduction
@@ -177,12 +197,14 @@ def weighted_dot(weights: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
 
 @inlined
 def add_scaled(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    """target += factor * source"""
     for i in range(target.size):
         target[i] += factor * source[i]
 
 
 @inlined
 def set_scaled(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    """target = factor * source, for as many entries as `target` has."""
     for i in range(target.size):
         target[i] = factor * source[i]
 
@@ -197,6 +219,7 @@ def fill(value: float, target: np.ndarray) -> None:
 def multiply_sparse(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
+    """out = matrix @ x, for a CSR matrix."""
     for row in range(out.size):
         total = 0.0
         for k in range(indptr[row], indptr[row + 1]):
@@ -204,18 +227,15 @@ def multiply_sparse(
         out[row] = total
 
 
-def csr_arrays(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return unsigned(matrix.indptr), unsigned(matrix.indices), np.array(matrix.data, dtype=float)
+@inlined
+def multiply_dense(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out = matrix @ x"""
+    for i in range(len(matrix)):
+        out[i] = dot(matrix[i], x)
 
 
 @inlined
 def above(value: float, floor: float) -> float:
-    """By how much |value| exceeds `floor`."""
+    """By how much |value| exceeds `floor`, or 0. A NaN stays one."""
     excess = abs(value) - floor
     return 0.0 if excess < 0 else excess
-
-
-@inlined
-def multiply_dense(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(matrix)):
-        out[i] = dot(matrix[i], x)

@@ -12,16 +12,20 @@ from . import checks
 from .errors import InputError
 from .mesh import Mesh
 
-# Each field's name, and its unknowns as runs of (start, stop, step).
-Fields = tuple[tuple[str, tuple[tuple[int, int, int], ...]], ...]
+# Some unknowns, as ranges of (start, stop, step).
+Ranges = tuple[tuple[int, int, int], ...]
+# Each field's name and its unknowns.
+Fields = tuple[tuple[str, Ranges], ...]
+# The field of all unknowns that are in no other.
 UNNAMED = "other"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A state is the array (*grid, channel) in C order, or (channel, *grid).
+    """How the unknowns of a flat state form cells, channels and named fields.
 
-    A quantity is what has one unit and one scale: each field if they are named, else each channel.
+    A state is the array (*grid, channel) in C order, or (channel, *grid). A quantity is what has
+    one unit and one scale: each field if they are named, else each channel.
     """
 
     n_dofs: int
@@ -33,7 +37,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...] = field(default=(), compare=False)  # of each quantity
 
     def __post_init__(self) -> None:
-        store = object.__setattr__
+        store = object.__setattr__  # The class is frozen.
         store(self, "n_dofs", checks.integer(self.n_dofs, "n_dofs"))
         store(self, "n_channels", checks.integer(self.n_channels, "n_channels"))
         store(self, "grid", checked_grid(self.grid))
@@ -45,24 +49,32 @@ class Layout:
             )
         store(self, "fields", _checked_fields(self.fields, self.n_dofs))
         store(self, "shapes", tuple(tuple(map(int, shape)) for shape in self.shapes))
-        if (
-            self.shapes
-            and list(map(math.prod, self.shapes)) != np.bincount(self.quantities()).tolist()
-        ):
-            raise InputError(f"the shapes {self.shapes} do not fit the fields of {self!r}")
+        if self.shapes:
+            sizes = [math.prod(shape) for shape in self.shapes]
+            if sizes != np.bincount(self.quantities()).tolist():
+                raise InputError(f"the shapes {self.shapes} do not fit the fields of {self!r}")
+
+    def __repr__(self) -> str:
+        text = f"n_dofs={self.n_dofs}, n_channels={self.n_channels}, grid={self.grid}"
+        if self.channels_first:
+            text += ", channels_first=True"
+        if self.fields:
+            text += f", fields={self.names}"
+        return f"Layout({text})"
 
     def as_json(self) -> dict[str, Any]:
-        """The mesh's arrays are saved beside it."""
-        keys = "n_dofs", "n_channels", "grid", "channels_first", "fields", "shapes"
-        return {key: getattr(self, key) for key in keys} | (
-            {"mesh": self.mesh.on_cells} if self.mesh else {}
-        )
+        """The layout's entry in a file's header. The mesh's arrays are saved beside it."""
+        keys = ("n_dofs", "n_channels", "grid", "channels_first", "fields", "shapes")
+        entry = {key: getattr(self, key) for key in keys}
+        if self.mesh:
+            entry["mesh"] = self.mesh.on_cells
+        return entry
 
     @staticmethod
     def saved(entry: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Layout":
-        return Layout(
-            **{**entry, "mesh": Mesh.saved(entry["mesh"], arrays) if "mesh" in entry else None}
-        )
+        """The layout that `as_json` wrote, with its mesh from the file's `arrays`."""
+        mesh = Mesh.saved(entry["mesh"], arrays) if "mesh" in entry else None
+        return Layout(**{**entry, "mesh": mesh})
 
     @property
     def n_cells(self) -> int:
@@ -107,45 +119,48 @@ class Layout:
         return np.array([reduce(per_unknown[quantities == q]) for q in range(self.n_quantities)])
 
     def per_unknown(self, values: Any, name: str) -> np.ndarray:
-        """From one value, one per quantity (by name, for fields) or one per unknown."""
+        """(unknown,), from one value, one per quantity (by name, for fields) or one per unknown."""
         if isinstance(values, Mapping):
             if set(values) != set(self.names):
                 raise InputError(f"{name} names {list(values)}, but the fields are {self.names}")
-            return self.spread(checks.vector([values[each] for each in self.names], name))
+            in_order = [values[field_name] for field_name in self.names]
+            return self.spread(checks.vector(in_order, name))
         array = checks.vector(values, name)
-        if array.size not in (1, self.n_quantities, self.n_dofs):
+        if array.size == self.n_dofs:
+            return array
+        if array.size not in (1, self.n_quantities):
             raise InputError(
                 f"{name} has {array.size} entries; give one per "
                 f"{'field' if self.fields else 'channel'} ({self.n_quantities}) or one per "
                 f"unknown ({self.n_dofs})"
             )
-        return (
-            array
-            if array.size == self.n_dofs
-            else self.spread(np.broadcast_to(array, self.n_quantities))
-        )
+        return self.spread(np.broadcast_to(array, self.n_quantities))
 
     @property
     def names(self) -> list[str]:
+        """The names of the fields, if there are any."""
         return [name for name, _ in self.fields]
 
     @property
     def quantity_names(self) -> list[str]:
-        return self.names or (
-            ["state"] if self.n_channels == 1 else [f"channel {i}" for i in range(self.n_channels)]
-        )
+        if self.fields:
+            return self.names
+        if self.n_channels == 1:
+            return ["state"]
+        return [f"channel {i}" for i in range(self.n_channels)]
 
     def placing(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
         """A quantity's unknowns, and the shape that they have."""
-        number = self.quantity_names.index(checks.choice(name, "field", self.quantity_names))
-        rows = (
-            self.select(name, "name")
-            if self.fields
-            else np.flatnonzero(self.quantities() == number)
-        )
+        quantity = self.quantity_names.index(checks.choice(name, "field", self.quantity_names))
+        if self.fields:
+            rows = self.select(name, "name")
+        else:
+            rows = np.flatnonzero(self.quantities() == quantity)
         if self.shapes:
-            return rows, self.shapes[number]
-        return rows, self.grid if self.grid and rows.size == self.n_cells else rows.shape
+            return rows, self.shapes[quantity]
+        if self.grid and rows.size == self.n_cells:
+            return rows, self.grid
+        return rows, rows.shape
 
     def placing_in_space(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
         """As `placing`, but an axis that runs over all cells is unfolded into the grid's axes."""
@@ -161,35 +176,26 @@ class Layout:
             return checks.indices(rows, name, self.n_dofs)
         if rows not in self.names:
             raise InputError(f"{name}={rows!r} is not one of the model's fields, {self.names}")
-        return _rows_of_runs(dict(self.fields)[rows])
+        return _rows_of_ranges(dict(self.fields)[rows])
 
     @cached_property
     def _field_numbers(self) -> np.ndarray:
+        """(unknown,): the position of its field in `fields`."""
         numbers = np.zeros(self.n_dofs, dtype=np.int64)
-        for number, (_, runs) in enumerate(self.fields):
-            numbers[_rows_of_runs(runs)] = number
+        for number, (_, ranges) in enumerate(self.fields):
+            numbers[_rows_of_ranges(ranges)] = number
         return numbers
-
-    def __repr__(self) -> str:
-        fields = f", fields={self.names}" * bool(self.fields)
-        first = ", channels_first=True" * self.channels_first
-        return (
-            f"Layout(n_dofs={self.n_dofs}, n_channels={self.n_channels}, "
-            f"grid={self.grid}{first}{fields})"
-        )
 
     def cell_of(self, rows: np.ndarray) -> np.ndarray:
         return rows % self.n_cells if self.channels_first else rows // self.n_channels
 
     def rows_of(self, cells: np.ndarray) -> np.ndarray:
         """Every channel of `cells`, cell by cell."""
-        channels, cells = np.arange(self.n_channels), np.asarray(cells, dtype=np.int64)[:, None]
-        rows = (
-            cells + self.n_cells * channels
-            if self.channels_first
-            else cells * self.n_channels + channels
-        )
-        return rows.ravel()
+        channels = np.arange(self.n_channels)
+        cells = np.asarray(cells, dtype=np.int64)[:, None]
+        if self.channels_first:
+            return (cells + self.n_cells * channels).ravel()
+        return (cells * self.n_channels + channels).ravel()
 
     def conflicts_with(self, other: "Layout") -> bool:
         """Whether the two contradict each other. A layout may leave grid and channels unsaid."""
@@ -205,6 +211,7 @@ class Layout:
 
 
 def checked_grid(grid: Any) -> tuple[int, ...] | None:
+    """A user's grid as a tuple of 1 to 3 sizes, or None."""
     if grid is None:
         return None
     sizes = tuple(checks.integer(n, "each entry of grid") for n in np.atleast_1d(grid).tolist())
@@ -213,47 +220,58 @@ def checked_grid(grid: Any) -> tuple[int, ...] | None:
     return sizes
 
 
-def _checked_fields(given: Any, n_dofs: int) -> Fields:
-    """From a user's mapping to slices or indices, or from saved runs."""
-    if not given:
+def _checked_fields(declared: Any, n_dofs: int) -> Fields:
+    """Fields that hold each unknown once, from a user's mapping or from saved `Fields`."""
+    if not declared:
         return ()
-    if not isinstance(given, Mapping):
-        if any(
-            not 0 <= start <= n_dofs or not -1 <= stop <= 2 * n_dofs
-            for _, runs in given
-            for start, stop, _ in runs
-        ):
-            raise InputError(f"a field reaches outside the {n_dofs} unknowns")
-        given = {name: _rows_of_runs(runs) for name, runs in given}
-    owners, fields = np.full(n_dofs, -1), []
-    for number, (name, rows) in enumerate(given.items()):
-        if not isinstance(name, str) or not name or not name.isprintable():
-            raise InputError(f"a field's name must be printable text, got {name!r}")
-        if isinstance(rows, slice) and (rows.stop or 0) > n_dofs:
-            raise InputError(
-                f"the field {name!r} ends at {rows.stop}, beyond the {n_dofs} unknowns"
-            )
-        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
-        rows = checks.indices(rows, f"the field {name!r}", n_dofs)
-        if rows.size == 0 or (owners[rows] >= 0).any() or np.unique(rows).size < rows.size:
+    if not isinstance(declared, Mapping):
+        declared = _rows_of_saved_fields(declared, n_dofs)
+    is_taken = np.zeros(n_dofs, dtype=bool)
+    fields = []
+    for name, selection in declared.items():
+        rows = _checked_rows(name, selection, n_dofs)
+        if rows.size == 0 or is_taken[rows].any() or np.unique(rows).size < rows.size:
             raise InputError(
                 f"the field {name!r} is empty, or overlaps another; give each unknown to one field"
             )
-        owners[rows] = number
-        fields.append((name, _runs_of_rows(rows)))
-    if (owners < 0).any():
-        fields.append(
-            (UNNAMED + "_" * (UNNAMED in given), _runs_of_rows(np.flatnonzero(owners < 0)))
-        )
+        is_taken[rows] = True
+        fields.append((name, _ranges_of_rows(rows)))
+    if not is_taken.all():
+        name = f"{UNNAMED}_" if UNNAMED in declared else UNNAMED
+        fields.append((name, _ranges_of_rows(np.flatnonzero(~is_taken))))
     return tuple(fields)
 
 
-def _runs_of_rows(rows: np.ndarray) -> tuple[tuple[int, int, int], ...]:
-    step = int(rows[1] - rows[0]) if rows.size > 1 else 1
-    step = step if (np.diff(rows) == step).all() and step > 0 else 1
-    runs = np.split(rows, 1 + np.flatnonzero(np.diff(rows) != step))
-    return tuple((int(run[0]), int(run[-1]) + 1, step) for run in runs)
+def _rows_of_saved_fields(fields: Any, n_dofs: int) -> dict[str, np.ndarray]:
+    """Each field's unknowns. The ranges are checked first, since a file may declare huge ones."""
+    for _, ranges in fields:
+        for start, stop, _ in ranges:
+            if not 0 <= start <= n_dofs or not -1 <= stop <= 2 * n_dofs:
+                raise InputError(f"a field reaches outside the {n_dofs} unknowns")
+    return {name: _rows_of_ranges(ranges) for name, ranges in fields}
 
 
-def _rows_of_runs(runs: Any) -> np.ndarray:
-    return np.concatenate([np.arange(*run) for run in runs])
+def _checked_rows(name: Any, selection: Any, n_dofs: int) -> np.ndarray:
+    """The unknowns of one field, from a slice, a mask or indices."""
+    if not isinstance(name, str) or not name or not name.isprintable():
+        raise InputError(f"a field's name must be printable text, got {name!r}")
+    if isinstance(selection, slice) and (selection.stop or 0) > n_dofs:
+        raise InputError(
+            f"the field {name!r} ends at {selection.stop}, beyond the {n_dofs} unknowns"
+        )
+    if np.asarray(selection).dtype == bool:
+        selection = np.flatnonzero(selection)
+    return checks.indices(selection, f"the field {name!r}", n_dofs)
+
+
+def _ranges_of_rows(rows: np.ndarray) -> Ranges:
+    """One range if the rows rise evenly, and otherwise one for each stretch of adjacent rows."""
+    steps = np.diff(rows)
+    rises_evenly = steps.size > 0 and steps[0] > 0 and (steps == steps[0]).all()
+    step = int(steps[0]) if rises_evenly else 1
+    stretches = np.split(rows, 1 + np.flatnonzero(steps != step))
+    return tuple((int(stretch[0]), int(stretch[-1]) + 1, step) for stretch in stretches)
+
+
+def _rows_of_ranges(ranges: Ranges) -> np.ndarray:
+    return np.concatenate([np.arange(*bounds) for bounds in ranges])

@@ -1,4 +1,4 @@
-"""Machine code from LLVM's text. Its pointers are typed.
+"""Compiling LLVM's text, written with typed pointers, to machine code.
 
 Another release of llvmlite may refuse the text or lack a function. Callers therefore work inside
 `internals.optional`, and can do without machine code.
@@ -22,16 +22,22 @@ wait_at_fork(_lock, *compiler_locks())
 
 
 class MachineCode:
-    """The function `main` of a module. It lives as long as this object, as do `arrays`."""
+    """The compiled function `main` of a module, at `address`.
+
+    The code lives as long as this object. So do `arrays`, whose addresses the text may hold.
+    """
 
     def __init__(self, text: str, *arrays: Any) -> None:
         with _lock:
             module = llvm.parse_assembly(text)
             module.verify()
-            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                *_processor(), opt=1, codemodel="jitdefault", jit=True
+            target = llvm.Target.from_triple(llvm.get_process_triple())
+            cpu, features = _processor()
+            machine = target.create_target_machine(
+                cpu, features, opt=1, codemodel="jitdefault", jit=True
             )
-            self._engine, self._arrays = llvm.create_mcjit_compiler(module, machine), arrays
+            self._arrays = arrays
+            self._engine = llvm.create_mcjit_compiler(module, machine)
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address("main")
         if not self.address:
@@ -40,14 +46,16 @@ class MachineCode:
 
 @cache
 def _processor() -> tuple[str, str]:
-    """The one that Numba compiles for, so that both round alike."""
+    """The name and features of the CPU that Numba compiles for, so that both round alike."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    return (
-        llvm.get_host_cpu_name() if name is None else name,
-        llvm.get_host_cpu_features().flatten() if features is None else features,
-    )
+    name = numba.config.CPU_NAME
+    if name is None:
+        name = llvm.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten()
+    return name, features
 
 
 @cache

@@ -10,6 +10,7 @@ from .errors import TooLargeError
 
 # Below this, asking the system would cost more than the work.
 ALWAYS_FITS = 2**28
+# The memory of a machine that does not say how much it has.
 ASSUMED_BYTES = 2**40
 
 
@@ -25,7 +26,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 def _physical_memory() -> int:
-    """In bytes. It is not positive if the system does not say."""
+    """The machine's memory in bytes. It is not positive if the system does not say."""
     with contextlib.suppress(AttributeError, ValueError, OSError):
         if sys.platform == "win32":
             status = _MemoryStatus(ctypes.sizeof(_MemoryStatus))
@@ -49,7 +50,11 @@ def memory_limit() -> int:
 
 
 def require_memory(n_bytes: int, what: str, remedy: str) -> None:
-    if n_bytes > ALWAYS_FITS and n_bytes > (limit := memory_limit()):
+    """Raise if `what`, which needs `n_bytes`, cannot fit in memory."""
+    if n_bytes <= ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if n_bytes > limit:
         raise TooLargeError(
             f"{what} would take {n_bytes // 10**6:,} MB, above the memory limit of "
             f"{limit // 10**6:,} MB; {remedy}"

@@ -14,13 +14,17 @@ LOG_RATIO = 30.0
 
 @dataclass(frozen=True)
 class ParameterBox:
-    low: np.ndarray
-    high: np.ndarray
+    """A lower and an upper bound for each parameter. Where they are equal, it does not vary."""
+
+    low: np.ndarray  # (parameter,)
+    high: np.ndarray  # (parameter,)
 
     @staticmethod
     def of(bounds: Any, name: str) -> "ParameterBox":
+        """The box of a user's (low, high) pairs. A single pair needs no list around it."""
         table = checks.finite_array(bounds, name)
-        table = table.reshape(-1, 2) if table.shape in ((2,), (0,)) else table
+        if table.shape in ((2,), (0,)):
+            table = table.reshape(-1, 2)
         if table.ndim != 2 or table.shape[1] != 2 or (table[:, 0] > table[:, 1]).any():
             raise InputError(
                 f"{name} must hold one (low, high) for each entry, with low first; got "
@@ -37,20 +41,24 @@ class ParameterBox:
         return (self.low > 0) & (self.high >= LOG_RATIO * self.low)
 
     def to_unit(self, mus: np.ndarray) -> np.ndarray:
-        """Only the parameters that vary."""
-        low, high, values = (
-            self._straightened(each)[..., self.varies] for each in (self.low, self.high, mus)
-        )
+        """From (..., parameter) to points of the unit cube, (..., parameter that varies)."""
+        varies = self.varies
+        low = self._log_where_wide(self.low)[varies]
+        high = self._log_where_wide(self.high)[varies]
+        values = self._log_where_wide(mus)[..., varies]
         return (values - low) / (high - low)
 
     def from_unit(self, points: np.ndarray) -> np.ndarray:
-        low, high = self._straightened(self.low), self._straightened(self.high)
+        """From (point, parameter that varies) in the unit cube to (point, parameter)."""
+        low = self._log_where_wide(self.low)
+        high = self._log_where_wide(self.high)
         values = np.tile(low, (len(points), 1))
         values[:, self.varies] += points * (high - low)[self.varies]
         values[:, self.is_log] = np.exp(values[:, self.is_log])
         return np.clip(values, self.low, self.high)
 
-    def _straightened(self, values: np.ndarray) -> np.ndarray:
+    def _log_where_wide(self, values: np.ndarray) -> np.ndarray:
+        """`values`, with the logarithm of each parameter that is on a log scale."""
         if not self.is_log.any():
             return values
         return np.where(self.is_log, np.log(np.maximum(values, 1e-300)), values)

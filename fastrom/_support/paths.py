@@ -43,7 +43,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 f"{path} is a pipe, socket or device, which cannot be replaced in one step; write "
                 "to a file, and copy that there"
             )
-        _sweep(target.parent, prefix)
+        _remove_abandoned(target.parent, prefix)
         temporary.touch()
         yield temporary
         with temporary.open("rb+") as file:
@@ -65,7 +65,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def _replace(temporary: Path, target: Path) -> None:
-    """Windows cannot replace an open file, and its virus scanners open each new one briefly."""
+    """`os.replace`, which on Windows is tried several times.
+
+    Windows cannot replace an open file, and its virus scanners open each new one briefly.
+    """
     if sys.platform != "win32":
         os.replace(temporary, target)
         return
@@ -88,12 +91,13 @@ def _remove(file: Path) -> None:
         file.unlink()
 
 
-def _sweep(folder: Path, prefix: str) -> None:
+def _remove_abandoned(folder: Path, prefix: str) -> None:
     """Remove what killed processes have left of earlier saves to the same path."""
-    for left in folder.glob(f"{glob.escape(prefix)}{'[0-9a-f]' * 8}.tmp"):
+    pattern = glob.escape(prefix) + "[0-9a-f]" * 8 + ".tmp"
+    for temporary in folder.glob(pattern):
         with suppress(OSError):
-            if time.time() - left.stat().st_mtime > ABANDONED_SECONDS:
-                _remove(left)
+            if time.time() - temporary.stat().st_mtime > ABANDONED_SECONDS:
+                _remove(temporary)
 
 
 @contextmanager
@@ -118,6 +122,7 @@ def reading(path: PathLike, what: str) -> Iterator[Path]:
 
 
 def check_size(declared: int, max_bytes: int, what: object) -> None:
+    """Refuse a file that declares more than `max_bytes`, before any of it is allocated."""
     if declared > max_bytes:
         raise FileFormatError(
             f"{what} declares {declared:,} bytes, above the limit of {max_bytes:,}; "
@@ -126,6 +131,7 @@ def check_size(declared: int, max_bytes: int, what: object) -> None:
 
 
 def check_version(found: object, newest: int, path: PathLike) -> None:
+    """Refuse a file whose format version, `found`, is invalid or above `newest`."""
     if not isinstance(found, int) or found < 1:
         raise FileFormatError(f"{path} has the invalid format version {found!r}; write it again")
     if found > newest:

@@ -13,7 +13,9 @@ class Registry(Mapping[str, Part]):
     """Parts by name, each given as "module:attribute" within `package` and imported when used."""
 
     def __init__(self, kind: str, package: str, /, **places: str) -> None:
-        self._kind, self._package, self._places = kind, package, places
+        self._kind = kind  # what an error message calls a part, such as "scheme"
+        self._package = package
+        self._places = places
         self._loaded: dict[str, Part] = {}
 
     def __getitem__(self, name: str) -> Part:

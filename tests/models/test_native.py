@@ -164,7 +164,7 @@ def test_only_repeated_solves_compile_and_nothing_else_changes(
         return whole.with_sampling(sampled_flame.sampling)
 
     rom, mus = fresh(), np.linspace((3e12, 6500), (4e12, 7500), 400)
-    monkeypatch.setattr(dispatcher.Dispatcher, "all_laps", 0)
+    monkeypatch.setattr(dispatcher.Dispatcher, "total_iterations", 0)
     first, code = (
         fastrom.solve(rom, FLAME_MU, **SMALL_FLAME_TIME),
         rom.projected.sampled_system.sample.native,
@@ -217,16 +217,16 @@ def test_tiled_products(count, depth, width, adds):
     assert np.isnan(out[count]).all()
 
 
-def test_a_cycle_keeps_machine_code_that_the_cache_has_lost(monkeypatch):
-    made, follow = [], dispatcher._follow.__wrapped__
+def test_a_dispatcher_keeps_machine_code_that_the_cache_has_lost(monkeypatch):
+    made, table_walker = [], dispatcher._table_walker.__wrapped__
 
     def uncached():
-        function, code = follow()
+        function, code = table_walker()
         made.append(weakref.ref(code))
         return function, code
 
-    monkeypatch.setattr(dispatcher, "_follow", uncached)
-    monkeypatch.setattr(dispatcher, "ALL_LAPS", 0)
+    monkeypatch.setattr(dispatcher, "_table_walker", uncached)
+    monkeypatch.setattr(dispatcher, "ITERATIONS_BEFORE_COMPILING", 0)
     model, time = fastrom.problems.Burgers1D(32), {"dt": 0.05, "n_steps": 200}
     rom = fastrom.ReducedModel(model, fastrom.pod(fastrom.collect(model, [(4.5, 0.02)], **time), 6))
     made.clear()

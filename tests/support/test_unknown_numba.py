@@ -43,7 +43,7 @@ def test_without(name, tmp_path):
 
 def test_the_installed_numba_lacks_nothing(tmp_path):
     with small_copy(tmp_path) as copy:
-        assert copy.cycles()._packed is not None
+        assert copy.dispatching()._packed is not None
         copy.tiles()
         copy.operations()
         copy.native_calls()
@@ -76,7 +76,7 @@ def test_another_order_of_a_kernels_arguments_is_noticed(tmp_path):
         file = copy.root / "_support/internals.py"
         text = file.read_text("utf-8")
         file.write_text(text.replace("value.size, value.itemsize", "value.itemsize, value.size"))
-        assert copy.cycles()._packed is None
+        assert copy.dispatching()._packed is None
 
 
 def test_a_later_release_without_its_compiler_class():

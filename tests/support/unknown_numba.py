@@ -33,18 +33,18 @@ SCOPES = {
         "_accepted": "kernels",
         "_optimise_once": "kernels",
         "_quick_pipeline": "kernels",
-        "LEAN": "cycles",
+        "LEAN": "dispatching",
         "HELPER": "kernels",
         "around_compiling": "kernels",
         "once_for_all_constants": "kernels",
         "for_kernels_only": "kernels",
-        "unchecked_entry": "cycles",
-        "native_entry": "cycles",
+        "unchecked_entry": "dispatching",
+        "native_entry": "dispatching",
         "stamp_cache": "edited_helper",
         "compiler_locks": "kernels",
     },
     "_support/llvm.py": {"MachineCode": "machine_code", "_processor": "machine_code"},
-    "_support/tiles.py": {"_tile": "tiles"},
+    "_support/tiles.py": {"_emit_tile": "tiles", "_tile": "tiles"},
     "_programs/arithmetic.py": {"_compiled": "operations", "_dispatching": "operations"},
     "_programs/native.py": {"_call": "native_calls"},
 }
@@ -188,9 +188,10 @@ class SmallCopy:
         self.write("_trial/helper.py", HELPER.format(12.0))
         self.kernels(12.0)
 
-    def cycles(self):
+    def dispatching(self):
         dispatcher, x = self.module("_support.dispatcher"), np.ones(1)
-        dispatcher.OWN_LAPS, dispatcher.ALL_LAPS = 2, 0
+        dispatcher.ITERATIONS_BEFORE_PACKING = 2
+        dispatcher.ITERATIONS_BEFORE_COMPILING = 0
         scale = self.module("_support.jit").bind(self.module("_trial.scaling").scale, x, 1e30)
         loop = dispatcher.Dispatcher([scale])
         while loop.run(scale) == dispatcher.AGAIN:
@@ -199,16 +200,17 @@ class SmallCopy:
         return loop
 
     def machine_code(self):
-        """A cycle without kernels, which is quicker to try, and needs LLVM all the same."""
+        """A loop without kernels, which is quicker to try, and needs LLVM all the same."""
         dispatcher = self.module("_support.dispatcher")
-        dispatcher._check_calling_convention = dispatcher._follow
-        dispatcher.OWN_LAPS, dispatcher.ALL_LAPS = 1, 0
-        laps = []
-        digest = self.module("_support.jit").Call(lambda: laps.append(0) or int(len(laps) < 9))
+        dispatcher.check_calling_convention = dispatcher._table_walker
+        dispatcher.ITERATIONS_BEFORE_PACKING = 1
+        dispatcher.ITERATIONS_BEFORE_COMPILING = 0
+        calls = []
+        advance = self.module("_support.jit").Call(lambda: calls.append(0) or int(len(calls) < 9))
         loop = dispatcher.Dispatcher([self.module("_support.jit").Call(int)])
-        while loop.run(digest) == dispatcher.AGAIN:
+        while loop.run(advance) == dispatcher.AGAIN:
             pass
-        assert len(laps) == 9
+        assert len(calls) == 9
 
     def tiles(self):
         rng = np.random.default_rng(0)
@@ -260,7 +262,7 @@ import fastrom
 from fastrom._programs import native
 from fastrom._support import dispatcher, internals
 
-native.SHARE = dispatcher.ALL_LAPS = 0
+native.SHARE = dispatcher.ITERATIONS_BEFORE_COMPILING = 0
 
 def velocity(x, t, mu):
     source = np.interp(x, [0, 1, 3], [0, 2, 1]) + np.where(x > 1, np.sqrt(abs(x)), np.exp(x - 1))
