@@ -1,7 +1,9 @@
 """Finding the loops over cells in a program, which lists every cell's arithmetic one by one.
 
-Nodes that depend on the same span of cells form a group, such as the flux through one face. Groups
-of one shape that do not wait for each other form a loop, whose turns can share a vector.
+1. Nodes that depend on the same span of cells form a group, such as the flux through one face.
+2. Each group gets a hash of its structure: its operations, and how they read each other.
+3. Groups of one structure that do not wait for each other are the iterations of one loop, which
+   can then share the lanes of a vector.
 """
 
 from typing import NamedTuple
@@ -11,156 +13,297 @@ import scipy.sparse as sp
 
 from .program import Program
 
-# Where an operand is, if not in its own group: a leaf or a node that needs only mu, or another's.
-GIVEN, STATE, STORED = -1, -2, -3
-WIDEST_JOINED, LARGEST_GROUP = 24, 600  # terms of a node, and nodes
-DEEPEST = 600  # A recurrence over the cells has no loops to find.
+# Where a term's operand is, if it is not in the term's own group.
+PRELOADED = -1  # in a slot that is filled before the loops: 1, t, mu, an input or a fixed node
+STATE = -2  # in the state
+STORED = -3  # in a slot that another group has filled
+
+WIDEST_JOINED = 24  # A node with more terms joins no group of its operands or its readers.
+LARGEST_GROUP = 600  # nodes
+DEEPEST = 600  # A longer chain of nodes is a recurrence over the cells, which has no loops to find.
 
 
 class Loop(NamedTuple):
-    """The first three say what a turn does. The rest have a column for each turn."""
+    """The body of a loop, as a small program, and the tables in which its iterations differ."""
 
-    ops: np.ndarray
-    indptr: np.ndarray
-    sources: np.ndarray  # of each term: the number of a node of the turn, or where else it is
-    outputs: np.ndarray  # (node, turn): its place among the outputs, or -1
-    places: np.ndarray  # (node, turn): the slot where it is stored, or -1
-    operands: np.ndarray  # (term, turn): a slot, or an entry of the state
-    weights: np.ndarray  # (term, turn)
-    terms: np.ndarray  # (term, turn): its number in the program
+    ops: np.ndarray  # (node,)
+    indptr: np.ndarray  # (node + 1,): each node's range of terms
+    sources: np.ndarray  # (term,): the node of the body that it reads, or PRELOADED, STATE, STORED
+    outputs: np.ndarray  # (node, iteration): the output that it is, or -1
+    slots: np.ndarray  # (node, iteration): the slot where it is stored, or -1
+    operands: np.ndarray  # (term, iteration): the slot, or the entry of the state, that it reads
+    weights: np.ndarray  # (term, iteration)
+    terms: np.ndarray  # (term, iteration): its number in the program
 
 
 class _Graph(NamedTuple):
-    """The nodes that vary, numbered from 0. Other operands are below that."""
+    """The nodes of a program that are not fixed, and their terms, each numbered from 0."""
 
-    ops: np.ndarray
-    counts: np.ndarray
-    owners: np.ndarray  # of each term
-    operands: np.ndarray
-    ranks: np.ndarray  # of each term, within its node
-    levels: np.ndarray
-    by_level: list[np.ndarray]  # terms
+    first_slot: int  # that of node 0
+    first_term: int  # the program's number for term 0
+    ops: np.ndarray  # (node,)
+    counts: np.ndarray  # (node,): its number of terms
+    levels: np.ndarray  # (node,): the length of the longest chain that ends in it
+    outputs: np.ndarray  # (node,): the output that it is, or -1
+    owners: np.ndarray  # (term,): its node
+    operands: np.ndarray  # (term,): the node that it reads; below 0 for the slots before node 0
+    ranks: np.ndarray  # (term,): its position among the terms of its node
+    terms_by_level: list[np.ndarray]
+
+
+class _Groups(NamedTuple):
+    """The nodes of a `_Graph` in groups, each of which will be one iteration of a loop."""
+
+    of_node: np.ndarray  # (node,): its group
+    nodes: np.ndarray  # (node,): all of them, group by group, in an order in which they can run
+    starts: np.ndarray  # (group,): where it starts in `nodes`
+    sizes: np.ndarray  # (group,)
+    positions: np.ndarray  # (node,): within its group
+    is_stored: np.ndarray  # (node,): whether another group reads it
+    sources: np.ndarray  # (term,): as in `Loop`
 
 
 def loops_of(program: Program, cells: np.ndarray) -> list[Loop] | None:
-    """In an order in which they can run. `cells` has a number for each entry of the state."""
-    count, first = program.outputs.size, program.first_node + program.n_fixed
-    copies = np.ones(count), program.outputs, np.arange(count + 1)
-    whole = program.with_nodes(sp.csr_matrix(copies, (count, program.n_slots)))
-    if count == 0 or (graph := _graph(whole)) is None:
+    """Loops that compute the program, in an order in which they can run, or None if it has none.
+
+    `cells` is (state,): the cell of each entry.
+    """
+    n_outputs = program.outputs.size
+    if n_outputs == 0:
         return None
-    groups, kinds = _grouped(whole, graph, cells)
-    n, inner = groups.size, graph.operands >= 0
-    inner[inner] = groups[graph.operands[inner]] == groups[graph.owners[inner]]
-    crossing = (graph.operands >= 0) & ~inner
-    is_stored = np.bincount(graph.operands[crossing], minlength=n) > 0
-    outputs = np.maximum(np.arange(n) - (n - count), -1)
-
-    order, sizes = np.lexsort((kinds, graph.levels, groups)), np.bincount(groups)
-    starts, positions = np.cumsum(sizes) - sizes, np.empty(n, np.int64)
-    positions[order] = np.arange(n) - np.repeat(starts, sizes)
-    slots = graph.operands + first
-    is_state = (slots >= program.first_state) & (slots < program.first_node)
-    sources = np.select([crossing, is_state], [STORED, STATE], GIVEN)
-    sources[inner] = positions[graph.operands[inner]]
-
-    shapes, own = np.zeros(sizes.size, np.uint64), (is_stored + 2 * (outputs >= 0))
-    np.add.at(shapes, groups, _mixed(positions, graph.ops, own))
-    np.add.at(shapes, groups[graph.owners], _mixed(positions[graph.owners], graph.ranks, sources))
-    waits = _waits(groups[graph.operands[crossing]], groups[graph.owners[crossing]], sizes.size)
-    sequence = np.lexsort((shapes, waits))
-    sequence = sequence[sizes[sequence] > 0]
-    changes = (np.diff(shapes[sequence]) != 0) | (np.diff(waits[sequence]) != 0)
-
-    places, free, loops = np.r_[:first, np.full(n, -1)], first, []
-    places[program.first_state : program.first_node] -= program.first_state
-    first_terms, skipped = np.cumsum(graph.counts) - graph.counts, int(whole.indptr[whole.n_fixed])
-    for turns in np.split(sequence, 1 + np.flatnonzero(changes)):
-        nodes = order[starts[turns] + np.arange(sizes[turns[0]])[:, None]]
-        counts, kept = graph.counts[nodes[:, 0]], nodes[is_stored[nodes[:, 0]]]
-        places[first + kept], free = (
-            free + np.arange(kept.size).reshape(kept.shape),
-            free + kept.size,
-        )
-        indptr = np.r_[0, np.cumsum(counts)]
-        ranks = np.arange(indptr[-1]) - np.repeat(indptr[:-1], counts)
-        terms = np.repeat(first_terms[nodes], counts, axis=0) + ranks[:, None]
-        shape = graph.ops[nodes[:, 0]], indptr, sources[terms[:, 0]]
-        tables = places[first + nodes], places[slots[terms]], whole.weights[skipped + terms]
-        loops.append(Loop(*shape, outputs[nodes], *tables, skipped + terms))
-    return loops
+    # Each output gets a node of its own, which copies it.
+    copies = sp.csr_matrix(
+        (np.ones(n_outputs), program.outputs, np.arange(n_outputs + 1)),
+        shape=(n_outputs, program.n_slots),
+    )
+    program = program.with_nodes(copies)
+    graph = _graph_of(program)
+    if graph is None:
+        return None
+    groups = _groups_of(program, graph, cells)
+    return _tabulated(program, graph, groups, _schedule(graph, groups))
 
 
-def _graph(program: Program) -> _Graph | None:
-    fixed, first = program.n_fixed, program.first_node + program.n_fixed
-    levels = program.levels(from_node=fixed)[first:]
+def _graph_of(program: Program) -> _Graph | None:
+    """The graph of a program whose last nodes are its outputs, or None if it is too deep."""
+    n_fixed = program.n_fixed
+    first_slot = program.first_node + n_fixed
+    levels = program.levels(from_node=n_fixed)[first_slot:]
     if levels.max() > DEEPEST:
         return None
-    indptr = program.indptr[fixed:].astype(np.int64)
+    first_term = int(program.indptr[n_fixed])
+    indptr = program.indptr[n_fixed:].astype(np.int64) - first_term
     counts = np.diff(indptr)
-    owners = np.repeat(np.arange(counts.size), counts)
-    operands = program.operands[indptr[0] :].astype(np.int64) - first
-    ranks = np.arange(owners.size) - (indptr - indptr[0])[owners]
-    order = np.argsort(levels.astype(np.int16)[owners], kind="stable")
-    by_level = np.split(order, np.cumsum(np.bincount(levels[owners]))[:-1])
-    return _Graph(program.ops[fixed:], counts, owners, operands, ranks, levels, by_level)
+    n_nodes = counts.size
+    owners = np.repeat(np.arange(n_nodes), counts)
+    by_level = np.argsort(levels.astype(np.int16)[owners], kind="stable")  # a radix sort
+    level_ends = np.cumsum(np.bincount(levels[owners]))
+    first_output = n_nodes - program.outputs.size
+    return _Graph(
+        first_slot=first_slot,
+        first_term=first_term,
+        ops=program.ops[n_fixed:],
+        counts=counts,
+        levels=levels,
+        outputs=np.maximum(np.arange(n_nodes) - first_output, -1),
+        owners=owners,
+        operands=program.operands[first_term:].astype(np.int64) - first_slot,
+        ranks=np.arange(owners.size) - indptr[owners],
+        terms_by_level=np.split(by_level, level_ends[:-1]),
+    )
 
 
-def _grouped(program: Program, graph: _Graph, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's group, numbered after those that it reads, and a hash of how it is computed."""
-    n, leaves = graph.ops.size, program.first_node + program.n_fixed
-    # What is no node stands at the end of these, where numbers below zero reach it.
-    low, high = np.full(n + leaves, np.iinfo(np.int64).max), np.full(n + leaves, -1)
-    phases, kinds = np.zeros(n + leaves, np.int64), np.zeros(n + leaves, np.uint64)
-    state = slice(n + program.first_state, n + program.first_node)
-    low[state], high[state], kinds[state], kinds[:n] = cells, cells, 1, _mixed(graph.ops)
-    is_wide = graph.counts > WIDEST_JOINED  # It starts afresh, as if it read no cell.
-    for terms in graph.by_level:
-        owners, read = graph.owners[terms], graph.operands[terms]
-        np.add.at(kinds, owners, _mixed(kinds[read], graph.ranks[terms]))
-        np.maximum.at(phases, owners, phases[read] + is_wide[owners])
-        owners, read = owners[~is_wide[owners]], read[~is_wide[owners]]
-        np.minimum.at(low, owners, low[read])
-        np.maximum.at(high, owners, high[read])
-    keys = np.array([low[:n], np.where(high < 0, -1, high - low)[:n], phases[:n]])
+def _groups_of(program: Program, graph: _Graph, cells: np.ndarray) -> _Groups:
+    """Group the nodes, order each group, and find where each term's operand will be."""
+    n_nodes = graph.ops.size
+    is_wide = graph.counts > WIDEST_JOINED
+    formulas = _formula_hashes(program, graph)
+    group_of = _group_by_span(program, graph, cells, is_wide)
+    _join_readers(graph, group_of, formulas, is_wide)
+
+    nodes = np.lexsort((formulas, graph.levels, group_of))
+    sizes = np.bincount(group_of)
+    starts = np.cumsum(sizes) - sizes
+    positions = np.empty(n_nodes, np.int64)
+    positions[nodes] = np.arange(n_nodes) - np.repeat(starts, sizes)
+
+    reads_node = graph.operands >= 0
+    reads_own_group = reads_node.copy()
+    reads_own_group[reads_node] = (
+        group_of[graph.operands[reads_node]] == group_of[graph.owners[reads_node]]
+    )
+    reads_other_group = reads_node & ~reads_own_group
+    reads_state = program.is_state(graph.operands + graph.first_slot)
+    sources = np.select([reads_other_group, reads_state], [STORED, STATE], PRELOADED)
+    sources[reads_own_group] = positions[graph.operands[reads_own_group]]
+    return _Groups(
+        of_node=group_of,
+        nodes=nodes,
+        starts=starts,
+        sizes=sizes,
+        positions=positions,
+        is_stored=np.bincount(graph.operands[reads_other_group], minlength=n_nodes) > 0,
+        sources=sources,
+    )
+
+
+def _state_entries(program: Program, graph: _Graph) -> slice:
+    """Where the state is in an array that has all the slots, and is indexed by `graph.operands`.
+
+    The nodes come first there. The slots before them stand at the end, where the operands below
+    zero reach them.
+    """
+    n_nodes = graph.ops.size
+    return slice(n_nodes + program.first_state, n_nodes + program.first_node)
+
+
+def _formula_hashes(program: Program, graph: _Graph) -> np.ndarray:
+    """(node,): a hash of how it is computed from the state, which is the same in every cell."""
+    n_nodes = graph.ops.size
+    hashes = np.zeros(program.n_slots, np.uint64)
+    hashes[_state_entries(program, graph)] = 1
+    hashes[:n_nodes] = _hash_rows(graph.ops)
+    for terms in graph.terms_by_level:
+        of_terms = _hash_rows(hashes[graph.operands[terms]], graph.ranks[terms])
+        np.add.at(hashes, graph.owners[terms], of_terms)
+    return hashes[:n_nodes]
+
+
+def _group_by_span(
+    program: Program, graph: _Graph, cells: np.ndarray, is_wide: np.ndarray
+) -> np.ndarray:
+    """(node,): its group. A group is numbered after those that it reads.
+
+    A group's nodes depend on the same lowest and highest cell, behind as many wide nodes. A wide
+    node starts afresh, as if it read no cell.
+    """
+    n_nodes = graph.ops.size
+    lowest = np.full(program.n_slots, np.iinfo(np.int64).max)
+    highest = np.full(program.n_slots, -1)
+    wide_before = np.zeros(program.n_slots, np.int64)
+    lowest[_state_entries(program, graph)] = cells
+    highest[_state_entries(program, graph)] = cells
+    for terms in graph.terms_by_level:
+        owners = graph.owners[terms]
+        operands = graph.operands[terms]
+        np.maximum.at(wide_before, owners, wide_before[operands] + is_wide[owners])
+        is_narrow = ~is_wide[owners]
+        owners = owners[is_narrow]
+        operands = operands[is_narrow]
+        np.minimum.at(lowest, owners, lowest[operands])
+        np.maximum.at(highest, owners, highest[operands])
+
+    reads_no_cell = highest < 0
+    widths = np.where(reads_no_cell, -1, highest - lowest)
+    keys = np.array([lowest[:n_nodes], widths[:n_nodes], wide_before[:n_nodes]])
     order = np.lexsort(keys)
-    begins = np.r_[True, np.diff(keys[:, order]).any(axis=0)]
-    spans = np.cumsum(begins)
-    begins |= (high[order] < 0) | (np.bincount(spans)[spans] > LARGEST_GROUP)
-    groups = np.empty(n, np.int64)
-    groups[order] = np.cumsum(begins) - 1
-    _join_readers(graph, groups, kinds[:n], is_wide)
-    return groups, kinds[:n]
+    starts_span = np.r_[True, np.diff(keys[:, order]).any(axis=0)]
+    spans = np.cumsum(starts_span)
+    is_alone = reads_no_cell[order] | (np.bincount(spans)[spans] > LARGEST_GROUP)
+    group_of = np.empty(n_nodes, np.int64)
+    group_of[order] = np.cumsum(starts_span | is_alone) - 1
+    return group_of
 
 
 def _join_readers(
-    graph: _Graph, groups: np.ndarray, kinds: np.ndarray, is_wide: np.ndarray
+    graph: _Graph, group_of: np.ndarray, formulas: np.ndarray, is_wide: np.ndarray
 ) -> None:
-    """A node that one group alone reads moves there, if all of its kind do: shapes then agree."""
-    least, most = np.full(groups.size, groups.size), np.full(groups.size, -1)
-    for terms in graph.by_level[::-1]:
+    """Move each node that only one group reads into that group, which saves storing it.
+
+    It moves only if all nodes of its formula do, so that the groups keep a common structure.
+    """
+    n_nodes = group_of.size
+    first_reader = np.full(n_nodes, n_nodes)
+    last_reader = np.full(n_nodes, -1)
+    for terms in reversed(graph.terms_by_level):
         nodes = graph.owners[terms[graph.ranks[terms] == 0]]
-        stays = (least[nodes] != most[nodes]) | is_wide[nodes]
-        moves = nodes[~np.isin(kinds[nodes], np.unique(kinds[nodes[stays]]))]
-        groups[moves], terms = most[moves], terms[graph.operands[terms] >= 0]
-        owners, read = graph.owners[terms], graph.operands[terms]
-        np.minimum.at(least, read, np.where(is_wide[owners], -1, groups[owners]))
-        np.maximum.at(most, read, groups[owners])
+        must_stay = (first_reader[nodes] != last_reader[nodes]) | is_wide[nodes]
+        staying_formulas = np.unique(formulas[nodes[must_stay]])
+        moving = nodes[~np.isin(formulas[nodes], staying_formulas)]
+        group_of[moving] = last_reader[moving]
+
+        reading_nodes = terms[graph.operands[terms] >= 0]
+        owners = graph.owners[reading_nodes]
+        operands = graph.operands[reading_nodes]
+        # The -1 keeps a wide node's operands out of its group.
+        np.minimum.at(first_reader, operands, np.where(is_wide[owners], -1, group_of[owners]))
+        np.maximum.at(last_reader, operands, group_of[owners])
 
 
-def _waits(read: np.ndarray, readers: np.ndarray, count: int) -> np.ndarray:
-    """For each group, the length of the longest chain of groups before it."""
-    waits = np.zeros(count, np.int64)
-    while (is_early := waits[readers] <= waits[read]).any():
-        np.maximum.at(waits, readers[is_early], waits[read[is_early]] + 1)
-    return waits
+def _schedule(graph: _Graph, groups: _Groups) -> list[np.ndarray]:
+    """The groups of each loop. They have one structure and one depth, and loops go by depth."""
+    structures = np.zeros(groups.sizes.size, np.uint64)
+    destinations = groups.is_stored + 2 * (graph.outputs >= 0)  # two flags in one number
+    node_hashes = _hash_rows(groups.positions, graph.ops, destinations)
+    np.add.at(structures, groups.of_node, node_hashes)
+    term_hashes = _hash_rows(groups.positions[graph.owners], graph.ranks, groups.sources)
+    np.add.at(structures, groups.of_node[graph.owners], term_hashes)
+
+    depths = _depths(graph, groups)
+    order = np.lexsort((structures, depths))
+    order = order[groups.sizes[order] > 0]
+    ends_loop = (np.diff(structures[order]) != 0) | (np.diff(depths[order]) != 0)
+    return np.split(order, 1 + np.flatnonzero(ends_loop))
 
 
-def _mixed(*columns: np.ndarray) -> np.ndarray:
-    """A hash of each row."""
-    mixed = np.ones(columns[0].shape, np.uint64)
+def _depths(graph: _Graph, groups: _Groups) -> np.ndarray:
+    """(group,): the length of the longest chain of groups that must run before it."""
+    between_groups = groups.sources == STORED
+    writers = groups.of_node[graph.operands[between_groups]]
+    readers = groups.of_node[graph.owners[between_groups]]
+    depths = np.zeros(groups.sizes.size, np.int64)
+    while True:
+        is_early = depths[readers] <= depths[writers]
+        if not is_early.any():
+            return depths
+        np.maximum.at(depths, readers[is_early], depths[writers[is_early]] + 1)
+
+
+def _tabulated(
+    program: Program, graph: _Graph, groups: _Groups, schedule: list[np.ndarray]
+) -> list[Loop]:
+    """The loops of a schedule. Stored nodes get new slots, adjacent for adjacent iterations."""
+    first_slot = graph.first_slot
+    # For each slot of the program, its new slot or -1, and for the state its entry there.
+    new_slots = np.r_[np.arange(first_slot), np.full(graph.ops.size, -1)]
+    new_slots[program.first_state : program.first_node] -= program.first_state
+    next_free = first_slot
+    first_terms = np.cumsum(graph.counts) - graph.counts
+
+    loops = []
+    for iterations in schedule:
+        body_size = groups.sizes[iterations[0]]
+        # (node, iteration). The first iteration stands for the body.
+        nodes = groups.nodes[groups.starts[iterations] + np.arange(body_size)[:, None]]
+        body = nodes[:, 0]
+        stored = nodes[groups.is_stored[body]]
+        new_slots[first_slot + stored] = next_free + np.arange(stored.size).reshape(stored.shape)
+        next_free += stored.size
+
+        counts = graph.counts[body]
+        indptr = np.r_[0, np.cumsum(counts)]
+        ranks = np.arange(indptr[-1]) - np.repeat(indptr[:-1], counts)
+        terms = np.repeat(first_terms[nodes], counts, axis=0) + ranks[:, None]  # (term, iteration)
+        program_terms = graph.first_term + terms
+        loop = Loop(
+            ops=graph.ops[body],
+            indptr=indptr,
+            sources=groups.sources[terms[:, 0]],
+            outputs=graph.outputs[nodes],
+            slots=new_slots[first_slot + nodes],
+            operands=new_slots[first_slot + graph.operands[terms]],
+            weights=program.weights[program_terms],
+            terms=program_terms,
+        )
+        loops.append(loop)
+    return loops
+
+
+def _hash_rows(*columns: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of these columns, with the multipliers of SplitMix64."""
+    hashes = np.ones(columns[0].shape, np.uint64)
     for column in columns:
         for factor in 0xBF58476D1CE4E5B9, 0x94D049BB133111EB:
-            mixed = (mixed + column.astype(np.uint64)) * np.uint64(factor)
-            mixed ^= mixed >> np.uint64(29)
-    return mixed
+            hashes = (hashes + column.astype(np.uint64)) * np.uint64(factor)
+            hashes ^= hashes >> np.uint64(29)
+    return hashes

@@ -1,18 +1,28 @@
-"""The numbers that stand for operations in programs and on the tape."""
+"""The numbers that stand for operations in programs and on the tracer's tape."""
 
 import numpy as np
 
 from .operations import OPERATIONS
 
-# Any number of operands with constant weights, and a choice between two.
-LINEAR, WHERE = 0, 1
-CODES = {name: each.number for name, each in OPERATIONS.items()}
-ADD, SUB, MUL, DIV, SQRT = (CODES[name] for name in ("ADD", "SUB", "MUL", "DIV", "SQRT"))
-# On the tape only.
-CONSTANT, LEAF = 254, 255
-# By number. It is 0 for a number that is no operation, and for a linear node.
-OPERANDS = np.zeros(LEAF + 1, dtype=np.int64)
-OPERANDS[[WHERE, *CODES.values()]] = [3, *(len(each.derivatives) for each in OPERATIONS.values())]
+# Two kinds of node are not in the table of operations.
+LINEAR = 0  # a sum of any number of operands, with constant weights
+WHERE = 1  # the second operand where the first is not 0, and otherwise the third
 
-# What a node depends on, at the most.
+CODES = {name: operation.number for name, operation in OPERATIONS.items()}
+ADD = CODES["ADD"]
+SUB = CODES["SUB"]
+MUL = CODES["MUL"]
+DIV = CODES["DIV"]
+SQRT = CODES["SQRT"]
+
+# On the tape only.
+CONSTANT = 254
+LEAF = 255  # t, or an entry of mu, the inputs or the state
+
+# The count of operands for each number. It is 0 for LINEAR, and for a number that is no operation.
+OPERANDS = np.zeros(LEAF + 1, dtype=np.int64)
+OPERANDS[WHERE] = 3
+OPERANDS[list(CODES.values())] = [len(operation.derivatives) for operation in OPERATIONS.values()]
+
+# What a node depends on. Each of these may include those before it.
 NOTHING, PARAMETERS, TIME, STATE = range(4)

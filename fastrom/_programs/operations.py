@@ -1,13 +1,16 @@
-"""Every operation of a program, each defined once: the interpreter and the C follow from it.
+"""Every operation of a program, defined once. The interpreter, machine code and C follow from it.
 
-An expression is in the operands `a` and `b`, and a slope may use the value `v`. Functions have
-their names in C. The numbers are saved in files: give a new operation the next one.
+An expression is Python in the operands `a` and `b`, and a derivative may use the value `v`.
+Functions have their names in C. `table_value` and `table_slope` interpolate at `a` in the
+program's table that starts at `b`. The numbers are saved in files: give a new operation the next.
 """
 
 from typing import NamedTuple
 
 
 class Definition(NamedTuple):
+    """One operation, with its value and its derivatives as expressions."""
+
     number: int
     ufunc: str  # the name that NumPy or SciPy gives it, if any
     value: str
@@ -18,7 +21,8 @@ def _define(number: int, ufunc: str, value: str, *derivatives: str) -> Definitio
     return Definition(number, ufunc, value, derivatives)
 
 
-_SHARES = "0.5 if a == b else 1 if v == a else 0", "0.5 if a == b else 0 if v == a else 1"
+# The derivatives of a maximum or a minimum: 1 by the operand that it picks.
+_PICKED = ("0.5 if a == b else 1 if v == a else 0", "0.5 if a == b else 0 if v == a else 1")
 _GAUSS = "1.1283791670955126 * exp(-a * a)"  # The factor is 2 / sqrt(pi).
 
 OPERATIONS = {
@@ -27,8 +31,8 @@ OPERATIONS = {
     "MUL": _define(4, "multiply", "a * b", "b", "a"),
     "DIV": _define(5, "divide", "a / b", "1 / b", "-v * (1 / b)"),
     "POW": _define(6, "", "pow(a, b)", "b * (v / a if a != 0 else pow(a, b - 1))", "v * log(a)"),
-    "MAX": _define(7, "maximum", "a if a >= b or a != a else b", *_SHARES),
-    "MIN": _define(8, "minimum", "a if a <= b or a != a else b", *_SHARES),
+    "MAX": _define(7, "maximum", "a if a >= b or a != a else b", *_PICKED),
+    "MIN": _define(8, "minimum", "a if a <= b or a != a else b", *_PICKED),
     "LESS": _define(9, "less", "1 if a < b else 0", "0", "0"),
     "AT_MOST": _define(10, "less_equal", "1 if a <= b else 0", "0", "0"),
     "EQUAL": _define(11, "equal", "1 if a == b else 0", "0", "0"),
@@ -74,4 +78,4 @@ OPERATIONS = {
     "LOG2": _define(42, "log2", "log2(a)", "1.4426950408889634 / a"),
     "LOG10": _define(43, "log10", "log10(a)", "0.4342944819032518 / a"),
 }
-BY_NUMBER = {each.number: each for each in OPERATIONS.values()}
+BY_NUMBER = {operation.number: operation for operation in OPERATIONS.values()}

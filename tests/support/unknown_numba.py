@@ -45,7 +45,7 @@ SCOPES = {
     },
     "_support/llvm.py": {"MachineCode": "machine_code", "_processor": "machine_code"},
     "_support/tiles.py": {"_emit_tile": "tiles", "_tile": "tiles"},
-    "_programs/arithmetic.py": {"_compiled": "operations", "_dispatching": "operations"},
+    "_programs/arithmetic.py": {"_emit": "operations", "_jump_table": "operations"},
     "_programs/native.py": {"_call": "native_calls"},
 }
 # What Numba documents for its users.
