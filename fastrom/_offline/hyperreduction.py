@@ -126,8 +126,8 @@ def hyperreduce(
     search = SampleSearch(unsampled, snapshots, checked_runs, stepping, method, rng)
     best = search.smallest(sizes, tolerance, n_regions or 1)
     is_free_to_divide = n_regions is None and n_cells is None
-    if is_free_to_divide and local_samples_may_pay(rom, snapshots, best.sampling):
-        halved_sizes = [size for size in sizes if size <= best.sampling.cells.size / 2]
+    halved_sizes = [size for size in sizes if size <= best.sampling.cells.size / 2]
+    if is_free_to_divide and halved_sizes and local_samples_may_pay(rom, snapshots, best.sampling):
         local = search.smallest(halved_sizes, tolerance, REGIONS)
         if local.error <= max(best.error, tolerance or 0):
             best = local
