@@ -22,8 +22,9 @@ from fastrom._support.paths import (
 
 from .foreign import refuse_known
 
-MODEL_FORMAT, MODEL_VERSION = "fastrom-model", 3
-DIRECTORY_ENTRY = b"PK\x01\x02"  # how each begins in a zip archive
+MODEL_FORMAT = "fastrom-model"
+MODEL_VERSION = 3
+DIRECTORY_ENTRY = b"PK\x01\x02"  # how each entry of a zip archive's directory begins
 
 
 def write_archive(
@@ -33,14 +34,17 @@ def write_archive(
     header: dict[str, Any],
     members: Mapping[str, np.ndarray | bytes | None],
 ) -> None:
-    files = {
-        f"{name}.onnx" if isinstance(value, bytes) else f"{name}.npy": value
-        for name, value in members.items()
-        if value is not None
-    }
-    text = json.dumps(
-        {"format": kind, "version": version, **header, "members": list(files)}, indent=1
-    )
+    """Write an archive in the format `kind`. A failure leaves any earlier file intact.
+
+    A member of bytes is an ONNX graph, and one that is None is left out.
+    """
+    files: dict[str, np.ndarray | bytes] = {}
+    for name, value in members.items():
+        if value is not None:
+            suffix = "onnx" if isinstance(value, bytes) else "npy"
+            files[f"{name}.{suffix}"] = value
+    whole_header = {"format": kind, "version": version, **header, "members": list(files)}
+    text = json.dumps(whole_header, indent=1)
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal contents give equal files.
         archive.writestr(zipfile.ZipInfo("header.json"), text)
@@ -55,7 +59,11 @@ def write_archive(
 def read_archive(
     path: PathLike, kind: str, newest: int, max_bytes: int = DEFAULT_MAX_BYTES
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    with reading(path, f"a {kind} file") as source, _opened(source, kind) as archive:
+    """The header and the members of an archive in the format `kind`, up to the version `newest`.
+
+    Members go by their names without a suffix. Arrays are parsed, and ONNX graphs are bytes.
+    """
+    with reading(path, f"a {kind} file") as source, _open_archive(source, kind) as archive:
         check_size(sum(entry.file_size for entry in archive.infolist()), max_bytes, path)
         header = json.loads(archive.read("header.json"))
         if header["format"] != kind:
@@ -76,8 +84,12 @@ def read_archive(
 
 
 def _require_whole(archive: zipfile.ZipFile, listed: list[str]) -> None:
-    """Many members are optional, so a lost one would leave another model that still runs."""
-    if missing := set(listed).difference(archive.namelist()):
+    """Refuse an archive that has lost a member.
+
+    Many members are optional, so a lost one would leave another model that still runs.
+    """
+    missing = set(listed).difference(archive.namelist())
+    if missing:
         raise ValueError(f"its {min(missing)} is missing")
     # Earlier releases list none. A wrong length in the directory swallows the entries after it.
     if any(DIRECTORY_ENTRY in entry.comment + entry.extra for entry in archive.infolist()):
@@ -85,18 +97,19 @@ def _require_whole(archive: zipfile.ZipFile, listed: list[str]) -> None:
 
 
 def _for_kernels(array: np.ndarray) -> np.ndarray:
-    """Numba takes only this machine's byte order, and only single and double precision."""
+    """The array as Numba takes it: in native byte order, and in single or double precision."""
     if array.dtype.kind == "f" and array.dtype.itemsize not in (4, 8):
         return array.astype(np.float64)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _opened(source: Path, kind: str) -> zipfile.ZipFile:
+def _open_archive(source: Path, kind: str) -> zipfile.ZipFile:
+    """Open a zip archive that has a header. Any other file is named as such, not as damaged."""
     remedy = f"pass a {kind} file instead, or open this one with read_snapshots"
     refuse_known(source, remedy)
     with source.open("rb") as file:
         start = file.read(2)
-    if start not in (b"", b"P", b"PK"):
+    if start not in (b"", b"P", b"PK"):  # The first two are of an archive that was cut short.
         raise FileFormatError(f"{source} is in another format; {remedy}")
     archive = zipfile.ZipFile(source)
     if "header.json" not in archive.namelist():
@@ -106,14 +119,16 @@ def _opened(source: Path, kind: str) -> zipfile.ZipFile:
 
 
 def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
+    """The shape and the type that a .npy file declares."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return shape, dtype
 
 
 def read_npy(file: IO[bytes], max_bytes: int, what: str) -> np.ndarray:
-    """An array, after checking what its header would make NumPy allocate."""
+    """The array in a .npy file, after checking what its header would make NumPy allocate."""
     shape, dtype = npy_header(file)
     if dtype.hasobject:
         raise FileFormatError(

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from fastrom._support.errors import FileFormatError
 
+# The first bytes of a file, and what it then is.
 SIGNATURES = {
     b"\x80\x02": "a pickle, which fastrom never loads",
     b"\x80\x03": "a pickle, which fastrom never loads",
@@ -33,6 +34,7 @@ SIGNATURES = {
 
 
 def refuse_known(path: Path, remedy: str) -> None:
+    """Refuse a file that starts with one of `SIGNATURES`, with an error that ends in `remedy`."""
     with path.open("rb") as file:
         start = file.read(16)
     for signature, what in SIGNATURES.items():

@@ -24,59 +24,80 @@ from fastrom._support.errors import DeviceError, InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, reading
 
-from . import interpolant_file, traced_members
+from . import interpolant_file, manifold_members, traced_members
 from .archive import MODEL_FORMAT, MODEL_VERSION, read_archive, write_archive
-from .manifold_members import pack, unpack
 from .validation import required, restoring, saved_layout
 
-WHAT = "a saved reduced model"
-LARGEST_LOGARITHM = np.log(np.finfo(float).max)
+WHAT = "a saved reduced model"  # in errors
+LARGEST_LOGARITHM = np.log(np.finfo(float).max)  # The exponential of more overflows.
 SHIPPED = Path(__file__).parents[1] / "_shipped"
 # A file can choose among these, and can name nothing else to import or run.
 PROBLEMS = {name: getattr(problems, name) for name in problems.__all__}
 
 
 def save(rom: ReducedModel, path: PathLike) -> None:
-    manifold, members = pack(rom.manifold)
-    model, calibration, (of_rule, arrays) = rom.model, rom.calibration, rom.rule.saved()
+    """Write a reduced model. The order of the entries and the members fixes the file's bytes."""
+    manifold_header, members = manifold_members.pack(rom.manifold)
+    rule_header, rule_members = rom.rule.saved()
     header: dict[str, Any] = {
         "problem": None,
         "layout": rom.layout.as_json(),
         "rule": rom.rule.kind,
-        "names": model.names,
-        "dt": model.dt,
-        "manifold": manifold,
+        "names": rom.model.names,
+        "dt": rom.model.dt,
+        "manifold": manifold_header,
     }
+    _add_full_model(rom, header, members)
+    if rom.layout.mesh is not None:
+        members |= rom.layout.mesh.arrays()
+    header |= rule_header
+    members |= rule_members
+    if rom.calibration is not None:
+        _add_calibration(rom.calibration, header, members)
+    if rom.report is not None:
+        header["report"] = asdict(rom.report)
+    if rom.remembered is not None:
+        _add_remembered(rom.remembered, header, members)
+    write_archive(path, MODEL_FORMAT, MODEL_VERSION, header, members)
+
+
+def _add_full_model(rom: ReducedModel, header: dict[str, Any], members: dict[str, Any]) -> None:
+    """Add what can be saved of the full model: its sizes, a built-in problem's name, or a trace.
+
+    Of any other model nothing is saved, and the user passes it to `load`.
+    """
+    model = rom.model
     if not rom.rule.needs_model:
         assert rom.manifold.coverage is not None
-        header["absent"] = [
-            np.asarray(rom.manifold.coverage.parameter_box).shape[1],
-            model.n_inputs,
-        ]
+        n_parameters = np.asarray(rom.manifold.coverage.parameter_box).shape[1]
+        header["absent"] = [n_parameters, model.n_inputs]
     elif isinstance(model, CompiledModel) and type(model) in PROBLEMS.values():
         header["problem"] = {"name": type(model).__name__, "settings": model.settings()}
     elif isinstance(model, TracedModel):
-        header["traced"], programs = traced_members.pack(model)
-        members |= programs
-    members |= rom.layout.mesh.arrays() if rom.layout.mesh else {}
-    header, members = header | of_rule, members | arrays
-    if calibration is not None:
-        header["validation_error"] = calibration.validation_error
-        members["calibration"] = np.array([calibration.log_residuals, calibration.log_errors])
-        if grid := calibration.grid:
-            header["checked"] = {"scheme": grid.scheme, "steps": grid.steps, "span": grid.span}
-            members["horizons"] = grid.horizons
-    if rom.report is not None:
-        header["report"] = asdict(rom.report)
-    if (kept := rom.remembered) is not None:
-        schemes = [scheme_to_json(grid.scheme) for grid in (kept.asked, kept.used)]
-        header["remembered"] = {"schemes": schemes, "tolerance": kept.tolerance}
-        members |= (
-            {}
-            if kept.asked.steady
-            else {"asked_times": kept.asked.times, "used_times": kept.used.times}
-        )
-    write_archive(path, MODEL_FORMAT, MODEL_VERSION, header, members)
+        traced_header, programs = traced_members.pack(model)
+        header["traced"] = traced_header
+        members.update(programs)
+
+
+def _add_calibration(
+    calibration: Calibration, header: dict[str, Any], members: dict[str, Any]
+) -> None:
+    header["validation_error"] = calibration.validation_error
+    members["calibration"] = np.array([calibration.log_residuals, calibration.log_errors])
+    grid = calibration.grid
+    if grid is not None:
+        header["checked"] = {"scheme": grid.scheme, "steps": grid.steps, "span": grid.span}
+        members["horizons"] = grid.horizons
+
+
+def _add_remembered(
+    remembered: Remembered, header: dict[str, Any], members: dict[str, Any]
+) -> None:
+    schemes = [scheme_to_json(remembered.asked.scheme), scheme_to_json(remembered.used.scheme)]
+    header["remembered"] = {"schemes": schemes, "tolerance": remembered.tolerance}
+    if not remembered.asked.steady:
+        members["asked_times"] = remembered.asked.times
+        members["used_times"] = remembered.used.times
 
 
 def load(
@@ -113,19 +134,21 @@ def load(
     checks.integer(max_bytes, "max_bytes")
     header, members = read_archive(path, MODEL_FORMAT, MODEL_VERSION, max_bytes)
     with restoring(path, WHAT):
-        manifold = unpack(header["manifold"], members, max_bytes, path)
+        manifold = manifold_members.unpack(header["manifold"], members, max_bytes, path)
         if "interpolant" in header:
             if device == "cuda":
                 raise _only_on_the_cpu("an interpolant", path)
             return interpolant_file.unpack(header["interpolant"], members, manifold)
         layout = saved_layout(header["layout"], members, manifold.n_dofs)
-        kind = RULES.choose(header.get("rule", "projected"))
+        rule_type = RULES.choose(header.get("rule", "projected"))
         stored = _stored_model(header, members, layout, manifold, model)
     with reading(path, WHAT):
-        full = _model_to_use(stored, model, manifold, path)
+        full_model = _model_to_use(stored, model, manifold, path)
     # With a model of the user's, it may be that model which does not fit.
-    with restoring(path, WHAT) if model is None else reading(path, WHAT):
-        rom = ReducedModel.of(kind.restored((header, members), full, manifold, layout, device))
+    guard = restoring if model is None else reading
+    with guard(path, WHAT):
+        rule = rule_type.restored((header, members), full_model, manifold, layout, device)
+        rom = ReducedModel.of(rule)
     if device == "cuda" and rom.device != "cuda":
         raise _only_on_the_cpu(f"a {rom.projection} model", path)
     with restoring(path, WHAT):
@@ -147,48 +170,51 @@ def _stored_model(
     members: dict[str, Any],
     layout: Layout,
     manifold: Manifold,
-    given: Model | None,
+    user_model: Model | None,
 ) -> Model | None:
-    """What the file holds of the full model. None if `given` has to stand for it."""
+    """What the file holds of the full model. None if `user_model` has to stand for it."""
     names = Names.checked(*header.get("names", ()))
     dt = None if header.get("dt") is None else checks.positive(header["dt"], "its dt")
-    if "absent" in header:
+    if "absent" in header:  # A fitted rule needs only the model's sizes.
         n_parameters, n_inputs = header["absent"]
         box = None if manifold.coverage is None else manifold.coverage.parameter_box
         if box is None or box.shape[1] != n_parameters:
             raise ValueError("its number of parameters does not match its training data")
         return Absent(layout, names, n_parameters, n_inputs, dt)
     if "traced" in header:
-        traced = traced_members.unpack(header["traced"], members, layout, given)
+        traced = traced_members.unpack(header["traced"], members, layout, user_model)
         if traced is not None:
             traced.declare(names, traced.n_parameters, traced.n_inputs)
             traced.dt = dt
         return traced
-    if given is None and header["problem"] is not None:
+    if user_model is None and header["problem"] is not None:
         return PROBLEMS[header["problem"]["name"]](**header["problem"]["settings"])
     return None
 
 
 def _model_to_use(
-    stored: Model | None, given: Model | None, manifold: Manifold, path: PathLike
+    stored: Model | None, user_model: Model | None, manifold: Manifold, path: PathLike
 ) -> Model:
-    if given is None:
+    """The full model: the stored one or the user's, which must agree if there are both."""
+    if user_model is None:
         if stored is None:
             raise InputError(
                 f"{path} reduces a model of your own, and needs code of it that is never stored; "
                 "pass it in, as in fastrom.load(path, model=my_model)"
             )
         return stored
-    require_model(given)
+    require_model(user_model)
+    if stored is None:
+        return user_model
     if isinstance(stored, TracedModel):
-        traced_members.require_same(given, stored, manifold, path)
+        traced_members.require_same(user_model, stored, manifold, path)
         return stored
     # A simulator that is passed in with a fitted model only serves to compare with.
-    if stored is not None and (
-        given.n_inputs != stored.n_inputs or given.n_dofs not in (None, stored.n_dofs)
-    ):
-        raise InputError(f"{given!r} has other sizes than the model in {path}; leave out model=")
-    return given
+    if user_model.n_inputs != stored.n_inputs or user_model.n_dofs not in (None, stored.n_dofs):
+        raise InputError(
+            f"{user_model!r} has other sizes than the model in {path}; leave out model="
+        )
+    return user_model
 
 
 def _report(header: dict[str, Any]) -> Report | None:
@@ -200,30 +226,33 @@ def _report(header: dict[str, Any]) -> Report | None:
 
 
 def _remembered(header: dict[str, Any], members: dict[str, Any]) -> Remembered | None:
+    """The times that `reduce` was asked for and those that it used, if it made the model."""
     if "remembered" not in header:
         return None
     entry = header["remembered"]
-    first, second = map(scheme_from_json, entry["schemes"])
-    asked = used = time_grid(steady=True)
+    asked_scheme, used_scheme = map(scheme_from_json, entry["schemes"])
     if "asked_times" in members:
-        asked, steps = time_grid(scheme=first, times=members["asked_times"]), members["used_times"]
-        used = time_grid(
-            scheme=second,
-            times=steps,
-            t_eval=None if steps.size == asked.times.size else asked.times,
-        )
+        asked = time_grid(scheme=asked_scheme, times=members["asked_times"])
+        used_times = members["used_times"]
+        t_eval = None if used_times.size == asked.times.size else asked.times
+        used = time_grid(scheme=used_scheme, times=used_times, t_eval=t_eval)
+    else:
+        asked = time_grid(steady=True)
+        used = asked
     return Remembered(asked, used, checks.positive(entry["tolerance"], "its tolerance"))
 
 
 def _calibration(header: dict[str, Any], members: dict[str, Any]) -> Calibration | None:
+    """The map from residuals to errors, if the model was calibrated."""
     if "calibration" not in members and "validation_error" not in header:
         return None
-    log_residuals, log_errors = _logarithms(members, "calibration", 2)
+    log_residuals, log_errors = _logarithms(members, "calibration", n_rows=2)
     error = float(header["validation_error"])
     return Calibration(log_residuals, log_errors, error, _checked_grid(header, members))
 
 
 def _logarithms(members: dict[str, Any], name: str, n_rows: int) -> np.ndarray:
+    """A member whose rows hold logarithms."""
     table = required(members, name, n_rows, None)
     if table.size == 0 or table.max() > LARGEST_LOGARITHM:
         raise ValueError(f"its {name} is empty, or does not hold logarithms")
@@ -231,14 +260,14 @@ def _logarithms(members: dict[str, Any], name: str, n_rows: int) -> np.ndarray:
 
 
 def _checked_grid(header: dict[str, Any], members: dict[str, Any]) -> CheckedGrid | None:
+    """The scheme and the steps of the calibration. Version 1 and steady models have none."""
     if "checked" not in header:
         return None
     entry = header["checked"]
-    horizons = _logarithms(members, "horizons", 3)
-    (shortest, longest), (start, end) = (
-        checks.vector(entry[k], k, 2).tolist() for k in ("steps", "span")
-    )
-    scheme = scheme_to_json(scheme_from_json(entry["scheme"]))
+    horizons = _logarithms(members, "horizons", n_rows=3)
+    shortest, longest = checks.vector(entry["steps"], "steps", 2).tolist()
+    start, end = checks.vector(entry["span"], "span", 2).tolist()
+    scheme = scheme_to_json(scheme_from_json(entry["scheme"]))  # Parsing checks it.
     return CheckedGrid(scheme, (shortest, longest), (start, end), horizons)
 
 
@@ -268,6 +297,5 @@ def pretrained(name: str, *, device: str = "auto") -> ReducedModel:
     3
     """
     names = sorted(path.stem for path in SHIPPED.glob("*.fastrom"))
-    return load(
-        SHIPPED / f"{checks.choice(name, 'pretrained model', names)}.fastrom", device=device
-    )
+    name = checks.choice(name, "pretrained model", names)
+    return load(SHIPPED / f"{name}.fastrom", device=device)

@@ -25,28 +25,32 @@ from fastrom._support.paths import make_folder, reading, replacing
 from .archive import read_archive, write_archive
 from .validation import required
 
-FORMAT, VERSION = "fastrom-part", 1
-NO_LIMIT = 2**62
+FORMAT = "fastrom-part"
+VERSION = 1
+NO_SIZE_LIMIT = 2**62  # A trajectory is as large as the solve that wrote it.
+FINGERPRINTS = "model behaviour"  # the entry of a description that may differ by round-off
 
 
 def describe(
     request: SolveRequest, model: Model, mus: np.ndarray, signals: list[Signal], dtype: str
 ) -> dict[str, Any]:
-    """What must stay the same for a collection to be resumed."""
+    """What must stay the same for a collection to be resumed, as it reads back from JSON.
+
+    The keys are saved, and an error quotes the one that differs.
+    """
+    grid = request.grid
     name = repr(model) if isinstance(model, CompiledModel) else type(model).__name__
+    time = 0.0 if grid.steady else grid.times.mean()
+    first_middle_last = mus[[0, len(mus) // 2, -1]]
+    atol = request.accuracy.atol
     description = {
         "model": name,
-        "model behaviour": [
-            fingerprint(model, mu, 0.0 if request.grid.steady else request.grid.times.mean())
-            for mu in mus[[0, len(mus) // 2, -1]]
-        ],
-        "time grid": [request.grid.times.astype(str).tolist(), scheme_to_json(request.grid.scheme)],
+        FINGERPRINTS: [fingerprint(model, mu, time) for mu in first_middle_last],
+        "time grid": [grid.times.astype(str).tolist(), scheme_to_json(grid.scheme)],
         "choice of kept steps": np.asarray(request.kept_steps).tolist(),
         "list of parameters": mus.tolist(),
         "tolerance": request.accuracy.tolerance,
-        "atol": None
-        if request.accuracy.atol is None
-        else checks.vector(request.accuracy.atol, "atol").tolist(),
+        "atol": None if atol is None else checks.vector(atol, "atol").tolist(),
         "dtype": dtype,
         "set of inputs": _digest(signals) if model.n_inputs else None,
     }
@@ -54,67 +58,81 @@ def describe(
 
 
 def _digest(signals: list[Signal]) -> str:
-    return hashlib.sha256(np.array([signal.values for signal in signals]).tobytes()).hexdigest()[
-        :16
-    ]
+    values = np.array([signal.values for signal in signals])
+    return hashlib.sha256(values.tobytes()).hexdigest()[:16]
 
 
-def require_same(found: Any, wanted: dict[str, Any], path: Path) -> None:
+def require_same(saved: Any, wanted: dict[str, Any], path: Path) -> None:
+    """Refuse to resume the collection at `path` unless its saved description is the wanted one."""
     for key, value in wanted.items():
-        if not isinstance(found, dict) or not _agree(key, found.get(key), value):
+        if not isinstance(saved, dict) or not _entries_agree(key, saved.get(key), value):
             raise another_collection(path, key)
 
 
 def another_collection(path: Path, key: str) -> InputError:
+    """The error for a collection that differs in the entry `key` of its description."""
     return InputError(
         f"{path} holds a collection with a different {key}, so it cannot be resumed; "
         "restore the earlier settings, choose another path, or delete it"
     )
 
 
-def _agree(key: str, found: Any, wanted: Any) -> bool:
-    if key != "model behaviour":
-        return found == wanted
+def _entries_agree(key: str, saved: Any, wanted: Any) -> bool:
+    if key != FINGERPRINTS:
+        return saved == wanted
     try:
-        return all(agree(a, b) for a, b in zip(found, wanted, strict=True))
+        return all(agree(old, new) for old, new in zip(saved, wanted, strict=True))
     except (TypeError, ValueError):  # It is not a list of fingerprints.
         return False
 
 
 class Parts:
+    """The finished trajectories of the collection that will be saved at `path`, by their indices.
+
+    Their folder is beside that path, and also holds the collection's description.
+    """
+
     def __init__(self, path: Path) -> None:
         self.folder = path.with_name(path.name + ".parts")
+        self._manifest = self.folder / "collection.json"
 
     def open(self, description: dict[str, Any]) -> None:
-        manifest = self.folder / "collection.json"
-        if manifest.exists():
-            with reading(manifest, "a collection's description"):
-                require_same(json.loads(manifest.read_text("utf-8")), description, self.folder)
+        """Start the folder, or check that the existing one is of the same collection."""
+        if self._manifest.exists():
+            with reading(self._manifest, "a collection's description"):
+                saved = json.loads(self._manifest.read_text("utf-8"))
+                require_same(saved, description, self.folder)
             return
         make_folder(self.folder, "choose a writable folder")
+        # A process that was killed as it wrote the description leaves a .tmp file.
         if any(not entry.name.endswith(".tmp") for entry in self.folder.iterdir()):
             raise InputError(f"{self.folder} holds other files; move it, or choose another path")
-        with replacing(manifest) as temporary:
+        with replacing(self._manifest) as temporary:
             temporary.write_text(json.dumps(description), "utf-8")
-
-    def _file(self, index: int) -> Path:
-        return self.folder / f"{index:06d}.done"
 
     def has(self, index: int) -> bool:
         return self._file(index).exists()
 
     def store(self, index: int, states: np.ndarray, signature: list[float]) -> None:
+        """Keep a trajectory's states, (time, unknown), and the model's signature along them."""
         header = {"signature": signature, "shape": states.shape}
         write_archive(self._file(index), FORMAT, VERSION, header, {"states": states})
 
     def read(self, index: int) -> tuple[np.ndarray, list[float] | None]:
-        """The states, and the model's signature along them. Release 0.1 stored none."""
-        header, members = read_archive(self._file(index), FORMAT, VERSION, NO_LIMIT)
+        """The states, and the model's signature along them. Release 0.1 stored no signature."""
+        header, members = read_archive(self._file(index), FORMAT, VERSION, NO_SIZE_LIMIT)
         with reading(self._file(index), "a trajectory of this collection"):
+            shape = header.get("shape", (None, None))
+            states = required(members, "states", *shape)
             signature = header.get("signature")
-            states = required(members, "states", *header.get("shape", (None, None)))
-            return states, None if signature is None else [float(each) for each in signature]
+            if signature is not None:
+                signature = [float(number) for number in signature]
+            return states, signature
 
     def remove(self) -> None:
-        if (self.folder / "collection.json").exists():
+        """Delete the folder, but only if it is a collection's."""
+        if self._manifest.exists():
             shutil.rmtree(self.folder)
+
+    def _file(self, index: int) -> Path:
+        return self.folder / f"{index:06d}.done"

@@ -19,8 +19,11 @@ from fastrom._support.paths import PathLike, check_size, check_version, reading,
 
 from .validation import required, restoring, saved_layout
 
-FORMAT, VERSION = "fastrom-snapshots", 3
-LARGEST_IN_MEMORY, STORAGE_CHUNK = 2**28, 2**18
+FORMAT = "fastrom-snapshots"
+VERSION = 3
+LARGEST_IN_MEMORY = 2**28  # bytes of states. More stay on disk.
+CHUNK_BYTES = 2**18  # HDF5 stores the states, and checks their sums, in chunks of about this size.
+# These, and a mesh's arrays, are always read whole.
 SMALL_DATASETS = (
     "header",
     "lengths",
@@ -32,8 +35,11 @@ SMALL_DATASETS = (
 )
 
 
-class _Output(io.FileIO):
-    """HDF5 can crash after a failed write. So the error is kept, and raised on closing."""
+class _DeferringFile(io.FileIO):
+    """A file that keeps the error of a failed write, and raises it at the end of a `with` block.
+
+    HDF5 can crash after a failed write, so it is never told of one.
+    """
 
     failure: OSError | None = None
 
@@ -66,55 +72,73 @@ def write_snapshots(
     blocks: Iterable[np.ndarray] | None = None,
     collection: Any = None,
 ) -> None:
-    """`blocks` of consecutive states may stand in for the snapshots' own."""
-    grid, states = snapshots.solved_on, snapshots.store
-    header = {
-        "layout": snapshots.layout.as_json(),
-        "steady": snapshots.steady,
-        "scheme": None if grid is None else grid.scheme,
-        "failures": [asdict(failure) for failure in snapshots.failures],
-        "collection": collection,
-        "names": snapshots.names,
-    }
-    arrays = {
-        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-        "lengths": snapshots.lengths,
-        "times": snapshots.times,
-        "parameters": snapshots.parameters,
-        "solver_times": None if grid is None else grid.times,
-        **(snapshots.layout.mesh.arrays() if snapshots.layout.mesh else {}),
-    }
-    if snapshots.inputs is not None:
-        arrays["inputs"] = np.concatenate(
-            [np.c_[times, values] for times, values in snapshots.inputs]
-        )
-        arrays["input_lengths"] = np.array([times.size for times, _ in snapshots.inputs])
-    shape = snapshots.n_snapshots, snapshots.n_dofs
-    rows = int(np.clip(STORAGE_CHUNK // (shape[1] * states.dtype.itemsize), 1, shape[0]))
+    """Write a snapshot file. A failure leaves any earlier file intact.
+
+    `blocks` of consecutive states, each (snapshot, unknown), may stand in for the snapshots' own.
+    `collection` is what `collect` compares on resuming.
+    """
+    arrays = _small_datasets(snapshots, collection)
+    states = snapshots.store
+    n_snapshots = snapshots.n_snapshots
+    n_dofs = snapshots.n_dofs
+    chunk_rows = int(np.clip(CHUNK_BYTES // (n_dofs * states.dtype.itemsize), 1, n_snapshots))
+    if not blocks:
+        blocks = (states[first : first + chunk_rows] for first in range(0, n_snapshots, chunk_rows))
     # From format 1.10 on, HDF5 has checksums on its own metadata too.
     with (
         replacing(path) as temporary,
-        _Output(temporary, "r+") as output,
+        _DeferringFile(temporary, "r+") as output,
         h5py.File(output, "w", libver="v110") as file,
     ):
-        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["version"] = VERSION
         for name, array in arrays.items():
             if array is not None:
                 file.create_dataset(name, data=array, fletcher32=array.size > 0)
         dataset = file.create_dataset(
-            "states", shape, states.dtype, chunks=(rows, shape[1]), fletcher32=True
+            "states",
+            shape=(n_snapshots, n_dofs),
+            dtype=states.dtype,
+            chunks=(chunk_rows, n_dofs),
+            fletcher32=True,
         )
-        written, batch = 0, rows
-        for block in blocks or (
-            states[first : first + batch] for first in range(0, shape[0], batch)
-        ):
-            dataset[written : written + len(block)] = block
-            written += len(block)
+        n_written = 0
+        for block in blocks:
+            dataset[n_written : n_written + len(block)] = block
+            n_written += len(block)
             if output.failure:
                 break
 
 
+def _small_datasets(snapshots: Snapshots, collection: Any) -> dict[str, np.ndarray | None]:
+    """Every dataset but the states, with None for one that does not apply."""
+    solved_on = snapshots.solved_on
+    header = {
+        "layout": snapshots.layout.as_json(),
+        "steady": snapshots.steady,
+        "scheme": None if solved_on is None else solved_on.scheme,
+        "failures": [asdict(failure) for failure in snapshots.failures],
+        "collection": collection,
+        "names": snapshots.names,
+    }
+    arrays: dict[str, np.ndarray | None] = {
+        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
+        "lengths": snapshots.lengths,
+        "times": snapshots.times,
+        "parameters": snapshots.parameters,
+        "solver_times": None if solved_on is None else solved_on.times,
+    }
+    if snapshots.layout.mesh is not None:
+        arrays |= snapshots.layout.mesh.arrays()
+    if snapshots.inputs is not None:
+        tables = [np.c_[times, values] for times, values in snapshots.inputs]
+        arrays["inputs"] = np.concatenate(tables)
+        arrays["input_lengths"] = np.array([times.size for times, _ in snapshots.inputs])
+    return arrays
+
+
 def holds_snapshots(path: PathLike) -> bool:
+    """Whether a file is marked as being in this format."""
     with reading(path, "an HDF5 file") as source:
         if not h5py.is_hdf5(source):
             return False
@@ -140,7 +164,7 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
         if dataset.ndim != 2 or dataset.dtype.kind not in "fiub":
             raise ValueError("its states are not a table of real numbers")
         n_snapshots, n_dofs = dataset.shape
-        lengths = _lengths(arrays, "lengths", None, n_snapshots)
+        lengths = _lengths(arrays, "lengths", n_runs=None, total=n_snapshots)
         layout = saved_layout(header["layout"], arrays, n_dofs)
         states: Any = DiskStates(source, dataset.dtype)
         if dataset.nbytes <= LARGEST_IN_MEMORY:
@@ -152,38 +176,42 @@ def open_snapshots(path: PathLike, max_bytes: int) -> tuple[Snapshots, Any]:
             states,
             lengths,
             layout,
-            _times(arrays, n_snapshots, steady),
-            checks.member(arrays, "parameters", lengths.size, None),
-            steady,
-            _solved_on(header, arrays),
-            tuple(map(_failure, header["failures"])),
-            _inputs(arrays, lengths.size),
-            Names.checked(*header.get("names", ())),
+            times=_times(arrays, n_snapshots, steady),
+            parameters=checks.member(arrays, "parameters", lengths.size, None),
+            steady=steady,
+            solved_on=_solved_on(header, arrays),
+            failures=tuple(map(_failure, header["failures"])),
+            inputs=_inputs(arrays, lengths.size),
+            names=Names.checked(*header.get("names", ())),
         )
-        return snapshots, _collection(header["collection"], snapshots)
+        return snapshots, _checked_collection(header["collection"], snapshots)
 
 
-def _lengths(arrays: dict[str, Any], name: str, count: int | None, total: int) -> np.ndarray:
-    """How many of `total` rows belong to each trajectory."""
-    lengths = required(arrays, name, count)
+def _lengths(arrays: dict[str, Any], name: str, n_runs: int | None, total: int) -> np.ndarray:
+    """The dataset that says how many of `total` rows belong to each trajectory."""
+    lengths = required(arrays, name, n_runs)
     if lengths.dtype.kind == "f" or lengths.min() < 1 or sum(lengths.tolist()) != total:
         raise ValueError(f"its {name} are not counts that add up to {total}")
     return lengths.astype(np.int64)
 
 
 def _times(arrays: dict[str, Any], n_snapshots: int, steady: bool) -> np.ndarray | None:
+    """The time of each snapshot, if there are any. That of a steady solution is infinite."""
     if steady and "times" in arrays and np.isposinf(arrays["times"]).all():
         return np.full(n_snapshots, np.inf)
     return checks.member(arrays, "times", n_snapshots)
 
 
 def _solved_on(header: dict[str, Any], arrays: dict[str, Any]) -> SolvedOn | None:
+    """The times and the scheme of the solves, if `collect` made the snapshots."""
     if "solver_times" not in arrays:
         return None
-    times = np.array([np.inf])
-    if not header["steady"]:
+    if header["steady"]:
+        times = np.array([np.inf])
+    else:
         times = checks.increasing(arrays["solver_times"], "its solver_times")
-    return SolvedOn(times, scheme_to_json(scheme_from_json(header["scheme"])))
+    scheme = scheme_to_json(scheme_from_json(header["scheme"]))  # Parsing checks it.
+    return SolvedOn(times, scheme)
 
 
 def _failure(entry: dict[str, Any]) -> Failure:
@@ -192,6 +220,7 @@ def _failure(entry: dict[str, Any]) -> Failure:
 
 
 def _inputs(arrays: dict[str, Any], n_runs: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    """Each trajectory's signal, as its times and its values (time, input), if there are any."""
     if "inputs" not in arrays and "input_lengths" not in arrays:
         return None
     table = required(arrays, "inputs", None, None).astype(float)
@@ -202,22 +231,29 @@ def _inputs(arrays: dict[str, Any], n_runs: int) -> list[tuple[np.ndarray, np.nd
     ]
 
 
-def _collection(entry: Any, snapshots: Snapshots) -> Any:
-    """Resuming takes a trajectory and a signature for each parameter that has not failed."""
+def _checked_collection(entry: Any, snapshots: Snapshots) -> Any:
+    """The description of the collection that made the snapshots, if one did.
+
+    Resuming takes a trajectory and a signature for each parameter that has not failed.
+    """
     if entry is None:
         return None
     n_runs = snapshots.lengths.size
     failed = {failure.index for failure in snapshots.failures}
-    if len(set(range(len(entry["list of parameters"]))) - failed) != n_runs:
+    attempted = set(range(len(entry["list of parameters"])))
+    if len(attempted - failed) != n_runs:
         raise ValueError("its list of parameters does not match its trajectories")
-    signatures = [list(map(float, each)) for each in entry.get("signatures") or ()]
+    signatures = [list(map(float, signature)) for signature in entry.get("signatures") or ()]
     if len(signatures) not in (0, n_runs):
         raise ValueError("its signatures do not match its trajectories")
     return entry
 
 
 def local_dataset(file: h5py.File, name: str, max_bytes: int) -> h5py.Dataset:
-    """A dataset whose values are in this file, and not absurdly many."""
+    """The dataset `name` of any HDF5 file. A link, or a dataset above `max_bytes`, is refused.
+
+    So is one whose values are in other files, since a file must not make us read those.
+    """
     node = file
     for part in name.strip("/").split("/"):
         if isinstance(node.get(part, getlink=True), h5py.ExternalLink | h5py.SoftLink):
@@ -228,19 +264,25 @@ def local_dataset(file: h5py.File, name: str, max_bytes: int) -> h5py.Dataset:
             f"{name} in {file.filename} keeps its values in other files, which fastrom does not "
             "follow; copy them into one file"
         )
-    size = int(np.prod(node.shape, dtype=object)) * max(node.dtype.itemsize, 1)
+    n_values = int(np.prod(node.shape, dtype=object))  # Python's integers cannot overflow.
+    size = n_values * max(node.dtype.itemsize, 1)
     check_size(size, max_bytes, f"{name} in {file.filename}")
     return node
 
 
 class DiskStates:
-    """Rows of a snapshot file. It is opened for each read, so nothing stays locked."""
+    """The states of a snapshot file, indexed by a slice or by row numbers as an array is.
+
+    The file is opened for each read, so nothing stays locked.
+    """
 
     def __init__(self, path: Path, dtype: np.dtype) -> None:
-        self.path, self.dtype = path.resolve(), dtype
+        self.path = path.resolve()
+        self.dtype = dtype
         self._stamp = self._current_stamp()
 
     def _current_stamp(self) -> tuple[int, int]:
+        """The file's size and time of modification, which show whether it has been replaced."""
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns
 
@@ -249,10 +291,10 @@ class DiskStates:
             if self._current_stamp() != self._stamp:
                 raise FileFormatError(f"{self.path} has changed since it was opened; read it again")
             dataset = file["states"]
-            # HDF5 is far slower at a list of rows than at one row after another.
-            states = (
-                dataset[rows] if isinstance(rows, slice) else np.array([dataset[i] for i in rows])
-            )
-        if not np.isfinite(states).all():
+            if isinstance(rows, slice):
+                states = dataset[rows]
+            else:  # HDF5 is far slower at a list of rows than at one row after another.
+                states = np.array([dataset[row] for row in rows])
+        if not np.isfinite(states).all():  # The check below raises, and says where.
             checks.finite_array(states, f"the block {rows} of the states in {self.path}")
         return states

@@ -1,4 +1,8 @@
-"""Checks on the parts of a saved file, which raise plain errors, and the one that names it."""
+"""Checks on the contents of a saved file.
+
+They raise plain errors, such as "its basis is missing". Within `restoring`, such an error becomes
+a `FileFormatError` that names the file.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,7 +33,7 @@ def restoring(path: PathLike, what: str) -> Iterator[Path]:
 
 
 def required(members: dict[str, Any], name: str, *shape: int | None) -> np.ndarray:
-    """A finite array of `shape`, in which None is any size."""
+    """The member `name`, which must be a finite array of `shape`. There, None is any size."""
     array = member(members, name, *shape)
     if array is None:
         raise ValueError(f"its {name} is missing")
@@ -37,7 +41,10 @@ def required(members: dict[str, Any], name: str, *shape: int | None) -> np.ndarr
 
 
 def saved_layout(entry: Mapping[str, Any], members: Mapping[str, Any], n_dofs: int) -> Layout:
-    """A layout allocates by its size, so that is first compared with the data's `n_dofs`."""
+    """The layout that an entry of a header describes.
+
+    A layout allocates by its size, so that is first compared with the data's `n_dofs`.
+    """
     if entry["n_dofs"] != n_dofs:
         raise ValueError(f"its layout has {entry['n_dofs']!r} unknowns, and its data {n_dofs}")
     return Layout.saved(entry, members)
