@@ -1,77 +1,98 @@
 """Joining arrays and steps into trajectories of one layout."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
+from fastrom._support.mesh import Mesh
 
-from .axes import Hints, interpret, one_snapshot
+from .axes import AxisOrder, Hints, order_of_array, order_of_snapshot
 from .source import Source, listed
 from .spool import Spool
 
 
 @dataclass
 class Run:
-    name: str
-    series: object
+    """One trajectory of an assembly, without its states."""
+
+    name: str  # of its first source
+    series: object  # A step with the same `series` continues it.
     length: int
-    times: Any
+    times: Any  # an array if it came whole, a list if it came step by step, or None
 
 
-@dataclass
+class _Outline(NamedTuple):
+    """What sources must agree in. That of the first is kept, to compare the others with."""
+
+    name: str
+    mesh: Mesh | None
+    columns: tuple[str, ...]
+    shapes: dict[str, tuple[int, ...]] | None  # of its variables, if it has any
+
+
 class Assembly:
-    hints: Hints
-    channels_first: bool  # of the result
-    runs: list[Run] = field(default_factory=list)
-    blocks: list[np.ndarray] = field(default_factory=list)
-    spool: Spool | None = None
-    first_step: Source | None = None
-    fields: dict[str, Any] = field(default_factory=dict)
+    """The trajectories that have been read so far.
+
+    The first source fills in what `hints` leaves unknown, and the later ones must fit that.
+    """
+
+    def __init__(self, hints: Hints, *, channels_first: bool) -> None:
+        self.hints = hints
+        self.runs: list[Run] = []
+        self._channels_first = channels_first  # of the result
+        # The states are in arrays (time, unknown) until a single step comes, and then in the spool.
+        self._trajectories: list[np.ndarray] = []
+        self._spool: Spool | None = None
+        self._first: _Outline | None = None
+        self._fields: dict[str, Any] = {}  # the unknowns of each named variable
+        self._parameters: list[Any] = []  # of the sources that have any
 
     def add_array(self, source: Source) -> None:
-        array, hints = self._in_first_order(source), self.hints
+        """Add the trajectory, or the stack of trajectories, in an array."""
+        array = self._with_columns_matched(source)
         if array.size == 0:
             raise InputError(f"{source.name} has shape {array.shape}, and so no snapshots")
+        hints = replace(self.hints, snapshots_in=source.snapshots_in or self.hints.snapshots_in)
+        times = None
         if source.times is not None:
             times = checks.finite_array(source.times, "times")
             hints = replace(hints, n_snapshots=times.size)
-        chosen = interpret(
-            array.shape,
-            replace(hints, snapshots_in=source.snapshots_in or hints.snapshots_in),
-            source.name,
-        )
-        block = chosen.apply(array, hints.n_channels)
-        _require_finite(block, array, source.name)
-        self._learn(block[0, 0].size, chosen.grid(hints.n_channels) or source.grid)
-        self._compare(source)
-        clocks: Any = (
-            [None] * len(block)
-            if source.times is None
-            else np.broadcast_to(times.reshape(-1, block.shape[1]), block.shape[:2])
-        )
-        for trajectory, clock in zip(block, clocks, strict=True):
-            self.runs.append(Run(source.name, object(), len(trajectory), clock))
-            (self.blocks if self.spool is None else self.spool).append(
-                self.layout().flatten(trajectory)
-            )
+        order = order_of_array(array.shape, hints, source.name)
+        stack = self._arranged(array, order, source)
+        self._require_like_first(source)
+        self._keep_parameters(source)
+
+        n_runs, n_times = stack.shape[:2]
+        times_by_run: Any = [None] * n_runs
+        if times is not None:
+            times_by_run = np.broadcast_to(times.reshape(-1, n_times), (n_runs, n_times))
+        store = self._trajectories if self._spool is None else self._spool
+        for trajectory, run_times in zip(stack, times_by_run, strict=True):
+            self.runs.append(Run(source.name, series=object(), length=n_times, times=run_times))
+            store.append(self._layout().flatten(trajectory))
 
     def add_step(self, source: Source) -> None:
-        self._compare(source)
-        state = self._joined(source) if isinstance(source.values, dict) else self._flat(source)
-        if self.spool is None:
-            self.spool = Spool()
-            while self.blocks:
-                self.spool.append(self.blocks.pop(0))
-        self.spool.append(state[None])
+        """Add one snapshot to the last run or, if it is of another series, to a new run."""
+        self._require_like_first(source)
+        self._keep_parameters(source)
+        if source.has_variables:
+            state = self._state_of_variables(source)
+        else:
+            state = self._state_of_array(source)
+        if self._spool is None:
+            self._spool = Spool()
+            while self._trajectories:
+                self._spool.append(self._trajectories.pop(0))
+        self._spool.append(state[None])
+
         if not self.runs or self.runs[-1].series != source.series:
-            self.runs.append(
-                Run(source.name, source.series, 0, None if source.times is None else [])
-            )
+            times: list[float] | None = None if source.times is None else []
+            self.runs.append(Run(source.name, source.series, length=0, times=times))
         run = self.runs[-1]
         if (run.times is None) != (source.times is None):
             raise InputError(f"only one of {run.name} and {source.name} has a time; pass times")
@@ -79,120 +100,162 @@ class Assembly:
         if run.times is not None:
             run.times.append(checks.finite_array(source.times, f"the time of {source.name}").item())
 
-    def layout(self) -> Layout:
-        hints = self.hints
-        assert hints.n_dofs is not None
-        return Layout(hints.n_dofs, hints.n_channels, hints.grid, self.channels_first)
-
     def finished(self) -> tuple[Any, Layout]:
+        """All states, (snapshot, unknown), as an array or a spool, and their layout."""
         if not self.runs:
             raise InputError(
                 "there are no steps in this data; check that the run wrote its results"
             )
-        mesh = None if self.first_step is None else self.first_step.mesh
-        layout = replace(self.layout(), fields=self.fields, mesh=mesh)  # type: ignore[arg-type]
-        return np.ascontiguousarray(
-            np.concatenate(self.blocks)
-        ) if self.spool is None else self.spool.finished(), layout
+        mesh = None if self._first is None else self._first.mesh
+        layout = replace(self._layout(), fields=self._fields, mesh=mesh)  # type: ignore[arg-type]
+        if self._spool is None:
+            return np.ascontiguousarray(np.concatenate(self._trajectories)), layout
+        return self._spool.finished(), layout
 
-    def _in_first_order(self, source: Source) -> np.ndarray:
-        """Named columns are matched by name with those of the first table."""
-        array, own = checks.real_array(source.values, source.name), source.columns
-        first = self.first_step.columns if self.first_step else ()
-        if set(own) != set(first):  # Their case may differ.
-            own, first = (tuple(name.casefold() for name in names) for names in (own, first))
-        are_unknowns = (source.snapshots_in or self.hints.snapshots_in) != "columns"
-        if not (own and first and are_unknowns) or own == first:
-            return array
-        if sorted(own) == sorted(first) and len(set(own)) == len(own):
-            return array[:, [own.index(name) for name in first]]
-        if set(own) & set(first) and source.snapshots_in == "rows":
-            raise InputError(
-                f"{source.name} has the columns {listed(own)}, but the first table has "
-                f"{listed(first)}; give them the same names, or pick those they share with "
-                "variable="
-            )
-        return array
+    def parameters(self, default: Any) -> Any:
+        """The parameters that came with the data: one source's table, or a row from each."""
+        if not self._parameters:
+            return default
+        if len(self._parameters) == 1:
+            return self._parameters[0]
+        return [np.ravel(mu) for mu in self._parameters]
 
-    def _learn(self, n_dofs: int, grid: tuple[int, ...] | None) -> None:
-        fits = grid is not None and math.prod(grid) * self.hints.n_channels == n_dofs
-        self.hints = replace(
-            self.hints, n_dofs=n_dofs, grid=self.hints.grid or (grid if fits else None)
-        )
+    def _keep_parameters(self, source: Source) -> None:
+        if source.parameters is not None:
+            self._parameters.append(source.parameters)
 
-    def _compare(self, source: Source) -> None:
-        shapes = (
-            {name: values.shape for name, values in source.values.items()}
-            if isinstance(source.values, dict)
-            else None
-        )
-        first = self.first_step = self.first_step or replace(source, values=shapes)
+    def _layout(self) -> Layout:
+        hints = self.hints
+        assert hints.n_dofs is not None
+        return Layout(hints.n_dofs, hints.n_channels, hints.grid, self._channels_first)
+
+    def _record_sizes(self, n_dofs: int, grid: tuple[int, ...] | None) -> None:
+        """Fix the size of a state, and its grid if that was unknown and fits."""
+        if grid is not None and math.prod(grid) * self.hints.n_channels != n_dofs:
+            grid = None
+        self.hints = replace(self.hints, n_dofs=n_dofs, grid=self.hints.grid or grid)
+
+    def _require_like_first(self, source: Source) -> None:
+        """Refuse a source whose mesh or variables differ from those of the first."""
+        shapes = None
+        if source.has_variables:
+            shapes = {name: values.shape for name, values in source.values.items()}
+        if self._first is None:
+            self._first = _Outline(source.name, source.mesh, source.columns, shapes)
+        first = self._first
         if first.mesh and source.mesh and not first.mesh.is_like(source.mesh):
             raise InputError(
                 f"the mesh changes between {first.name} ({first.mesh!r}) and {source.name} "
                 f"({source.mesh!r}), in its points or cells; a reduced model needs one mesh, so "
                 "interpolate every step onto one"
             )
-        if shapes and first.values and shapes != first.values:
+        if shapes and first.shapes and shapes != first.shapes:
             raise InputError(
-                f"{source.name} has the variables {shapes}, but {first.name} has {first.values}; "
+                f"{source.name} has the variables {shapes}, but {first.name} has {first.shapes}; "
                 "pick those that all steps have with variable="
             )
 
-    def _flat(self, source: Source) -> np.ndarray:
-        array = self._in_first_order(source)
-        chosen = one_snapshot(array.shape, self.hints, source.name)
-        block = chosen.apply(array, self.hints.n_channels)
-        _require_finite(block, array, source.name)
-        self._learn(array.size, chosen.grid(self.hints.n_channels) or source.grid)
-        return self.layout().flatten(block[0, 0])
+    def _with_columns_matched(self, source: Source) -> np.ndarray:
+        """The source's array, with any named columns in the order of the first table's."""
+        array = checks.real_array(source.values, source.name)
+        columns = source.columns
+        first_columns = self._first.columns if self._first else ()
+        if set(columns) != set(first_columns):  # Their case may differ.
+            columns = tuple(name.casefold() for name in columns)
+            first_columns = tuple(name.casefold() for name in first_columns)
+        are_snapshots = (source.snapshots_in or self.hints.snapshots_in) == "columns"
+        if not columns or not first_columns or are_snapshots or columns == first_columns:
+            return array
+        if sorted(columns) == sorted(first_columns) and len(set(columns)) == len(columns):
+            return array[:, [columns.index(name) for name in first_columns]]
+        # Tables that share no name are matched by position.
+        if set(columns) & set(first_columns) and source.snapshots_in == "rows":
+            raise InputError(
+                f"{source.name} has the columns {listed(columns)}, but the first table has "
+                f"{listed(first_columns)}; give them the same names, or pick those they share "
+                "with variable="
+            )
+        return array
 
-    def _joined(self, source: Source) -> np.ndarray:
-        """Variable after variable, unless channels were declared."""
-        assert self.first_step is not None
-        parts = {
+    def _arranged(self, array: np.ndarray, order: AxisOrder, source: Source) -> np.ndarray:
+        """A finite array as (trajectory, time, cell, channel). Its sizes are recorded."""
+        n_channels = self.hints.n_channels
+        stack = order.apply(array, n_channels)
+        _require_finite(stack, array, source.name)
+        self._record_sizes(stack[0, 0].size, order.grid(n_channels) or source.grid)
+        return stack
+
+    def _state_of_array(self, source: Source) -> np.ndarray:
+        """The flat state of a step that is one array."""
+        array = self._with_columns_matched(source)
+        order = order_of_snapshot(array.shape, self.hints, source.name)
+        stack = self._arranged(array, order, source)
+        return self._layout().flatten(stack[0, 0])
+
+    def _state_of_variables(self, source: Source) -> np.ndarray:
+        """The flat state of a step of named variables, each (point, component).
+
+        They follow one another in the state, unless channels were declared.
+        """
+        assert self._first is not None
+        variables = {
             name: checks.finite_array(source.values[name], f"{name} in {source.name}")
-            for name in self.first_step.values or source.values
+            for name in self._first.shapes or source.values
         }
-        size, widths = (
-            sum(part.size for part in parts.values()),
-            [part.shape[1] for part in parts.values()],
-        )
+        size = sum(values.size for values in variables.values())
+        widths = [values.shape[1] for values in variables.values()]
         if self.hints.n_dofs not in (None, size):
             raise InputError(
-                f"{source.name} has {size} values in {listed(parts)}, but a snapshot should have "
-                f"{self.hints.n_dofs}; pick among them with variable=, or correct n_dofs. If a "
-                "table's columns are snapshots, pass snapshots_in='columns'"
+                f"{source.name} has {size} values in {listed(variables)}, but a snapshot should "
+                f"have {self.hints.n_dofs}; pick among them with variable=, or correct n_dofs. If "
+                "a table's columns are snapshots, pass snapshots_in='columns'"
             )
-        if len(parts) == 1 and self.hints.n_channels == 1 and self.hints.grid is None:
+        if len(variables) == 1 and self.hints.n_channels == 1 and self.hints.grid is None:
+            # The components of a lone variable, such as a velocity, are the channels.
             self.hints = replace(self.hints, n_channels=widths[0])
-        self._learn(size, source.grid)
+        self._record_sizes(size, source.grid)
         if self.hints.n_channels == 1:
-            ends = np.cumsum([part.size for part in parts.values()]).tolist()
-            self.fields = {
-                name: slice(end - part.size, end)
-                for (name, part), end in zip(parts.items(), ends, strict=True)
-            }
-            return np.concatenate([part.ravel() for part in parts.values()])
-        if sum(widths) != self.hints.n_channels or len({len(part) for part in parts.values()}) > 1:
+            return self._one_after_another(variables)
+        return self._as_channels(variables, widths, source.name)
+
+    def _one_after_another(self, variables: dict[str, np.ndarray]) -> np.ndarray:
+        """The state in which each variable is one stretch of unknowns."""
+        self._fields = {}
+        start = 0
+        for name, values in variables.items():
+            self._fields[name] = slice(start, start + values.size)
+            start += values.size
+        return np.concatenate([values.ravel() for values in variables.values()])
+
+    def _as_channels(
+        self, variables: dict[str, np.ndarray], widths: list[int], source_name: str
+    ) -> np.ndarray:
+        """The state in which each component is a channel. `widths` counts each variable's."""
+        n_channels = self.hints.n_channels
+        point_counts = {len(values) for values in variables.values()}
+        if sum(widths) != n_channels or len(point_counts) > 1:
             raise InputError(
-                f"{listed(parts)} in {source.name} are not the {self.hints.n_channels} channels "
+                f"{listed(variables)} in {source_name} are not the {n_channels} channels "
                 "expected; pick those with variable="
             )
-        if not self.fields:
-            rows = np.split(self.layout().by_cell(np.arange(size)), np.cumsum(widths)[:-1], axis=1)
-            self.fields = {
-                name: np.sort(each, axis=None) for name, each in zip(parts, rows, strict=True)
-            }
-        return self.layout().flatten(np.hstack(list(parts.values())))
+        layout = self._layout()
+        if not self._fields:
+            unknowns = layout.by_cell(np.arange(layout.n_dofs))
+            by_variable = np.split(unknowns, np.cumsum(widths)[:-1], axis=1)
+            for name, rows in zip(variables, by_variable, strict=True):
+                self._fields[name] = np.sort(rows, axis=None)
+        return layout.flatten(np.hstack(list(variables.values())))
 
 
-def _require_finite(block: np.ndarray, array: np.ndarray, name: str) -> None:
-    if not np.isfinite(block).all():
-        run, step, cell, channel = np.argwhere(~np.isfinite(block))[0]
-        kind = "NaN" if np.isnan(block[run, step, cell, channel]) else "infinite"
-        raise InputError(
-            f"{name} is {kind} in trajectory {run}, snapshot {step}, unknown "
-            f"{cell * block.shape[3] + channel} (the array's first such entry is at index "
-            f"{np.argwhere(~np.isfinite(array))[0].tolist()}); remove or repair that snapshot"
-        )
+def _require_finite(stack: np.ndarray, array: np.ndarray, name: str) -> None:
+    """Locate a bad value in `stack`, (trajectory, time, cell, channel), and in the user's array."""
+    if np.isfinite(stack).all():
+        return
+    run, step, cell, channel = np.argwhere(~np.isfinite(stack))[0]
+    kind = "NaN" if np.isnan(stack[run, step, cell, channel]) else "infinite"
+    unknown = cell * stack.shape[3] + channel
+    index = np.argwhere(~np.isfinite(array))[0].tolist()
+    raise InputError(
+        f"{name} is {kind} in trajectory {run}, snapshot {step}, unknown {unknown} (the array's "
+        f"first such entry is at index {index}); remove or repair that snapshot"
+    )

@@ -1,6 +1,5 @@
-"""Snapshots from users' arrays and files."""
+"""`read_snapshots`, which makes snapshots of users' arrays and files."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -9,21 +8,18 @@ from typing import Any
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._models.base import Model, require_model
-from fastrom._models.signals import as_signal
+from fastrom._models.base import Model
 from fastrom._support import checks
 from fastrom._support.errors import InputError
-from fastrom._support.layout import Layout, checked_grid
+from fastrom._support.layout import Layout
 from fastrom._support.mesh import as_mesh
-from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, as_path
+from fastrom._support.paths import DEFAULT_MAX_BYTES, as_path
 
-from .assembly import Assembly, Run
-from .axes import Hints
-from .side_tables import read_parameters, read_signal, side_table
+from . import arguments
+from .assembly import Assembly
+from .discovery import find_sources, is_path, is_step, run_paths
+from .side_tables import read_parameters, side_table
 from .source import Request
-from .sources import find_sources, is_path, is_step, members_of
-
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy")
 
 
 def read_snapshots(
@@ -101,195 +97,122 @@ def read_snapshots(
     checks.integer(max_bytes, "max_bytes")
     if decimal is not None:
         checks.choice(decimal, "decimal", (".", ","))
-    hints = _hints(n_dofs, grid, n_channels, channels_first, snapshots_in, model)
-    if is_path(source) and as_path(source).is_file() and (own := _own_format(source, max_bytes)):
-        if hints.n_dofs not in (None, own.n_dofs) or times is not None or parameters is not None:
+    steady = bool(steady)
+    hints = arguments.checked_hints(
+        n_dofs=n_dofs,
+        grid=grid,
+        n_channels=n_channels,
+        channels_first=channels_first,
+        snapshots_in=snapshots_in,
+        model=model,
+    )
+
+    saved = _open_if_snapshot_file(source, max_bytes)
+    if saved is not None:
+        if hints.n_dofs not in (None, saved.n_dofs) or times is not None or parameters is not None:
             raise InputError(
-                f"{source} records {own.n_dofs} unknowns and its own times and parameters; "
+                f"{source} records {saved.n_dofs} unknowns and its own times and parameters; "
                 "leave out n_dofs, times and parameters"
             )
-        return own
-    variables = (variable,) if isinstance(variable, str) else tuple(variable or ())
+        return saved
+
     request = Request(
-        hints, variables, None, None, False, decimal, header, max_bytes, steady=bool(steady)
+        hints=hints,
+        variables=(variable,) if isinstance(variable, str) else tuple(variable or ()),
+        decimal=decimal,
+        header=header,
+        max_bytes=max_bytes,
+        steady=steady,
     )
-    if _is_file(times):
-        times = side_table(times, decimal, None, 1).values.squeeze()
-    if _is_file(parameters):
-        parameters = read_parameters(
-            parameters,
-            decimal,
-            None,
-            model.n_parameters if model else None,
-            _runs_in(source, request),
-        )
-    time_name, parameter_name = (v if isinstance(v, str) else None for v in (times, parameters))
-    if parameters is not None and parameter_name is None:
+    if arguments.names_a_file(times):
+        times = side_table(times, decimal, width=1).values.squeeze()
+    if arguments.names_a_file(parameters):
+        width = model.n_parameters if model else None
+        runs = run_paths(source, request)
+        parameters = read_parameters(parameters, decimal, width=width, runs=runs)
+    if parameters is not None and not isinstance(parameters, str):
         parameters = np.atleast_1d(checks.finite_array(parameters, "parameters"))
-        request = replace(request, n_runs=len(parameters))
-    request = replace(
-        request, times=time_name, parameters=parameter_name, find_times=times is None and not steady
-    )
-    assembly = Assembly(hints, bool(model and model.channels_first))
-    found = _assemble(assembly, source, request, None if time_name else times)
+    request = _with_times_and_parameters(request, times, parameters)
+    if request.time_name:
+        times = None  # They come with the data.
+
+    assembly = Assembly(hints, channels_first=bool(model and model.channels_first))
+    _add_sources(assembly, source, request, times)
     states, layout = assembly.finished()
-    if (known := mesh if mesh is not None else layout.mesh or (model and model.mesh)) is not None:
-        layout = replace(layout, mesh=as_mesh(known))
+    layout = _with_mesh(layout, mesh, model)
     lengths = np.array([run.length for run in assembly.runs])
-    lengths = np.ones(lengths.sum(), dtype=int) if steady else lengths
-    if found and (parameters is None or parameter_name):
-        parameters = found[0] if len(found) == 1 else [np.ravel(mu) for mu in found]
-    table = None if parameters is None else _parameter_table(parameters, lengths.size)
-    clocks = None if steady else _clocks(assembly.runs, None if time_name else times)
-    snapshots = Snapshots(states, lengths, layout, clocks, table, bool(steady))
+    if steady:
+        lengths = np.ones(lengths.sum(), dtype=int)
+    if parameters is None or request.parameter_name:
+        parameters = assembly.parameters(default=parameters)
+    snapshots = Snapshots(
+        states,
+        lengths,
+        layout,
+        parameters=arguments.parameter_table(parameters, lengths.size),
+        times=None if steady else arguments.snapshot_times(assembly.runs, times),
+        steady=steady,
+    )
     snapshots.left_out = list(request.left_out)
     if inputs is not None:
-        snapshots.inputs = _signals(inputs, snapshots, decimal)
+        snapshots.inputs = arguments.sampled_signals(inputs, snapshots, decimal)
     return snapshots
 
 
-def _is_file(value: Any) -> bool:
-    """Rather than a variable's name."""
-    return is_path(value) and (not isinstance(value, str) or value.lower().endswith(TABLE_SUFFIXES))
-
-
-def _runs_in(source: Any, request: Request) -> list[Any]:
-    if is_path(source):
-        return members_of(as_path(source), request)
-    return list(source) if isinstance(source, list | tuple) and all(map(is_path, source)) else []
-
-
-def _is_array(times: Any) -> bool:
-    return bool(np.iterable(times))
-
-
-def _one_each(times: Any) -> bool:
-    return _is_array(times) and len(times) > 1 and np.size(next(iter(times))) > 1
-
-
-def _assemble(assembly: Assembly, given: Any, request: Request, times: Any) -> list[Any]:
-    """Returns the parameters that the data itself has."""
-    sources, found = find_sources(given, request), []
-    ahead = list(islice(sources, 2))
-    request = replace(request, is_one_of_many=len(ahead) > 1)
-    if (
-        request.steady
-        and len(ahead) == 1
-        and assembly.hints.n_dofs is None
-        and assembly.hints.snapshots_in is None
-    ):
-        own = ahead[0].parameters
-        assembly.hints = replace(
-            assembly.hints, n_snapshots=request.n_runs if own is None else len(own)
-        )
-    for i, source in enumerate(chain(ahead, sources)):
-        found += [] if source.parameters is None else [source.parameters]
-        if is_step(source, replace(request, hints=assembly.hints if i else request.hints)):
-            assembly.add_step(source)
-            continue
-        if _is_array(times):  # Their number helps to tell the axes apart.
-            is_own = request.is_one_of_many and _one_each(times)
-            source = replace(source, times=times[min(i, len(times) - 1)] if is_own else times)
-        assembly.add_array(source)
-    return found
-
-
-def _clocks(runs: list[Run], times: Any) -> np.ndarray | None:
-    if _one_each(times) and len(runs) not in (1, len(times)):
-        raise InputError(
-            f"times has {len(times)} entries for {len(runs)} trajectories; give one for each"
-        )
-    clocks = []
-    for i, run in enumerate(runs):
-        clock = run.times
-        if times is not None and not _is_array(times):
-            clock = (
-                [times]
-                if run.length == 1
-                else checks.positive(np.asarray(times).item(), "times, as a step,")
-                * np.arange(run.length)
-            )
-        elif times is not None and not isinstance(clock, np.ndarray):
-            clock = np.ravel(times[i] if _one_each(times) else times)
-            if clock.size != run.length:
-                raise InputError(
-                    f"there are {clock.size} times for the {run.length} steps from {run.name} on; "
-                    "give one for each, or the step"
-                )
-        if clock is not None:
-            clocks.append(checks.increasing(clock, f"the times of {run.name}"))
-    if 0 < len(clocks) < len(runs):
-        raise InputError(f"only {len(clocks)} of {len(runs)} trajectories have times; pass times")
-    return np.concatenate(clocks) if clocks else None
-
-
-def _signals(
-    inputs: Any, snapshots: Snapshots, decimal: str | None
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    count = snapshots.lengths.size
-    if snapshots.times is None or not isinstance(inputs, list) or len(inputs) != count:
-        raise InputError(
-            f"inputs needs times, and a list of one signal for each of the {count} trajectories"
-        )
-    found = []
-    for given, times in zip(
-        inputs, np.split(snapshots.times, snapshots.offsets[1:-1]), strict=True
-    ):
-        given = read_signal(given, decimal) if is_path(given) else given
-        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
-            times, first = np.union1d(times, np.clip(given[0], times[0], times[-1])), given[1][0]
-        else:
-            first = given(times[0]) if callable(given) else given
-        found.append((times, as_signal(given, np.size(first)).at(times)))
-    if len({values.shape[1] for _, values in found}) > 1:
-        raise InputError("the signals differ in their numbers of inputs; give each the same")
-    return found
-
-
-def _hints(
-    n_dofs: int | None,
-    grid: Any,
-    n_channels: int | None,
-    channels_first: bool | None,
-    snapshots_in: str | None,
-    model: Model | None,
-) -> Hints:
-    if snapshots_in is not None:
-        checks.choice(snapshots_in, "snapshots_in", ("rows", "columns"))
-    if n_dofs is not None:
-        n_dofs = checks.integer(n_dofs, "n_dofs")
-    if n_channels is not None:
-        n_channels = checks.integer(n_channels, "n_channels")
-    grid, flat_first = checked_grid(grid), bool(channels_first)
-    if model is not None:
-        n_dofs, grid = n_dofs or require_model(model).n_dofs, grid or model.grid
-        n_channels = n_channels or model.n_channels
-        flat_first = model.channels_first if channels_first is None else flat_first
-    if grid is not None:
-        n_channels = n_channels or max(1, (n_dofs or 1) // math.prod(grid))
-        n_dofs = Layout(n_dofs or math.prod(grid) * n_channels, n_channels, grid).n_dofs
-    if channels_first and n_channels is None:
-        raise InputError("channels_first=True needs the number of channels; pass n_channels")
-    return Hints(n_dofs, grid, n_channels or 1, channels_first, flat_first, snapshots_in)
-
-
-def _own_format(path: PathLike, max_bytes: int) -> Snapshots | None:
+def _open_if_snapshot_file(source: Any, max_bytes: int) -> Snapshots | None:
+    """The snapshots of a file in fastrom's own format. None for any other source."""
+    if not (is_path(source) and as_path(source).is_file()):
+        return None
     from fastrom._formats import snapshot_file  # h5py is slow to import
 
-    return (
-        snapshot_file.open_snapshots(path, max_bytes)[0]
-        if snapshot_file.holds_snapshots(path)
-        else None
-    )
+    if not snapshot_file.holds_snapshots(source):
+        return None
+    snapshots, _ = snapshot_file.open_snapshots(source, max_bytes)
+    return snapshots
 
 
-def _parameter_table(parameters: Any, count: int) -> np.ndarray:
-    table = np.atleast_1d(checks.finite_array(parameters, "parameters"))
-    if table.ndim == 2 and len(table) != count:
-        table = table.T
-    if table.ndim > 2 or (len(table) != count and (count > 1 or table.ndim > 1)):
-        raise InputError(
-            f"parameters has shape {np.shape(parameters)}, but there are {count} trajectories; "
-            "give one row each, or pass steady=True if every snapshot has its own"
-        )
-    return table.reshape(count, -1).copy()
+def _with_times_and_parameters(request: Request, times: Any, parameters: Any) -> Request:
+    """Tell the readers where these two come from. A string is the name of a variable."""
+    if isinstance(times, str):
+        request = replace(request, time_name=times)
+    elif times is None and not request.steady:
+        request = replace(request, find_times=True)
+    if isinstance(parameters, str):
+        request = replace(request, parameter_name=parameters)
+    elif parameters is not None:
+        request = replace(request, n_runs=len(parameters))
+    return request
+
+
+def _add_sources(assembly: Assembly, data: Any, request: Request, times: Any) -> None:
+    """Add each array or step of `data` to the assembly. `times` are those that the user gave."""
+    sources = find_sources(data, request)
+    first_two = list(islice(sources, 2))
+    is_one_of_many = len(first_two) > 1
+    hints = assembly.hints
+    has_unknown_axes = hints.n_dofs is None and hints.snapshots_in is None
+    if request.steady and len(first_two) == 1 and has_unknown_axes:
+        # One array of steady solutions has as many snapshots as there are rows of parameters.
+        in_data = first_two[0].parameters
+        n_snapshots = request.n_runs if in_data is None else len(in_data)
+        assembly.hints = replace(hints, n_snapshots=n_snapshots)
+
+    for i, source in enumerate(chain(first_two, sources)):
+        if is_step(source, assembly.hints, is_one_of_many=is_one_of_many):
+            assembly.add_step(source)
+            continue
+        if arguments.is_array(times):  # Their number helps to tell the axes apart.
+            if is_one_of_many and arguments.has_times_for_each_run(times):
+                source = replace(source, times=times[min(i, len(times) - 1)])
+            else:
+                source = replace(source, times=times)
+        assembly.add_array(source)
+
+
+def _with_mesh(layout: Layout, mesh: Any, model: Model | None) -> Layout:
+    """The layout on the mesh that was passed, or else on the data's, or else on the model's."""
+    if mesh is None:
+        mesh = layout.mesh
+    if mesh is None and model:
+        mesh = model.mesh
+    return layout if mesh is None else replace(layout, mesh=as_mesh(mesh))

@@ -9,20 +9,22 @@ import numpy as np
 
 from fastrom._support.errors import FileAccessError
 
-MOST_IN_MEMORY = 2**22
+MOST_BYTES_IN_MEMORY = 2**22
 
 
 class Spool:
-    """Indexed by a slice or by row numbers, as an array is."""
+    """A growing table (snapshot, unknown), indexed by a slice or by row numbers as an array is."""
 
     dtype = np.dtype(np.float64)
 
     def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(MOST_IN_MEMORY)  # noqa: SIM115
-        self._lock, self.shape = threading.Lock(), (0, 0)
+        self.shape = (0, 0)
+        self._file = tempfile.SpooledTemporaryFile(MOST_BYTES_IN_MEMORY)  # noqa: SIM115
+        self._lock = threading.Lock()  # Threads that read share the file's position.
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: np.ndarray) -> None:
+        """Add states, (snapshot, unknown), at the end."""
         try:
             self._file.write(np.ascontiguousarray(rows, self.dtype).data)
         except OSError as error:
@@ -30,10 +32,12 @@ class Spool:
                 f"cannot keep the steps in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR "
                 "to a folder with room"
             ) from error
-        self.shape = self.shape[0] + len(rows), rows.shape[1]
+        self.shape = (self.shape[0] + len(rows), rows.shape[1])
 
     def finished(self) -> Any:
-        return self[:] if 8 * self.shape[0] * self.shape[1] <= MOST_IN_MEMORY else self
+        """The states as an array if they are few, or else the spool itself."""
+        n_bytes = self.dtype.itemsize * self.shape[0] * self.shape[1]
+        return self[:] if n_bytes <= MOST_BYTES_IN_MEMORY else self
 
     def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         numbers = range(self.shape[0])[rows] if isinstance(rows, slice) else rows
@@ -45,4 +49,5 @@ class Spool:
         return states
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """An open file cannot be pickled, so the copy is a plain array."""
         return np.asarray, (self[:],)

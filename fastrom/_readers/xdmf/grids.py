@@ -6,10 +6,12 @@ from xml.etree.ElementTree import Element
 
 from .data_items import DataItems, setting
 
+# Types of topology, in lower case. One of higher order ends in its number of nodes: tri_6.
 STRUCTURED = re.compile(r"[23]d(s|rect|corect)mesh")
 HIGHER_ORDER = re.compile(
     r"(edge|tri|triangle|quad|quadrilateral|tet|tetrahedron|pyramid|wedge|hex|hexahedron)_(\d+)"
 )
+# The nodes of each linear cell.
 CORNERS = {
     "polyvertex": 1,
     "polyline": 2,
@@ -20,25 +22,28 @@ CORNERS = {
     "wedge": 6,
     "hexahedron": 8,
 }
-# The arrays of each type of geometry.
+# The number of arrays in each type of geometry that has more than one.
 ARRAY_COUNTS = {"x_y": 2, "x_y_z": 3, "vxvy": 2, "vxvyvz": 3, "origin_dxdy": 2, "origin_dxdydz": 2}
 
 
 def check_grid(grid: Element, data: DataItems) -> None:
-    """For a grid from `steps_of`, whose topology and geometry come first."""
+    """Refuse a grid whose sizes disagree, and add the cell count and the names that VTK needs.
+
+    The grid is from `steps_of`, so its topology and geometry come first.
+    """
     topology, geometry, *attributes = grid
     n_arrays = ARRAY_COUNTS.get(setting(geometry, "GeometryType", "Type"), 1)
     if len(geometry.findall("DataItem")) < n_arrays:
         raise data.error("has a Geometry without all of its arrays; write it again")
     kind = setting(topology, "TopologyType", "Type")
-    counts = {}
+    counts = {}  # of nodes and cells, where the topology states both
     if STRUCTURED.fullmatch(kind):
         sizes = data.dimensions(topology, "NumberOfElements")
         if sizes is None:
             raise data.error(f"has a {kind} Topology without Dimensions; add them")
         counts = {"node": math.prod(sizes), "cell": math.prod(max(n - 1, 1) for n in sizes)}
     elif kind != "mixed":
-        _count_cells(topology, kind, data)
+        _state_cell_count(topology, kind, data)
     for number, attribute in enumerate(attributes):
         # VTK would make up another name at each step.
         name = attribute.attrib.setdefault("Name", f"Attribute_{number}")
@@ -54,10 +59,13 @@ def check_grid(grid: Element, data: DataItems) -> None:
             )
 
 
-def _count_cells(topology: Element, kind: str, data: DataItems) -> None:
-    """Where their number is not stated, VTK would read the first cell alone."""
-    higher = HIGHER_ORDER.fullmatch(kind)
-    if not higher and kind not in (*CORNERS, "polygon"):
+def _state_cell_count(topology: Element, kind: str, data: DataItems) -> None:
+    """Check the number of cells in a topology of one kind of cell, and state it there.
+
+    Where it is not stated, VTK would read the first cell alone.
+    """
+    higher_order = HIGHER_ORDER.fullmatch(kind)
+    if not higher_order and kind not in (*CORNERS, "polygon"):
         raise data.error(
             f"has cells of the type {kind!r}, which VTK's XDMF reader does not know; write the "
             "results as VTKHDF or .vtu, or read their HDF5 file with variable="
@@ -66,17 +74,19 @@ def _count_cells(topology: Element, kind: str, data: DataItems) -> None:
     shape = None if item is None else data.dimensions(item)
     if shape is None:  # The cells take the points in order.
         return
-    width = int(higher[2]) if higher else CORNERS.get(kind, shape[-1])
-    if kind.startswith("poly"):
-        stated = topology.get("NodesPerElement", shape[-1] if len(shape) > 1 else width)
-        width = int(stated)
-        topology.set("NodesPerElement", str(width))
+    nodes_per_cell = int(higher_order[2]) if higher_order else CORNERS.get(kind, shape[-1])
+    if kind.startswith("poly"):  # These cells may have any number of nodes.
+        if len(shape) > 1:
+            nodes_per_cell = shape[-1]
+        nodes_per_cell = int(topology.get("NodesPerElement", nodes_per_cell))
+        topology.set("NodesPerElement", str(nodes_per_cell))
     size = math.prod(shape)
-    count = math.prod(data.dimensions(topology, "NumberOfElements") or [size // width])
+    stated = data.dimensions(topology, "NumberOfElements")
+    n_cells = math.prod(stated) if stated else size // nodes_per_cell
     # Some writers give the shape of the array, not the number of cells.
-    if size % width or size not in (count * width, count):
+    if size % nodes_per_cell or size not in (n_cells * nodes_per_cell, n_cells):
         raise data.error(
-            f"has {size} point numbers for {count} cells of the type {kind!r}; write it again"
+            f"has {size} point numbers for {n_cells} cells of the type {kind!r}; write it again"
         )
     topology.attrib.pop("Dimensions", None)
-    topology.set("NumberOfElements", str(size // width))
+    topology.set("NumberOfElements", str(size // nodes_per_cell))
