@@ -26,7 +26,7 @@ WITHOUT_EFFECT = frozenset({
 })  # fmt: skip
 
 # Compiled functions that state no signature, in NumPy before 2.4 and in SciPy's SuperLU.
-UNSTATED: dict[str, Function] = {
+UNSTATED_SIGNATURES: dict[str, Function] = {
     "array": lambda object, dtype=None, *, copy=True, order="K", **options: None,
     "asarray": lambda a, dtype=None, order=None, **options: None,
     "asanyarray": lambda a, dtype=None, order=None, **options: None,
@@ -68,7 +68,9 @@ def bound(
 
 def honoured(rule: Function, name: str, options: dict[str, Any]) -> dict[str, Any]:
     """The options that the rule takes. Any other that could change the result is refused."""
-    taken = _keywords(getattr(rule, "func", rule)) if options else None
+    if not options:
+        return options
+    taken = _keywords(getattr(rule, "func", rule))
     if taken is None:
         return options
     for key, value in options.items():
@@ -78,13 +80,14 @@ def honoured(rule: Function, name: str, options: dict[str, Any]) -> dict[str, An
 
 
 def refuse_argument(name: str, key: str, value: Any, remedy: str = "leave it out") -> NoReturn:
+    """Refuse a call of the function `name` because of one argument."""
     is_short = isinstance(value, str | int | float | np.number | None)
     shown = f"{key}={value!r}" if is_short else f"this {key}"
     raise RefusalError(f"{name} cannot be traced with {shown}; {remedy}")
 
 
 def require_floats(name: str, dtype: Any, key: str = "dtype") -> None:
-    """Refuses a dtype that would round a result to integers or truth values."""
+    """Refuse a dtype that would round a result to integers or truth values."""
     if dtype is not None and np.dtype(dtype).kind not in "fc":
         refuse_argument(name, key, np.dtype(dtype).name, "use floats")
 
@@ -96,10 +99,12 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 def _signature(function: Function) -> inspect.Signature:
+    """A function's signature. One that is neither stated nor listed takes any arguments."""
     try:
         return inspect.signature(function)
     except ValueError:
-        return inspect.signature(UNSTATED.get(function.__name__, lambda *given, **options: None))
+        example = UNSTATED_SIGNATURES.get(function.__name__, lambda *arguments, **options: None)
+        return inspect.signature(example)
 
 
 _cached_signature = cache(_signature)

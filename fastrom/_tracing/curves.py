@@ -39,6 +39,7 @@ def rule_of(curve: Any) -> Function | None:
 
 
 def polyval(p: Any, x: Any) -> Any:
+    """`np.polyval`, whose coefficients fall, by Horner's scheme."""
     x = as_array(x)
     total = 0 * x
     for coefficient in p:
@@ -55,11 +56,12 @@ def power_series(x: Any, c: Any, tensor: bool = True) -> Any:
 
 
 def _series(curve: Any, x: Any, /) -> Any:
-    """NumPy's own recurrences are made of operators, which are traced."""
+    """Call one of NumPy's series. Its own recurrence is made of operators, which are traced."""
     return curve(as_array(x))
 
 
 def _piecewise_polynomial(curve: Any, x: Any, /, nu: int = 0, extrapolate: Any = None) -> Any:
+    """Call a `PPoly`, whose breaks may rise or fall. The other splines are turned into one."""
     if holds_trace(nu) or nu < 0:
         refuse_argument("a spline", "nu", nu, "call its antiderivative or derivative method")
     x = as_array(x)
@@ -81,7 +83,10 @@ def _piecewise_polynomial(curve: Any, x: Any, /, nu: int = 0, extrapolate: Any =
 
 
 def components(component: Callable[[tuple[int, ...]], Any], shape: Any, axis: int) -> Any:
-    """A table with an array of `shape` at each knot. The points' axes go in at `axis`."""
+    """The values of a table with an array of `shape` at each knot, from `component` at each index.
+
+    The points' axes go in at `axis`.
+    """
     if not shape:
         return component(())
     parts = as_array([component(index) for index in np.ndindex(shape)])
@@ -97,12 +102,13 @@ def _bernstein(curve: Any, x: Any, /, nu: int = 0, extrapolate: Any = None) -> A
 
 
 def _b_spline(curve: Any, x: Any, /, nu: int = 0, extrapolate: Any = None) -> Any:
-    """As its Taylor polynomials on the base interval. The knots beyond bound no pieces."""
+    """Call a `BSpline`, as its Taylor polynomials. Knots beyond its base interval bound none."""
     from scipy.interpolate import PPoly
 
     breaks = np.array(curve.t[curve.k : curve.t.size - curve.k], float)
     coefficients = [
-        np.moveaxis(curve(breaks[:-1], order, True), curve.axis, 0) / math.factorial(order)
+        np.moveaxis(curve(breaks[:-1], order, extrapolate=True), curve.axis, 0)
+        / math.factorial(order)
         for order in range(curve.k, -1, -1)
     ]
     pieces = PPoly.construct_fast(np.array(coefficients), breaks, curve.extrapolate, curve.axis)
@@ -110,6 +116,7 @@ def _b_spline(curve: Any, x: Any, /, nu: int = 0, extrapolate: Any = None) -> An
 
 
 def _univariate_spline(curve: Any, x: Any, /, nu: int = 0, ext: Any = None) -> Any:
+    """Call a `UnivariateSpline`, as `splev` on its knots, coefficients and degree."""
     knots = curve.get_knots()
     coefficients = curve.get_coeffs()
     degree = coefficients.size - knots.size + 1
@@ -119,12 +126,13 @@ def _univariate_spline(curve: Any, x: Any, /, nu: int = 0, ext: Any = None) -> A
 
 
 def splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
+    """`scipy.interpolate.splev`. Where it would raise, the result is NaN."""
     from scipy import interpolate
 
     if holds_trace(tck):
         refuse_argument("splev", "tck", tck, "keep the spline constant, or use np.interp")
     if isinstance(tck, interpolate.BSpline):
-        return _b_spline(tck, x, der, True)
+        return _b_spline(tck, x, der, extrapolate=True)
     knots, coefficients, degree = concrete(tuple(tck))
     if np.ndim(coefficients) > 1:  # a parametric curve
         return [splev(x, (knots, each, degree), der, ext) for each in coefficients]
@@ -137,19 +145,20 @@ def splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
         return _filled(x, low, high, [np.nan, np.nan], values)
     # FITPACK extrapolates a derivative even with ext="const", so it is asked what it does.
     beyond = [2 * low - high, 2 * high - low]
-    ends, extrapolated = (
-        interpolate.splev(beyond, (knots, coefficients, degree), der, each) for each in (ext, 0)
-    )
+    ends = interpolate.splev(beyond, (knots, coefficients, degree), der, ext)
+    extrapolated = interpolate.splev(beyond, (knots, coefficients, degree), der, ext=0)
     if OUTSIDE[ext] != "zeros" and np.array_equal(ends, extrapolated):
         return values
     return _filled(x, low, high, ends, values)
 
 
 def _filled(x: Any, low: float, high: float, ends: Any, values: Any) -> Any:
+    """The values, with `ends[0]` where x is below `low` and `ends[1]` where it is above `high`."""
     return where_(x < low, ends[0], where_(x > high, ends[1], values))
 
 
 def _interp1d(curve: Any, x: Any, /) -> Any:
+    """Call an `interp1d` of any kind. Where it would raise, the result is NaN."""
     x = as_array(x)
     knots = np.asarray(curve.x, float)
     values = np.moveaxis(curve.y, curve.axis, 0)
@@ -166,32 +175,33 @@ def _interp1d(curve: Any, x: Any, /) -> Any:
     at_jumps = np.moveaxis(curve(jumps), curve.axis, 0) if jumps.size else values[:0]
 
     def component(index: tuple[int, ...]) -> Any:
-        own: Any = (..., *index)
+        column: Any = (..., *index)
         if kind == "spline":
             spline = vars(curve)["_spline"]
-            coefficients = spline.c.reshape(-1, *values.shape[1:])[own]
-            found = _b_spline(type(spline)(spline.t, coefficients, spline.k), x)
+            coefficients = spline.c.reshape(-1, *values.shape[1:])[column]
+            result = _b_spline(type(spline)(spline.t, coefficients, spline.k), x)
         elif kind == "linear":
-            found = _linear(x, knots, values[own], extrapolates)
+            result = _linear(x, knots, values[column], extrapolates)
         else:
-            found = entry(values[own], piece_of(x, _steps(knots, kind)))
-        for knot, value in zip(jumps, at_jumps[own], strict=True):
-            found = where_(x == knot, value, found)
+            result = entry(values[column], piece_of(x, _steps(knots, kind)))
+        for knot, value in zip(jumps, at_jumps[column], strict=True):
+            result = where_(x == knot, value, result)
         if extrapolates and kind not in ("previous", "next"):
-            return found
-        return _filled(x, knots[0], knots[-1], ends[own], found)
+            return result
+        return _filled(x, knots[0], knots[-1], ends[column], result)
 
     return components(component, values.shape[1:], curve.axis)
 
 
 def _linear(x: Any, knots: np.ndarray, values: np.ndarray, extrapolates: bool) -> Any:
-    found = interp(x, knots, values)
+    """Linear interpolation, which may continue the first and the last piece."""
+    result = interp(x, knots, values)
     if not extrapolates:
-        return found
+        return result
     with np.errstate(all="ignore"):
         derivatives = np.diff(values) / np.diff(knots)
-    found = where_(x < knots[0], values[0] + derivatives[0] * (x - knots[0]), found)
-    return where_(x >= knots[-1], values[-1] + derivatives[-1] * (x - knots[-1]), found)
+    result = where_(x < knots[0], values[0] + derivatives[0] * (x - knots[0]), result)
+    return where_(x >= knots[-1], values[-1] + derivatives[-1] * (x - knots[-1]), result)
 
 
 def _steps(knots: np.ndarray, kind: str) -> np.ndarray:

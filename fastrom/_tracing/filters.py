@@ -1,4 +1,4 @@
-"""Convolutions and linear filters on stand-ins."""
+"""The rules for convolutions, and for the linear filters of `scipy.ndimage`."""
 
 import inspect
 import itertools
@@ -20,6 +20,7 @@ NDIMAGE = (
     "prewitt",
 )  # fmt: skip
 MODES = ("valid", "same", "full")  # in the order of NumPy's numbers for them
+# The mode of `np.pad` for each boundary of `convolve2d`.
 PADS = {
     "fill": "constant", "pad": "constant", "symm": "symmetric", "symmetric": "symmetric",
     "wrap": "wrap", "circular": "wrap",
@@ -29,11 +30,12 @@ RESIDUE = 1e-14
 
 
 def _correlated(padded: Any, kernel: Any) -> Any:
-    """Where the kernel fits wholly inside."""
+    """The correlation of an array with a kernel, where the kernel fits wholly inside."""
     shape = [n - k + 1 for n, k in zip(padded.shape, kernel.shape, strict=True)]
     total = wrap(np.zeros(shape))
     for corner in np.ndindex(kernel.shape):
-        if holds_trace(weight := kernel[corner]) or weight != 0:
+        weight = kernel[corner]
+        if holds_trace(weight) or weight != 0:
             window = tuple(slice(i, i + n) for i, n in zip(corner, shape, strict=True))
             total = total + weight * padded[window]
     return total
@@ -42,7 +44,7 @@ def _correlated(padded: Any, kernel: Any) -> Any:
 def convolve2d(
     in1: Any, in2: Any, mode: str = "full", boundary: str = "fill", fillvalue: Any = 0
 ) -> Any:
-    """It serves for any number of axes."""
+    """`scipy.signal.convolve2d`, which here serves for any number of axes."""
     a = as_array(in1)
     v = as_array(in2)
     if mode not in MODES:
@@ -64,6 +66,7 @@ def convolve(in1: Any, in2: Any, mode: str = "full", method: str = "auto") -> An
 
 
 def numpy_convolve(a: Any, v: Any, mode: Any = "full") -> Any:
+    """`np.convolve`, which takes the shorter array as the kernel."""
     a = as_array(a, ndmin=1)
     v = as_array(v, ndmin=1)
     mode = mode if isinstance(mode, str) else MODES[mode]
@@ -71,6 +74,7 @@ def numpy_convolve(a: Any, v: Any, mode: Any = "full") -> Any:
 
 
 def numpy_correlate(a: Any, v: Any, mode: Any = "valid") -> Any:
+    """`np.correlate`, as the convolution with the reversed conjugate."""
     a = as_array(a)
     v = as_array(v)
     v = np.conjugate(v) if kind_of(v) == "c" else v
@@ -98,9 +102,10 @@ def linear_filter(
         return function(values, *concrete(arguments), **(options | changes))
 
     data = np.asarray(plain(input), dtype=float)
-    matrix = _matrix(partial(apply, cval=0.0), data.shape, RESIDUE if "uniform" in name else 0.0)
+    residue = RESIDUE if "uniform" in name else 0.0
+    matrix = _matrix(partial(apply, cval=0.0), data.shape, residue)
     product = ufuncs.sparse_product(matrix, data.ravel()).reshape(data.shape)
-    result = wrap(product) + apply(np.zeros(data.shape))
+    result = wrap(product) + apply(np.zeros(data.shape))  # The second term is that of `cval`.
     if not is_stored:
         return result
     wrap(output)[...] = result
@@ -108,11 +113,16 @@ def linear_filter(
 
 
 def _matrix(linear: Function, shape: tuple[int, ...], residue: float) -> sp.csr_matrix:
+    """The matrix of a linear filter on flattened arrays of this shape.
+
+    A response below the share `residue` of the largest one counts as zero.
+    """
     centre = np.array(shape) // 2
     impulse = np.zeros(shape)
     impulse[tuple(centre)] = 1
     response = np.abs(linear(impulse))
-    reach = np.abs(np.argwhere(response > residue * response.max()) - centre).max(axis=0, initial=0)
+    reached = np.argwhere(response > residue * response.max())
+    reach = np.abs(reached - centre).max(axis=0, initial=0)
     # A kernel about as wide as the array may reach further than one impulse shows.
     probe = np.random.default_rng(0).uniform(1, 2, shape)
     wanted = linear(probe).ravel()
@@ -127,19 +137,22 @@ def _matrix(linear: Function, shape: tuple[int, ...], residue: float) -> sp.csr_
 def _from_combs(
     linear: Function, shape: tuple[int, ...], reach: np.ndarray, residue: float
 ) -> sp.csr_matrix:
+    """The same matrix, for a filter that reaches no further than `reach`, (axis,)."""
     # Impulses of one comb are too far apart to meet, also across a periodic edge.
     combs = [_combs(n, 2 * r + 1) for n, r in zip(shape, reach.tolist(), strict=True)]
-    rows, columns, weights = [], [], []
+    rows = []
+    columns = []
+    weights = []
     for choice in itertools.product(*combs):
         impulses = np.zeros(shape)
         impulses[np.ix_(*[teeth for teeth, _ in choice])] = 1
         response = linear(impulses).ravel()
-        found = np.flatnonzero(np.abs(response) > residue * np.abs(response).max())
-        places = np.unravel_index(found, shape)
+        reached = np.flatnonzero(np.abs(response) > residue * np.abs(response).max())
+        places = np.unravel_index(reached, shape)
         sources = [nearest[at] for (_, nearest), at in zip(choice, places, strict=True)]
         columns.append(np.ravel_multi_index(sources, shape))
-        rows.append(found)
-        weights.append(response[found])
+        rows.append(reached)
+        weights.append(response[reached])
     entries = np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))
     return sp.csr_matrix(entries, (impulses.size,) * 2)
 
@@ -147,11 +160,12 @@ def _from_combs(
 def _combs(n: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Sets of places at least `gap` apart on a ring, each with every place's nearest tooth."""
     whole = n - n % gap
-    sets = [np.arange(i, whole, gap) for i in range(gap if whole else 0)] + [
-        np.array([i]) for i in range(whole, n)
-    ]
-    found = []
+    sets = [np.arange(first, whole, gap) for first in range(min(gap, whole))]
+    sets += [np.array([leftover]) for leftover in range(whole, n)]
+    combs = []
     for teeth in sets:
         ring = np.r_[teeth[-1] - n, teeth, teeth[0] + n]
-        found.append((teeth, ring[np.searchsorted((ring[1:] + ring[:-1]) / 2, np.arange(n))] % n))
-    return found
+        midpoints = (ring[1:] + ring[:-1]) / 2
+        nearest = ring[np.searchsorted(midpoints, np.arange(n))] % n
+        combs.append((teeth, nearest))
+    return combs

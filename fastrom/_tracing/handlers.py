@@ -1,4 +1,9 @@
-"""Whether the user's code would catch an exception, and so take a way that a trace cannot see."""
+"""Refusals, and the user's exception handlers.
+
+An operation that raises for some values does not raise on a stand-in. If the user's code would
+catch that error, it has a path that a trace cannot see, and must be refused. The handlers are found
+in the bytecode of the frames that are running.
+"""
 
 import dis
 import sys
@@ -12,37 +17,54 @@ from fastrom._support.errors import TraceError
 
 from .origins import is_users
 
+# The names by which an `except` can catch each kind of error.
 ANYTHING = frozenset({"Exception", "BaseException"})
 DOMAIN_ERRORS = ANYTHING | {"ValueError", "OverflowError", "ArithmeticError"}
 DIVISION_ERRORS = ANYTHING | {"ZeroDivisionError", "ArithmeticError"}
+
+# This thread's trace: its `tape`, and the frame `entry` from which the user's code is called.
 active = threading.local()
 
 
 class RefusalError(TraceError):
-    """Stands even if an `except` of the user's swallows it."""
+    """An operation cannot be traced.
+
+    The tape keeps a refusal that is raised inside a `try` of the user's, so that the refusal stands
+    even if the `except` swallows it.
+    """
 
     def __init__(self, reason: str) -> None:
         super().__init__(reason)
-        self.place: tuple[str, int] | None = None
-        if (record := getattr(active, "tape", None)) and (frame := catching(sys._getframe())):
+        self.place: tuple[str, int] | None = None  # a file and a line
+        tape = getattr(active, "tape", None)
+        if tape is None:
+            return
+        frame = catching_frame(sys._getframe())
+        if frame is not None:
             self.place = frame.f_code.co_filename, frame.f_lineno
-            record.swallowed = record.swallowed or self
+            tape.swallowed = tape.swallowed or self
 
 
 def is_deliberate(error: BaseException) -> bool:
     """Whether the user's own `raise`, `assert` or `exit` ended the run."""
+    if isinstance(error, SystemExit):
+        return True
     last = error.__traceback__
-    while last is not None and last.tb_next is not None:
+    if last is None:
+        return False
+    while last.tb_next is not None:
         last = last.tb_next
-    return isinstance(error, SystemExit) or (
-        last is not None
-        and is_users(last.tb_frame)
-        and last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
-    )
+    frame = last.tb_frame
+    return is_users(frame) and frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
 
 
-def catching(frame: FrameType | None, names: frozenset[str] | None = None) -> FrameType | None:
-    """The innermost frame of the traced run that stands in a `try` for one of these errors."""
+def catching_frame(
+    frame: FrameType | None, names: frozenset[str] | None = None
+) -> FrameType | None:
+    """The user's innermost frame in the traced run that is in a `try` for one of these errors.
+
+    Without `names`, any `try` counts. An error counts as caught if the frame's code mentions it.
+    """
     while frame is not None and frame is not getattr(active, "entry", None):
         code = frame.f_code
         if code.co_exceptiontable and is_users(frame):
@@ -54,7 +76,8 @@ def catching(frame: FrameType | None, names: frozenset[str] | None = None) -> Fr
 
 
 def refuse_if_caught(names: frozenset[str], what: str) -> None:
-    if catching(sys._getframe(), names):
+    """Refuse the operation `what`, if the user's code would catch an error with such a name."""
+    if catching_frame(sys._getframe(), names):
         raise RefusalError(
             f"{what} raises for some values, and an `except` then takes another way; test the "
             "value with `if` or np.where instead"
@@ -63,23 +86,31 @@ def refuse_if_caught(names: frozenset[str], what: str) -> None:
 
 @lru_cache(4096)
 def _handlers(code: CodeType, offset: int) -> tuple[bool, ...]:
-    """For each `except` around an instruction, whether it names no error."""
+    """For each `except` or `suppress` around an instruction, whether it names no error."""
     bytecode: Any = dis.Bytecode(code)
-    steps, found = list(bytecode), []
-    for target in _targets(bytecode.exception_entries, offset):
-        after = [step.opname for step in steps if step.offset >= target]
-        if after[0] != "PUSH_EXC_INFO":
+    instructions = list(bytecode)
+    are_bare = []
+    for target in _handler_offsets(bytecode.exception_entries, offset):
+        opnames = [each.opname for each in instructions if each.offset >= target]
+        if opnames[0] != "PUSH_EXC_INFO":  # Python's own cleaning up
             continue
-        deciding = next(name for name in after if name in ("CHECK_EXC_MATCH", "POP_TOP", "RERAISE"))
-        if after[1] == "WITH_EXCEPT_START":
-            found += [False] * ("suppress" in code.co_names)
-        elif after[1] == "POP_TOP" or deciding == "CHECK_EXC_MATCH":
-            found.append(after[1] == "POP_TOP")
-    return tuple(found)
+        # The first of these tells `except SomeError` from `finally`.
+        telling = next(op for op in opnames if op in ("CHECK_EXC_MATCH", "POP_TOP", "RERAISE"))
+        if opnames[1] == "WITH_EXCEPT_START":
+            if "suppress" in code.co_names:
+                are_bare.append(False)
+        elif opnames[1] == "POP_TOP":
+            are_bare.append(True)
+        elif telling == "CHECK_EXC_MATCH":
+            are_bare.append(False)
+    return tuple(are_bare)
 
 
-def _targets(entries: list[Any], offset: int) -> Iterator[int]:
+def _handler_offsets(entries: list[Any], offset: int) -> Iterator[int]:
+    """Where an exception table sends an error at `offset`, from the innermost handler outwards."""
     for _ in entries:
-        if (entry := next((e for e in entries if e.start <= offset < e.end), None)) is None:
+        entry = next((each for each in entries if each.start <= offset < each.end), None)
+        if entry is None:
             return
-        yield (offset := entry.target)
+        offset = entry.target
+        yield offset

@@ -1,4 +1,8 @@
-"""Which functions of NumPy, SciPy and `math` can be traced, and by what."""
+"""Which functions of NumPy, SciPy and `math` can be traced, and by what rule.
+
+A rule is a function that computes the same on stand-ins. `call` finds it, and refuses a function
+that has none. Ufuncs go to `dispatch` instead.
+"""
 
 import inspect
 import math
@@ -16,11 +20,12 @@ from . import (
     fourier,
     functions,
     journal,
-    moving,
     products,
+    rearranging,
     reductions,
-    short_axes,
+    small_matrices,
     solves,
+    sorting,
     special,
     surfaces,
     tables,
@@ -30,16 +35,19 @@ from .functions import as_array
 from .handlers import DOMAIN_ERRORS, RefusalError, refuse_if_caught
 from .scalars import HOOKS, Scalar, as_integer, as_python
 from .standins import concrete, holds_trace, plain, wrap
-from .tape import tape
+from .tape import active_tape
 
 # NumPy's own code for these is made of ufuncs and methods, which are traced.
 COMPOSED = (
     "sum", "prod", "max", "min", "amax", "amin", "any", "all", "ptp", "cumsum", "cumprod", "clip",
 )  # fmt: skip
+# These write to their first argument.
 WRITING = ("copyto", "put", "putmask", "place")
 # Functions of `math` that raise for some values.
-PARTIAL = ("sqrt", "log", "log1p", "log2", "log10", "exp", "expm1", "pow", "asin", "acos", "acosh",
-    "atanh", "sinh", "cosh", "fmod", "gamma", "lgamma")  # fmt: skip
+MAY_RAISE = (
+    "sqrt", "log", "log1p", "log2", "log10", "exp", "expm1", "pow", "asin", "acos", "acosh",
+    "atanh", "sinh", "cosh", "fmod", "gamma", "lgamma",
+)  # fmt: skip
 # These are known by their package and name, since importing them takes long.
 SCIPY_RULES: dict[tuple[str, str], Function] = {
     ("signal", "convolve"): filters.convolve,
@@ -55,10 +63,10 @@ def call(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
     name = getattr(function, "__name__", type(function).__name__)
     module = getattr(function, "__module__", None) or ""
     is_numpy = module.startswith("numpy")
-    if is_numpy and name in moving.NAMES and not inspect.ismethod(function):
-        return _by_rule(function, partial(moving.moved, function), arguments, options)
+    if is_numpy and name in rearranging.NAMES and not inspect.ismethod(function):
+        return _by_rule(function, partial(rearranging.rearrange, function), arguments, options)
     if not holds_trace([*arguments, *options.values()]):
-        return _untraced(function, arguments, options, is_numpy and name in WRITING)
+        return _untraced(function, arguments, options, writes=is_numpy and name in WRITING)
     if is_numpy and name in COMPOSED:
         (first, *others), options = bound(function, arguments, options)
         return function.__wrapped__(as_array(first), *others, **options)  # type: ignore[attr-defined]
@@ -82,16 +90,21 @@ HOOKS["special"] = special.of_ufunc
 
 
 def _untraced(function: Function, arguments: Any, options: dict[str, Any], writes: bool) -> Any:
-    for target in (options.get("out"), arguments[0] if writes and arguments else None):
+    """Make the real call, on nothing traced. `writes` says that it changes its first argument."""
+    targets = [options.get("out")]
+    if writes and arguments:
+        targets.append(arguments[0])
+    for target in targets:
         if isinstance(target, np.ndarray):
-            journal.note_entries(plain(target))
+            journal.before_array_write(plain(target))
     with np.errstate(all="ignore"):
-        return wrap(
-            function(*concrete(tuple(arguments)), **{k: concrete(v) for k, v in options.items()})
-        )
+        arguments = concrete(tuple(arguments))
+        options = {key: concrete(value) for key, value in options.items()}
+        return wrap(function(*arguments, **options))
 
 
 def _by_rule(function: Function, rule: Function, arguments: Any, options: dict[str, Any]) -> Any:
+    """Call a rule with the arguments that were given to `function`, and honour `out`."""
     arguments, options = bound(function, arguments, options)
     name = function.__name__
     if name == "__call__":
@@ -106,17 +119,19 @@ def _by_rule(function: Function, rule: Function, arguments: Any, options: dict[s
 
 
 def _of_math(function: Function, arguments: Any, options: dict[str, Any]) -> Any:
+    """What a function of `math` gives on stand-ins: a Python number."""
     name = function.__name__
-    takes_many = name in ("fsum", "prod") or tape().vectorize_depth
+    takes_many = name in ("fsum", "prod") or active_tape().vectorize_depth
     if not takes_many and any(type(a) is not Scalar and np.size(a) != 1 for a in arguments):
         raise TypeError("only length-1 arrays can be converted to Python scalars")
-    if name in PARTIAL:
+    if name in MAY_RAISE:
         refuse_if_caught(DOMAIN_ERRORS, f"math.{name}")
     result = _math_rules()[function](*arguments, **options)
     return as_integer(result) if name in ("floor", "ceil", "trunc") else as_python(result)
 
 
 def _rule_of_function(function: Function, name: str, module: str) -> Function | None:
+    """The rule for a function with this name and module, or None."""
     package = module.split(".")[1] if module.startswith("scipy.") else None
     if package == "ndimage" and name in filters.NDIMAGE:
         return partial(filters.linear_filter, function)
@@ -130,6 +145,7 @@ def _rule_of_function(function: Function, name: str, module: str) -> Function | 
 
 
 def _rule_of_method(owner: Any, name: str) -> Function | None:
+    """The rule for a method of a library's object, such as a spline, or None."""
     if type(owner).__name__ == "SuperLU" and name == "solve":
         return partial(solves.factored, owner)
     if name == "__call__" and (rule := curves.rule_of(owner)):
@@ -139,26 +155,30 @@ def _rule_of_method(owner: Any, name: str) -> Function | None:
 
 @cache
 def _math_rules() -> dict[Function, Function]:
-    same = (
+    """The rules for the functions of `math`."""
+    same_in_numpy = (
         "sqrt", "cbrt", "exp", "expm1", "log1p", "log2", "log10", "sin", "cos", "tan", "sinh",
         "cosh", "tanh", "fabs", "floor", "ceil", "trunc", "copysign", "isnan", "isfinite", "isinf",
         "radians", "degrees", "asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh",
     )  # fmt: skip
     return {
-        **{getattr(math, name): getattr(np, name) for name in same},
+        **{getattr(math, name): getattr(np, name) for name in same_in_numpy},
         math.erf: scipy.special.erf,
         math.erfc: scipy.special.erfc,
         math.fmod: partial(np.fmod, dtype=float),
         math.fsum: lambda values: sum(values, 0.0),
         math.gamma: scipy.special.gamma,
-        math.hypot: lambda first, *others: reduce(
-            np.hypot, others, first if others else abs(first)
-        ),
+        math.hypot: _hypot,
         math.lgamma: scipy.special.gammaln,
         math.log: lambda a, base=None: np.log(a) if base is None else np.log(a) / np.log(base),
         math.pow: np.float_power,
         math.prod: lambda values, start=1: reduce(operator.mul, values, start),
     }
+
+
+def _hypot(first: Any, *others: Any) -> Any:
+    """`math.hypot`, which takes any number of coordinates."""
+    return reduce(np.hypot, others, first) if others else abs(first)
 
 
 def _standard_deviation(a: Any, **options: Any) -> Any:
@@ -167,7 +187,7 @@ def _standard_deviation(a: Any, **options: Any) -> Any:
 
 @cache
 def _rules() -> dict[Function, Function]:
-    """A rule names the optional arguments that it honours as the library does."""
+    """The rules by function. Each names the optional arguments that it honours, as NumPy does."""
     return {
         scipy.special.lambertw: special.lambertw,
         np.angle: functions.angle,
@@ -198,13 +218,13 @@ def _rules() -> dict[Function, Function]:
         np.isclose: functions.is_close,
         np.isscalar: lambda value: not isinstance(value, np.ndarray | list | tuple),
         np.kron: products.kron,
-        np.linalg.det: short_axes.det,
-        np.linalg.inv: short_axes.inv,
+        np.linalg.det: small_matrices.det,
+        np.linalg.inv: small_matrices.inv,
         np.linalg.norm: reductions.norm,
         np.linalg.solve: solves.dense,
         np.linspace: functions.linspace,
         np.mean: reductions.mean,
-        np.median: short_axes.median,
+        np.median: sorting.median,
         np.nan_to_num: functions.nan_to_num,
         np.nonzero: functions.where_,
         np.outer: products.outer,
@@ -216,7 +236,7 @@ def _rules() -> dict[Function, Function]:
         np.round: functions.rounded,
         np.select: functions.select,
         np.sinc: functions.sinc,
-        np.sort: short_axes.sort,
+        np.sort: sorting.sort,
         np.std: _standard_deviation,
         np.tensordot: products.tensordot,
         np.trace: reductions.trace,

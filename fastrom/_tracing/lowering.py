@@ -1,4 +1,9 @@
-"""From a tape to a program: unused nodes go, and each chain of linear ones becomes one node."""
+"""From a tape to a program: unused nodes go, and each chain of linear ones becomes one node.
+
+It takes three passes over the tape. `_count_uses` goes backwards from the outputs, `_choose_kept`
+picks the nodes that the program keeps, and `_emit` writes each of them. A linear node that is not
+kept is expanded into the terms of its users.
+"""
 
 from typing import NamedTuple
 
@@ -23,82 +28,93 @@ from fastrom._support.jit import exact, inlined, kernel
 
 from .tape import Nodes, Tape, constant_at
 
-# How often a node is used, and whether it must be a node of the program.
-ONCE, OFTEN, KEPT = 1, 2, 4
+# The flags of a node's uses.
+ONCE = 1
+OFTEN = 2
+KEPT = 4  # It is an output, or the operand of a nonlinear node, and so needs a slot.
 # A program that changes its operation more often than this runs faster once it is regrouped.
 SHORT_RUN = 16
 
 
 class Terms(NamedTuple):
+    """Operands with their weights, both (term,). Only linear nodes use the weights."""
+
     operands: np.ndarray
     weights: np.ndarray
 
 
 def lower(tape: Tape, outputs: np.ndarray) -> Program:
-    nodes, count, leaves = tape.nodes, tape.count, tape.n_leaves
-    empty = np.zeros(0, np.int32), np.zeros(0)
-    terms = Terms(*(np.concatenate(part) for part in zip(empty, *tape.terms, strict=True)))
-    uses = np.zeros(count, np.uint8)
+    """The program that computes the nodes `outputs` of a tape."""
+    terms = Terms(
+        np.concatenate([np.zeros(0, np.int32), *(operands for operands, _ in tape.terms)]),
+        np.concatenate([np.zeros(0), *(weights for _, weights in tape.terms)]),
+    )
+    order, n_fixed = _kept_in_order(tape, terms, outputs)
+    n_slots = tape.n_leaves + order.size
+    slots = np.full(tape.count, -1, np.int32)
+    slots[: tape.n_leaves] = np.arange(tape.n_leaves)
+    slots[order] = np.arange(tape.n_leaves, n_slots, dtype=np.int32)
+
+    # Memory that is never written is never taken, so these bounds can be generous.
+    room = 4 * tape.count + 2 * terms.weights.size
+    result = Terms(np.zeros(room, np.uint32), np.zeros(room))
+    stack = Terms(np.zeros(room, np.uint32), np.zeros(room))
+    ops = np.zeros(order.size, np.uint8)
+    indptr = np.zeros(order.size + 1, np.uint32)
+    _emit(tape.nodes, terms, order, slots, stack, np.zeros(n_slots, np.uint32), ops, indptr, result)
+
+    program = Program(
+        *tape.sizes,
+        n_fixed=n_fixed,
+        ops=ops,
+        indptr=indptr,
+        operands=result.operands[: indptr[-1]],
+        weights=result.weights[: indptr[-1]],
+        tables=np.concatenate([np.zeros(0), *tape.tables]),
+        outputs=slots[outputs].astype(np.uint32),
+    )
+    n_changes = np.count_nonzero(ops[1:] != ops[:-1])
+    return program.regrouped() if n_changes * SHORT_RUN > ops.size else program
+
+
+def _kept_in_order(tape: Tape, terms: Terms, outputs: np.ndarray) -> tuple[np.ndarray, int]:
+    """The nodes that the program keeps, and how many of them depend on mu alone.
+
+    Those come first, then the ones that depend on t or the inputs, and then those on the state.
+    """
+    uses = np.zeros(tape.count, np.uint8)
     uses[outputs] = KEPT | OFTEN
-    _count_uses(nodes, terms, uses)
-    kept = np.zeros(count, bool)
-    _choose(nodes, uses, kept)
-    del uses
-    kinds = np.maximum(nodes.kinds[:count], PARAMETERS)
+    _count_uses(tape.nodes, terms, uses)
+    kept = np.zeros(tape.count, bool)
+    _choose_kept(tape.nodes, uses, kept)
+    del uses  # to keep the peak of memory low
+    kinds = np.maximum(tape.nodes.kinds[: tape.count], PARAMETERS)
     groups = [
         np.flatnonzero(kept & (kinds == kind)).astype(np.int32)
         for kind in (PARAMETERS, TIME, STATE)
     ]
-    order, n_fixed = np.concatenate(groups), groups[0].size
-    del groups, kinds, kept
-    slots = np.full(count, -1, np.int32)
-    slots[:leaves], slots[order] = (
-        np.arange(leaves),
-        np.arange(leaves, leaves + order.size, dtype=np.int32),
-    )
-    # Memory that is never written is never taken, so these bounds can be generous.
-    room = 4 * count + 2 * terms.weights.size
-    result, stack = (Terms(np.zeros(room, np.uint32), np.zeros(room)) for _ in range(2))
-    ops, indptr = np.zeros(order.size, np.uint8), np.zeros(order.size + 1, np.uint32)
-    _emit(
-        nodes,
-        terms,
-        order,
-        slots,
-        stack,
-        np.zeros(leaves + order.size, np.uint32),
-        ops,
-        indptr,
-        result,
-    )
-    program = Program(
-        *tape.sizes,
-        n_fixed,
-        ops,
-        indptr,
-        result.operands[: indptr[-1]],
-        result.weights[: indptr[-1]],
-        np.concatenate([np.zeros(0), *tape.tables]),
-        slots[outputs].astype(np.uint32),
-    )
-    changes = np.count_nonzero(ops[1:] != ops[:-1])
-    return program.regrouped() if changes * SHORT_RUN > ops.size else program
+    return np.concatenate(groups), groups[0].size
 
 
 @inlined
 def _is_linear(nodes: Nodes, node: int) -> bool:
-    """Arithmetic on t and mu alone stays as written, since a branch may hang on its last bit."""
+    """Whether a node is a weighted sum of its operands, which may be merged with others.
+
+    Arithmetic on t and mu alone stays as written, since a branch may hang on its last bit.
+    """
     op = nodes.ops[node]
     if op in (LINEAR, CONSTANT):
         return True
     if nodes.kinds[node] != STATE or op not in (ADD, SUB, MUL, DIV):
         return False
-    a, b = nodes.first[node], nodes.second[node]
+    a = nodes.first[node]
+    b = nodes.second[node]
     return op in (ADD, SUB) or _is_factor(nodes, b) or (op == MUL and _is_factor(nodes, a))
 
 
 @inlined
 def _is_factor(nodes: Nodes, node: int) -> bool:
+    """Whether a node is a constant that is moderate enough to be folded into weights."""
     if nodes.ops[node] != CONSTANT:
         return False
     return constant_at(nodes, node) == 0 or 1e-100 < abs(constant_at(nodes, node)) < 1e100
@@ -106,11 +122,13 @@ def _is_factor(nodes: Nodes, node: int) -> bool:
 
 @inlined
 def _use(uses: np.ndarray, node: int, flags: int) -> None:
+    """Count one more use of a node."""
     uses[node] |= flags | (OFTEN if uses[node] else ONCE)
 
 
 @kernel
 def _count_uses(nodes: Nodes, terms: Terms, uses: np.ndarray) -> None:
+    """Spread the flags in `uses`, (node,), from the outputs to all that they depend on."""
     for node in range(uses.size - 1, -1, -1):
         op = nodes.ops[node]
         if uses[node] == 0 or op in (LEAF, CONSTANT):
@@ -126,7 +144,8 @@ def _count_uses(nodes: Nodes, terms: Terms, uses: np.ndarray) -> None:
 
 
 @kernel
-def _choose(nodes: Nodes, uses: np.ndarray, kept: np.ndarray) -> None:
+def _choose_kept(nodes: Nodes, uses: np.ndarray, kept: np.ndarray) -> None:
+    """Set `kept`, (node,), for the nodes that get a slot of their own."""
     for node in range(uses.size):
         op = nodes.ops[node]
         if uses[node] == 0 or op == LEAF:
@@ -141,21 +160,26 @@ def _choose(nodes: Nodes, uses: np.ndarray, kept: np.ndarray) -> None:
         ):
             kept[node] = True
         elif uses[node] & OFTEN:  # A mere multiple of a kept node is cheaper to repeat.
-            a, b = nodes.first[node], nodes.second[node]
+            a = nodes.first[node]
+            b = nodes.second[node]
             source = a if _is_factor(nodes, b) else b
             kept[node] = not (kept[source] or nodes.ops[source] == LEAF)
 
 
 @exact
 def _push(stack: Terms, top: int, node: int, weight: float) -> int:
-    stack.operands[top], stack.weights[top] = node, weight
+    """Write one term at `top`, and give the new top."""
+    stack.operands[top] = node
+    stack.weights[top] = weight
     return top + 1
 
 
 @exact
 def _expand(nodes: Nodes, terms: Terms, node: int, weight: float, stack: Terms, top: int) -> int:
-    """Push a linear node's terms, the last first."""
-    op, a, b = nodes.ops[node], nodes.first[node], nodes.second[node]
+    """Push a linear node's terms times `weight`, the last first, and give the new top."""
+    op = nodes.ops[node]
+    a = nodes.first[node]
+    b = nodes.second[node]
     if op == CONSTANT:
         return _push(stack, top, 0, weight * constant_at(nodes, node))
     if op == LINEAR:
@@ -163,7 +187,8 @@ def _expand(nodes: Nodes, terms: Terms, node: int, weight: float, stack: Terms, 
             top = _push(stack, top, terms.operands[k], weight * terms.weights[k])
         return top
     if op in (ADD, SUB):
-        return _push(stack, _push(stack, top, b, weight if op == ADD else -weight), a, weight)
+        top = _push(stack, top, b, weight if op == ADD else -weight)
+        return _push(stack, top, a, weight)
     if not _is_factor(nodes, b):
         a, b = b, a
     factor = constant_at(nodes, b)
@@ -177,33 +202,43 @@ def _emit(
     order: np.ndarray,
     slots: np.ndarray,
     stack: Terms,
-    after: np.ndarray,
+    last_end: np.ndarray,
     ops: np.ndarray,
     indptr: np.ndarray,
     result: Terms,
 ) -> None:
-    """`after[slot]` is one past where the slot last stood as a term."""
+    """Write the nodes in `order` as a program's `ops`, `indptr` and terms, `result`.
+
+    `slots` has each node's slot, or -1 if it is not kept. `stack` and `last_end` are work space:
+    `last_end[slot]` is one past where the slot last stood as a term, so that a repeat is added up.
+    """
     end = 0
     for i in range(order.size):
-        node, begin = order[i], end
-        op = ops[i] = LINEAR if _is_linear(nodes, node) else nodes.ops[node]
-        if op == WHERE:
+        node = order[i]
+        begin = end
+        op = LINEAR if _is_linear(nodes, node) else nodes.ops[node]
+        ops[i] = op
+        top = 0
+        if op == LINEAR:
+            top = _expand(nodes, terms, node, 1.0, stack, 0)
+        elif op == WHERE:
             for k in range(nodes.first[node], nodes.second[node]):
                 end = _push(result, end, slots[terms.operands[k]], 0.0)
-        elif op != LINEAR:
+        else:
             end = _push(result, end, slots[nodes.first[node]], 0.0)
             if OPERANDS[op] == 2:
                 end = _push(result, end, slots[nodes.second[node]], 0.0)
-        top = _expand(nodes, terms, node, 1.0, stack, 0) if op == LINEAR else 0
         while top:
             top -= 1
-            term, weight = np.int64(stack.operands[top]), stack.weights[top]
+            term = np.int64(stack.operands[top])
+            weight = stack.weights[top]
             if weight == 0:
                 continue
             if slots[term] < 0 or nodes.ops[term] == CONSTANT:
                 top = _expand(nodes, terms, term, weight, stack, top)
-            elif after[slots[term]] > begin:
-                result.weights[after[slots[term]] - 1] += weight
+            elif last_end[slots[term]] > begin:
+                result.weights[last_end[slots[term]] - 1] += weight
             else:
-                end = after[slots[term]] = _push(result, end, slots[term], weight)
+                end = _push(result, end, slots[term], weight)
+                last_end[slots[term]] = end
         indptr[i + 1] = end

@@ -13,11 +13,17 @@ from .handlers import RefusalError
 from .standins import concrete, holds_trace, plain, wrap
 
 Action = Callable[[Any], Any]
+# The functions of scipy.sparse that build a matrix from its diagonals.
 DIAGONAL = ("diags", "diags_array", "spdiags")
 
 
 class Matrix:
-    """Known by its action, so that (mu[0] * A + B) @ x costs what mu[0] * (A @ x) + B @ x does."""
+    """The stand-in for a sparse matrix.
+
+    It is known by its action, so that (mu[0] * A + B) @ x costs what mu[0] * (A @ x) + B @ x does.
+    `act` gives A @ x, and `act_transposed` A.T @ x. `star_is_product` says that `*` is the matrix
+    product, as for SciPy's `spmatrix`. `constant` is SciPy's own matrix, if nothing is traced.
+    """
 
     __array_ufunc__ = None  # Arrays leave their operators with this class to it.
 
@@ -25,46 +31,54 @@ class Matrix:
         self,
         shape: tuple[int, int],
         act: Action,
-        transposed: Action,
+        act_transposed: Action,
         star_is_product: bool,
         constant: Any = None,
     ) -> None:
-        self.shape, self.act, self.transposed = shape, act, transposed
-        self.star_is_product, self.constant = star_is_product, constant
+        self.shape = shape
+        self.act = act
+        self.act_transposed = act_transposed
+        self.star_is_product = star_is_product
+        self.constant = constant
 
     @staticmethod
     def of(matrix: Any) -> "Matrix":
+        """The stand-in for a constant matrix of SciPy's."""
         if isinstance(matrix, Matrix):
             return matrix
 
         def product(factor: Any, x: Any) -> Any:
             data = np.asarray(plain(x))
-            return wrap(
-                ufuncs.sparse_product(sp.csr_matrix(factor), data)
-                if holds_trace(data)
-                else factor @ data
-            )
+            if holds_trace(data):
+                return wrap(ufuncs.sparse_product(sp.csr_matrix(factor), data))
+            return wrap(factor @ data)
 
-        star = isinstance(matrix, sp.spmatrix)
         return Matrix(
-            matrix.shape, lambda x: product(matrix, x), lambda x: product(matrix.T, x), star, matrix
+            matrix.shape,
+            lambda x: product(matrix, x),
+            lambda x: product(matrix.T, x),
+            star_is_product=isinstance(matrix, sp.spmatrix),
+            constant=matrix,
         )
 
     @staticmethod
     def of_entries(
-        values: Any, rows: Any, columns: Any, shape: tuple[int, int], star: bool
+        values: Any, rows: Any, columns: Any, shape: tuple[int, int], star_is_product: bool
     ) -> "Matrix":
+        """The matrix with traced `values` at constant `rows` and `columns`, all (entry,)."""
+
         def product(targets: np.ndarray, sources: np.ndarray, size: int, x: Any) -> Any:
-            gather = sp.csr_matrix(
-                (np.ones(targets.size), (targets, np.arange(targets.size))), (size, targets.size)
-            )
-            return Matrix.of(gather).act((as_array(x)[sources].T * values).T)
+            n_entries = targets.size
+            ones_at_targets = np.ones(n_entries), (targets, np.arange(n_entries))
+            summation = sp.csr_matrix(ones_at_targets, shape=(size, n_entries))
+            terms = (as_array(x)[sources].T * values).T
+            return Matrix.of(summation).act(terms)
 
         return Matrix(
             shape,
             lambda x: product(rows, columns, shape[0], x),
             lambda x: product(columns, rows, shape[1], x),
-            star,
+            star_is_product,
         )
 
     def __deepcopy__(self, _: Any = None) -> "Matrix":
@@ -76,9 +90,10 @@ class Matrix:
     def T(self) -> "Matrix":
         if self.constant is not None:
             return Matrix.of(self.constant.T)
-        return Matrix(self.shape[::-1], self.transposed, self.act, self.star_is_product)
+        return Matrix(self.shape[::-1], self.act_transposed, self.act, self.star_is_product)
 
     def __matmul__(self, other: Any) -> Any:
+        """The product with an array, or with another sparse matrix."""
         if not isinstance(other, Matrix):
             return self.act(other)
         if self.constant is not None and other.constant is not None:
@@ -87,23 +102,24 @@ class Matrix:
         return Matrix(
             shape,
             lambda x: self.act(other.act(x)),
-            lambda x: other.transposed(self.transposed(x)),
+            lambda x: other.act_transposed(self.act_transposed(x)),
             self.star_is_product,
         )
 
     dot = __matmul__
 
     def __rmatmul__(self, other: Any) -> Any:
-        return self.transposed(as_array(other).T).T
+        return self.act_transposed(as_array(other).T).T
 
     def __mul__(self, other: Any) -> Any:
+        """The multiple by a number, or else the product that SciPy's class means by `*`."""
         if not isinstance(other, Matrix) and np.ndim(other) == 0:
             if self.constant is not None and not holds_trace(other):
                 return Matrix.of(self.constant * plain(other))
             return Matrix(
                 self.shape,
                 lambda x: other * self.act(x),
-                lambda x: other * self.transposed(x),
+                lambda x: other * self.act_transposed(x),
                 self.star_is_product,
             )
         return self @ other if self.star_is_product else self.multiply(other)
@@ -118,6 +134,7 @@ class Matrix:
         return self * -1.0
 
     def __add__(self, other: Any) -> Any:
+        """The sum, which is sparse for another sparse matrix or for zero."""
         if not isinstance(other, Matrix):
             return self if np.ndim(other) == 0 and other == 0 else self.toarray() + other
         if self.constant is not None and other.constant is not None:
@@ -125,7 +142,7 @@ class Matrix:
         return Matrix(
             self.shape,
             lambda x: self.act(x) + other.act(x),
-            lambda x: self.transposed(x) + other.transposed(x),
+            lambda x: self.act_transposed(x) + other.act_transposed(x),
             self.star_is_product,
         )
 
@@ -144,6 +161,7 @@ class Matrix:
         self.__getattr__("__setitem__")(index, value)
 
     def __getattr__(self, name: str) -> Any:
+        """Any other attribute: SciPy's own for a constant matrix, and else mostly refused."""
         if name.startswith("__array"):
             raise AttributeError(name)
         if name in ("tocsr", "tocsc", "tocoo", "copy") and self.constant is None:
@@ -155,9 +173,9 @@ class Matrix:
                 f"a sparse matrix that depends on x, t or mu has no {name} in a trace; only "
                 "multiply vectors by it"
             )
-        found = getattr(self.constant, name)
-        if not callable(found):
-            return np.array(found) if isinstance(found, np.ndarray) else found
+        attribute = getattr(self.constant, name)
+        if not callable(attribute):
+            return np.array(attribute) if isinstance(attribute, np.ndarray) else attribute
 
         def method(*arguments: Any, **options: Any) -> Any:
             if holds_trace([*arguments, *options.values()]):
@@ -165,9 +183,8 @@ class Matrix:
                     f"a sparse matrix's {name} cannot take traced values; build the matrix with "
                     "scipy.sparse.diags, or scale the vector"
                 )
-            result = found(
-                *(a.constant if isinstance(a, Matrix) else plain(a) for a in arguments), **options
-            )
+            operands = [a.constant if isinstance(a, Matrix) else plain(a) for a in arguments]
+            result = attribute(*operands, **options)
             return Matrix.of(result) if sp.issparse(result) else wrap(result)
 
         return method
@@ -182,7 +199,7 @@ def construct(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
     if not holds_trace([*others, *options.values()]):
         if is_class and isinstance(first, Matrix):
             star_is_product = issubclass(function, sp.spmatrix)
-            return Matrix(first.shape, first.act, first.transposed, star_is_product)
+            return Matrix(first.shape, first.act, first.act_transposed, star_is_product)
         options = {key: concrete(value) for key, value in options.items()}
 
         def build(entries: Any) -> Any:
@@ -197,23 +214,25 @@ def construct(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
     )
 
 
-def _is_coordinates(given: Any) -> bool:
-    is_pair = isinstance(given, tuple) and len(given) == 2
-    return is_pair and isinstance(given[1], tuple | list) and not holds_trace(given[1])
+def _is_coordinates(argument: Any) -> bool:
+    """Whether an argument is `(values, (rows, columns))`, with constant rows and columns."""
+    is_pair = isinstance(argument, tuple) and len(argument) == 2
+    return is_pair and isinstance(argument[1], tuple | list) and not holds_trace(argument[1])
 
 
 def _from_coordinates(build: Action, values: Any, rows: Any, columns: Any) -> Matrix:
+    """The matrix of traced values in coordinate form. `build` shows its shape and its class."""
     rows = np.asarray(concrete(rows))
     columns = np.asarray(concrete(columns))
     pattern = build((np.ones(rows.size), (rows, columns)))
-    return Matrix.of_entries(
-        as_array(values), rows, columns, pattern.shape, isinstance(pattern, sp.spmatrix)
-    )
+    star_is_product = isinstance(pattern, sp.spmatrix)
+    return Matrix.of_entries(as_array(values), rows, columns, pattern.shape, star_is_product)
 
 
 def _from_diagonals(build: Action, diagonals: Any) -> Matrix:
+    """The matrix of traced diagonals. `build` is given their entries' numbers, from 1, to place."""
     is_list = isinstance(diagonals, list | tuple)
-    parts = [as_array(each) for each in (diagonals if is_list else [diagonals])]
+    parts = [as_array(each) for each in diagonals] if is_list else [as_array(diagonals)]
     ends = np.cumsum([part.size for part in parts])
     numbers = [
         np.arange(end - part.size + 1.0, end + 1).reshape(part.shape)
@@ -222,6 +241,5 @@ def _from_diagonals(build: Action, diagonals: Any) -> Matrix:
     placed = build(numbers if is_list else numbers[0]).tocoo()
     placed.eliminate_zeros()  # A format of blocks fills them up.
     values = np.concatenate([part.ravel() for part in parts])[placed.data.astype(int) - 1]
-    return Matrix.of_entries(
-        1.0 * values, placed.row, placed.col, placed.shape, isinstance(placed, sp.spmatrix)
-    )
+    star_is_product = isinstance(placed, sp.spmatrix)
+    return Matrix.of_entries(1.0 * values, placed.row, placed.col, placed.shape, star_is_product)

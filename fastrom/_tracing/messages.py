@@ -1,4 +1,4 @@
-"""Rewriting messages, so that they need not be traced.
+"""Recognising messages in a syntax tree, so that `rewriting` can spare them from being traced.
 
 A check often names the worst cell, with `np.argmax` or the like, which a trace cannot follow. Only
 expressions that have no effect of their own are left out.
@@ -7,10 +7,12 @@ expressions that have no effect of their own are left out.
 import ast
 from typing import Any
 
+# The names of functions and methods that usually only report.
 REPORTING = {
     "print", "pprint", "warn", "write", "log", "debug", "info", "warning", "error", "critical",
     "exception",
 }  # fmt: skip
+# The names of those that only read their arguments.
 READING = {
     "abs", "absolute", "all", "any", "argmax", "argmin", "argsort", "argwhere", "array2string",
     "count_nonzero", "flatnonzero", "float", "format", "getLogger", "int", "isfinite", "isinf",
@@ -21,7 +23,7 @@ READING = {
 
 
 def may_be_report(node: ast.stmt) -> bool:
-    """Whether it calls something with a report's name, on arguments that can be left out."""
+    """Whether a statement calls something with a report's name, on arguments without effects."""
     match node:
         case ast.Expr(ast.Call(function, arguments, keywords)) if _name(function) in REPORTING:
             return all(map(_only_reads, (function, *arguments, *keywords)))
@@ -29,7 +31,7 @@ def may_be_report(node: ast.stmt) -> bool:
 
 
 def is_message(node: Any) -> bool:
-    """Whether it formats a string, and does nothing else."""
+    """Whether an expression formats a string, and does nothing else."""
     match node:
         case (
             ast.JoinedStr()
@@ -41,6 +43,7 @@ def is_message(node: Any) -> bool:
 
 
 def _only_reads(expression: ast.AST) -> bool:
+    """Whether an expression has no effect, as far as its syntax shows."""
     for node in ast.walk(expression):
         if isinstance(node, ast.NamedExpr | ast.Yield | ast.YieldFrom | ast.Await):
             return False
@@ -52,4 +55,5 @@ def _only_reads(expression: ast.AST) -> bool:
 
 
 def _name(function: ast.expr) -> str | None:
+    """The last name in a called expression: `norm` for `np.linalg.norm`."""
     return getattr(function, "attr", None) or getattr(function, "id", None)

@@ -31,6 +31,7 @@ DEPENDENCIES = {each.__name__: Path(each.__path__[0]) for each in (numpy, scipy,
 
 
 def is_users(frame: FrameType) -> bool:
+    """Whether a frame runs the user's code, and neither fastrom's nor a library's."""
     return _package(frame.f_globals) != OWN_NAME and not _is_library(frame.f_globals)
 
 
@@ -47,13 +48,15 @@ def library_name(value: Any) -> str | None:
     if package not in LIBRARIES:
         return None
     # A class that `exec` made without a `__name__` claims to be from `builtins`.
-    homes = [names for names in _homes(value) if (_package(names) or "builtins") == package]
-    if not homes and module in sys.modules:
-        homes = [vars(sys.modules[module])]
-    return package if all(map(_is_library, homes)) else None
+    namespaces = [
+        names for names in _namespaces(value) if (_package(names) or "builtins") == package
+    ]
+    if not namespaces and module in sys.modules:
+        namespaces = [vars(sys.modules[module])]
+    return package if all(map(_is_library, namespaces)) else None
 
 
-def _homes(value: Any) -> Iterator[Mapping[str, Any]]:
+def _namespaces(value: Any) -> Iterator[Mapping[str, Any]]:
     """The globals of a function, or of the methods of a class or an object."""
     value = getattr(value, "__func__", value)
     if isinstance(value, FunctionType):
@@ -65,6 +68,7 @@ def _homes(value: Any) -> Iterator[Mapping[str, Any]]:
 
 
 def _package(names: Mapping[str, Any]) -> str:
+    """The top-level package of the module that has these globals."""
     return str(names.get("__name__", "")).partition(".")[0]
 
 
@@ -73,12 +77,14 @@ def _is_library(names: Mapping[str, Any]) -> bool:
     package = _package(names)
     if package not in LIBRARIES:
         return False
-    if isinstance(file := names.get("__file__"), str):
+    file = names.get("__file__")
+    if isinstance(file, str):
         return _is_file_of(package, file)
     spec = names.get("__spec__")
     if getattr(spec, "origin", None) in ("built-in", "frozen"):
         return True
-    if folders := list(getattr(spec, "submodule_search_locations", None) or ()):
+    folders = list(getattr(spec, "submodule_search_locations", None) or ())
+    if folders:
         return _is_file_of(package, os.path.join(folders[0], "__init__.py"))
     # Compiled and generated parts of a library have no file. Its top module has.
     top = sys.modules.get(package)
@@ -87,18 +93,20 @@ def _is_library(names: Mapping[str, Any]) -> bool:
 
 @lru_cache(4096)
 def _is_file_of(package: str, file: str) -> bool:
+    """Whether a file lies where the library `package` is installed."""
     path = Path(file)
     if file.endswith(tuple(EXTENSION_SUFFIXES)):
         return True
     if package in DEPENDENCIES:
         return path.is_relative_to(DEPENDENCIES[package])
     if package in sys.stdlib_module_names:
-        return path.is_relative_to(STANDARD_FOLDER) and INSTALL_FOLDERS.isdisjoint(
-            path.relative_to(STANDARD_FOLDER).parts
-        )
+        if not path.is_relative_to(STANDARD_FOLDER):
+            return False
+        return INSTALL_FOLDERS.isdisjoint(path.relative_to(STANDARD_FOLDER).parts)
     return any(each.name == package and _holds_installs(each.parent) for each in path.parents)
 
 
 @lru_cache(64)
 def _holds_installs(folder: Path) -> bool:
+    """Whether packages are installed into this folder."""
     return folder.name in INSTALL_FOLDERS or any(folder.glob("*.dist-info"))

@@ -1,13 +1,13 @@
-"""NumPy's means, norms and integrals on stand-ins."""
+"""The rules for NumPy's means, norms and integrals, which are written in terms of `sum`."""
 
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 
 from .arguments import refuse_argument, require_floats
 from .functions import as_array, diff, pad
 from .standins import Array, kind_of
+from .ufuncs import axes_of
 
 
 def mean(
@@ -21,14 +21,10 @@ def mean(
 def _count(a: Any, axis: Any, keepdims: bool, where: Any) -> Any:
     """How many entries go into each sum."""
     if a.selection is None and where is True:
-        return int(np.prod([a.shape[i] for i in _axes(axis, a.ndim)]))
+        return int(np.prod([a.shape[i] for i in axes_of(axis, a.ndim)]))
     ones = np.ones(a.shape).view(Array)
     ones.selection = a.selection
     return ones.sum(axis, keepdims=keepdims, where=where)
-
-
-def _axes(axis: Any, ndim: int) -> tuple[int, ...]:
-    return tuple(range(ndim)) if axis is None else normalize_axis_tuple(axis, ndim)
 
 
 def variance(
@@ -41,31 +37,33 @@ def variance(
     mean: Any = None,
     correction: Any = None,
 ) -> Any:
+    """`np.var`. `correction` is another name for `ddof`."""
     require_floats("var or std", dtype)
     a = as_array(a)
     if mean is None:
-        mean = a.sum(axis, keepdims=True, where=where) / _count(a, axis, True, where)
+        mean = a.sum(axis, keepdims=True, where=where) / _count(a, axis, keepdims=True, where=where)
     total = _squared(a - mean).sum(axis, dtype, keepdims=keepdims, where=where)
     freedom = _count(a, axis, keepdims, where) - (ddof if correction is None else correction)
     return total / np.maximum(freedom, 0)
 
 
 def _squared(a: Any) -> Any:
-    """|a|^2, with a slope at zero too."""
+    """|a|^2, with a derivative at zero too."""
     return a.real**2 + a.imag**2 if kind_of(a) == "c" else (1.0 * a) ** 2
 
 
 def average(
     a: Any, axis: Any = None, weights: Any = None, returned: bool = False, keepdims: bool = False
 ) -> Any:
+    """`np.average`. With `returned`, it also gives the sum of the weights."""
     a = as_array(a)
     if weights is None:
         result = mean(a, axis, keepdims=keepdims)
-        total = 1.0 * _count(a, axis, keepdims, True)
+        total = 1.0 * _count(a, axis, keepdims, where=True)
     else:
         weights = 1.0 * as_array(weights)
         if weights.shape != a.shape:  # They lie along `axis`.
-            axes = _axes(axis, a.ndim)
+            axes = axes_of(axis, a.ndim)
             padded = weights.reshape(weights.shape + (1,) * (a.ndim - len(axes)))
             weights = np.moveaxis(padded, range(len(axes)), axes)
         total = weights.sum(axis, keepdims=keepdims)
@@ -88,6 +86,7 @@ def trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
 def cumulative_trapezoid(
     y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1, initial: Any = None
 ) -> Any:
+    """`scipy.integrate.cumulative_trapezoid`."""
     sums = np.cumsum(_trapezia(y, x, dx, axis), axis)
     if initial is None:
         return sums
@@ -99,6 +98,7 @@ def cumulative_trapezoid(
 
 
 def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
+    """The area under y over each interval along an axis."""
     y = as_array(y)
     if x is None:
         widths = dx
@@ -111,8 +111,9 @@ def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    """`np.linalg.norm`, of vectors along one axis or of matrices along two."""
     x = as_array(x)
-    axes = _axes(axis, x.ndim)
+    axes = axes_of(axis, x.ndim)
     if ord in (None, "fro", "f") or (len(axes) == 1 and ord == 2):
         return np.sqrt(_squared(x).sum(axis, keepdims=keepdims))
     sizes = abs(1.0 * x)
@@ -128,7 +129,10 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
 
 
 def _matrix_norm(sizes: Any, ord: Any, axes: tuple[int, ...], keepdims: bool) -> Any:
+    """The largest or smallest sum of the absolute values `sizes` over a column or a row."""
     if ord not in (1, -1, np.inf, -np.inf):
         refuse_argument("a matrix norm", "ord", ord, "use 'fro', 1 or np.inf")
     sums = sizes.sum(axes[0] if abs(ord) == 1 else axes[1], keepdims=True)
-    return (sums.max if ord > 0 else sums.min)(axes, keepdims=keepdims)
+    if ord > 0:
+        return sums.max(axes, keepdims=keepdims)
+    return sums.min(axes, keepdims=keepdims)

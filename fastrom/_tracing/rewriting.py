@@ -1,7 +1,25 @@
-"""A function's source, rewritten so that its branches on the state are regions.
+"""A function's source, rewritten so that its branches on the state stand in branch blocks.
 
-The function's body, each loop's body and each `if` becomes one. Jumps become flags, which are
-merged like any other variable.
+The function's body, each loop's body and each `if` becomes one. A block is a `while` loop over its
+branch paths, so a jump cannot cross it. `return` and `break` therefore set flags, which are merged
+like any other variable, and end the block with `continue`. For example,
+
+    if x[0] > 0:
+        y = a
+
+becomes
+
+    _own0 = _fastrom_.BranchBlock(("y",), None)
+    while _own0.next_path():
+        if _own0.values:
+            if "y" in _own0.values: y = _own0.values["y"]
+        with _own0:
+            if x[0] > 0:
+                y = a
+    if _own0.values:
+        if "y" in _own0.values: y = _own0.values["y"]
+
+The templates name the members of `runtime.RUNTIME`, `BranchBlock` and `Loop` as text.
 """
 
 import ast
@@ -14,243 +32,350 @@ from typing import Any
 from .messages import is_message, may_be_report
 from .source import FUTURE_FLAGS, definition
 
-HELPER, RESULT, RETURNED = "_fastrom_", "_result_", "_returned_"
+# The names that rewritten code adds.
+RUNTIME_NAME = "_fastrom_"  # a builtin of the sandbox
+RESULT = "_result_"
+RETURNED = "_returned_"
+UNMERGED = "_own"  # the prefix of those that hold blocks, loops and their items
+
 SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
 COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-CHOICES = (ast.IfExp, ast.BoolOp, ast.Assert)
-CHANGING = {"append", "extend", "insert", "pop", "remove", "clear", "update", "setdefault"}
+CHOICES = (ast.IfExp, ast.BoolOp, ast.Assert)  # These branch without an `if` statement.
+MUTATING_METHODS = {"append", "extend", "insert", "pop", "remove", "clear", "update", "setdefault"}
 
 
 def rewritten(code: CodeType, names: dict[str, Any]) -> CodeType:
-    """The code as it is, if its source is not at hand. `names` are its globals."""
-    if (found := definition(code, names)) is None:
+    """A function's rewritten code, or the same if that cannot be made. `names` are its globals."""
+    tree = definition(code, names)
+    if tree is None:
         return code
     try:
-        function = _Rewriter().function(found)
-        function.decorator_list = []
-        # The class gives private names their prefix, and the outer function the free variables.
-        # The prefix drops leading underscores, which keep the class from hiding the real one.
-        free = ", ".join(name for name in code.co_freevars if name != "__class__")
-        outer: Any = ast.parse(f"def outer({free}):\n class ___{_class_around(code)}: pass")
-        outer.body[0].body[0].body = [function]
-        flags = code.co_flags & FUTURE_FLAGS
-        new = compile(
-            ast.fix_missing_locations(outer), code.co_filename, "exec", flags, dont_inherit=True
-        )
+        tree.body = [_ExpressionRewriter().visit(statement) for statement in tree.body]
+        new = _compile_like(code, _StatementRewriter().function(tree))
     except SyntaxError:
         return code
-    for _ in range(3):
-        new = [each for each in new.co_consts if isinstance(each, CodeType)][-1]
     return new if set(new.co_freevars) <= set(code.co_freevars) else code
 
 
+def _compile_like(original: CodeType, function: ast.FunctionDef) -> CodeType:
+    """Compile a definition without its decorators, in surroundings like those of `original`."""
+    function.decorator_list = []
+    # The class gives private names their prefix, and the outer function the free variables.
+    # The prefix drops leading underscores, which keep the class from hiding the real one.
+    free = ", ".join(name for name in original.co_freevars if name != "__class__")
+    module: Any = ast.parse(f"def outer({free}):\n class ___{_class_around(original)}: pass")
+    module.body[0].body[0].body = [function]
+    ast.fix_missing_locations(module)
+    flags = original.co_flags & FUTURE_FLAGS
+    code = compile(module, original.co_filename, "exec", flags, dont_inherit=True)
+    for _ in range(3):  # down to `outer`, the class, and the function
+        code = [constant for constant in code.co_consts if isinstance(constant, CodeType)][-1]
+    return code
+
+
 def _class_around(code: CodeType) -> str:
-    """The name of the innermost class in which the code stands, or nothing."""
+    """The name of the innermost class in which the code stands, or an empty string."""
     pairs = itertools.pairwise(code.co_qualname.split("."))
     classes = [name for name, inner in pairs if "<locals>" not in (name, inner)]
     return classes[-1] if classes else ""
 
 
-def _walk(nodes: list[Any], stop: tuple[type, ...] = SCOPES) -> Iterator[Any]:
-    for node in nodes:
-        yield node
-        if not isinstance(node, stop):
-            yield from _walk(list(ast.iter_child_nodes(node)), stop)
+class _ExpressionRewriter(ast.NodeTransformer):
+    """The first pass, over expressions.
 
-
-def _holds(nodes: list[Any], *kinds: type, stop: tuple[type, ...] = SCOPES) -> bool:
-    return any(isinstance(node, kinds) for node in _walk(nodes, stop))
-
-
-def _breaks(nodes: list[Any], *kinds: type) -> bool:
-    return _holds(nodes, ast.Return) or _holds(nodes, *kinds, stop=(*SCOPES, ast.For, ast.While))
-
-
-def _assigned(nodes: list[Any]) -> tuple[str, ...]:
-    names = {
-        node.id
-        for node in _walk(nodes, SCOPES + COMPREHENSIONS)
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-    return tuple(sorted(name for name in names if not name.startswith("_own")))
-
-
-def _code(text: str, at: Any, **parts: Any) -> list[ast.stmt]:
-    """Statements from a template, in which a name in capitals stands for one of `parts`."""
-
-    class Filling(ast.NodeTransformer):
-        def visit_Expr(self, node: ast.Expr) -> Any:
-            name = getattr(node.value, "id", None)
-            return parts[name] or ast.Pass() if name in parts else self.generic_visit(node)
-
-        def visit_Name(self, node: ast.Name) -> Any:
-            return parts.get(node.id, node)
-
-    tree = ast.parse(text)
-    for node in ast.walk(tree):
-        ast.copy_location(node, at)
-    return Filling().visit(tree).body
-
-
-def _restoring(owner: str, names: tuple[str, ...], at: Any) -> list[ast.stmt]:
-    lines = "".join(
-        f" if {name!r} in {owner}.values: {name} = {owner}.values[{name!r}]\n" for name in names
-    )
-    return _code(f"if {owner}.values:\n{lines} pass", at)
-
-
-class _Expressions(ast.NodeTransformer):
-    """Notes what is written to objects, and makes regions where statements cannot stand."""
+    It sends writes to objects through the journal, makes branch blocks where statements cannot
+    stand, and spares reports and messages from being traced.
+    """
 
     def generic_visit(self, node: Any) -> Any:
+        """Rewrite `a.b = c`, `a[b] = c`, `a.append(c)`, lambdas and comprehensions."""
         node = super().generic_visit(node)
         if isinstance(node, ast.Attribute | ast.Subscript) and not isinstance(node.ctx, ast.Load):
-            node.value = self._call("noted", node.value)
-        elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) in CHANGING:
-            node.func.value = self._call("changing", node.func.value)  # type: ignore[attr-defined]
-        for field in ("body",) if isinstance(node, ast.Lambda) else ("elt",):
-            if (part := getattr(node, field, None)) and _holds([part], *CHOICES):
-                setattr(node, field, self._call("over_all_ways", part, "lambda: PART"))
+            node.value = _runtime_call("assigning(PART)", node.value)
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", None) in MUTATING_METHODS:
+            method: Any = node.func
+            method.value = _runtime_call("mutating(PART)", method.value)
+        field = "body" if isinstance(node, ast.Lambda) else "elt"
+        expression = getattr(node, field, None)
+        if expression and _contains([expression], *CHOICES):
+            setattr(node, field, _runtime_call("over_all_paths(lambda: PART)", expression))
         return node
 
     def visit_Expr(self, node: ast.Expr) -> Any:
         if not may_be_report(node):
             return self.generic_visit(node)
         # The name alone does not show that it is a report, so the run decides.
-        function = copy.deepcopy(node.value.func)  # type: ignore[attr-defined]
-        text = f"{HELPER}.is_report(FUNCTION) or CALL"
-        return _code(text, node, FUNCTION=function, CALL=self.visit(node.value))[0]
+        call: Any = node.value
+        function = copy.deepcopy(call.func)
+        template = f"{RUNTIME_NAME}.is_report(FUNCTION) or CALL"
+        return _statements(template, node, FUNCTION=function, CALL=self.visit(call))[0]
 
     def visit_Raise(self, node: ast.Raise) -> Any:
         if isinstance(node.exc, ast.Call):
-            node.exc.args = [self._excused(each) for each in node.exc.args]
+            node.exc.args = [_spare_message(argument) for argument in node.exc.args]
         return self.generic_visit(node)
 
     def visit_Assert(self, node: ast.Assert) -> Any:
-        node.msg = self._excused(node.msg)
+        node.msg = _spare_message(node.msg)
         return self.generic_visit(node)
 
-    def _excused(self, part: Any) -> Any:
-        return self._call("message", part, "lambda: PART") if is_message(part) else part
 
-    @staticmethod
-    def _call(name: str, part: ast.expr, argument: str = "PART") -> ast.expr:
-        return _code(f"{HELPER}.{name}({argument})", part, PART=part)[0].value  # type: ignore[attr-defined]
+def _spare_message(expression: Any) -> Any:
+    """If the expression is a message, one that survives a refusal in it. Otherwise the same."""
+    if is_message(expression):
+        return _runtime_call("message(lambda: PART)", expression)
+    return expression
 
 
-class _Rewriter:
+class _StatementRewriter:
+    """The second pass, which makes the branch blocks and turns jumps into flags.
+
+    Its methods pass two things down. `flag` names the variable that is true while the innermost
+    loop runs, if that loop needs one. `makes_blocks` says whether a statement that branches gets a
+    block of its own, or leaves its branches to the block around it.
+    """
+
     def __init__(self) -> None:
-        self.numbers = itertools.count()
+        self.numbers = itertools.count()  # for the names of blocks and loops
 
-    def function(self, node: ast.FunctionDef, is_outermost: bool = True) -> ast.FunctionDef:
-        if is_outermost:
-            node.body = [_Expressions().visit(each) for each in node.body]
-        if _holds(node.body, ast.Yield, ast.YieldFrom):
+    def function(self, node: ast.FunctionDef) -> ast.FunctionDef:
+        """Make a function's body one block, with one `return` after it. Generators stay as is."""
+        if _contains(node.body, ast.Yield, ast.YieldFrom):
             return node
-        declared = [n for n in _walk(node.body) if isinstance(n, ast.Global | ast.Nonlocal)]
-        shared = {name for each in declared for name in each.names}
-        body = self._block(node.body, None)
-        names = (RESULT, *sorted(shared & set(_assigned(body))))
-        ending = _code(f"{RESULT} = {HELPER}.ABSENT", node)
+        declarations = [
+            each for each in _walk(node.body) if isinstance(each, ast.Global | ast.Nonlocal)
+        ]
+        declared = {name for declaration in declarations for name in declaration.names}
+        body = self._body(node.body, flag=None)
+        # Only these variables outlive the call.
+        names = (RESULT, *sorted(declared & set(_assigned(body))))
+        body = [*_statements(f"{RETURNED} = False", node), *body]
         node.body = [
-            *declared,
-            *ending,
-            *self._region([*_code(f"{RETURNED} = False", node), *body], node, names=names),
-            *_code(f"return None if {RESULT} is {HELPER}.ABSENT else {RESULT}", node),
+            *declarations,
+            *_statements(f"{RESULT} = {RUNTIME_NAME}.ABSENT", node),
+            *self._branch_block(body, node, names=names),
+            *_statements(f"return None if {RESULT} is {RUNTIME_NAME}.ABSENT else {RESULT}", node),
         ]
         return node
 
-    def _region(
+    def _branch_block(
         self,
         body: list[ast.stmt],
         at: Any,
-        loop: str = "None",
+        *,
+        loop: str | None = None,
         names: tuple[str, ...] | None = None,
     ) -> list[ast.stmt]:
-        own, names = f"_own{next(self.numbers)}", _assigned(body) if names is None else names
-        return _code(
-            f"{own} = {HELPER}.Region({names!r}, {loop})\n"
-            f"while {own}.again():\n BEFORE\n with {own}: BODY\nAFTER",
+        """The statements that run `body` as a branch block.
+
+        `loop` names the `Loop` of which it is a round. It merges `names`, or all that it assigns.
+        """
+        block = f"{UNMERGED}{next(self.numbers)}"
+        if names is None:
+            names = _assigned(body)
+        template = (
+            f"{block} = {RUNTIME_NAME}.BranchBlock({names!r}, {loop})\n"
+            f"while {block}.next_path():\n"
+            "    RESET\n"
+            f"    with {block}: BODY\n"
+            "MERGE"
+        )
+        return _statements(
+            template,
             at,
             BODY=body,
-            BEFORE=_restoring(own, names, at),
-            AFTER=_restoring(own, names, at),
+            RESET=_assigning_values(block, names, at),
+            MERGE=_assigning_values(block, names, at),
         )
 
-    def _block(
-        self, nodes: list[ast.stmt], flag: str | None, splits: bool = True
+    def _body(
+        self, nodes: list[ast.stmt], flag: str | None, makes_blocks: bool = True
     ) -> list[ast.stmt]:
-        """Each jump ends the innermost region with `continue`. `flag` is that of the loop."""
-        return [new for node in nodes for new in self._statement(node, flag, splits)]
+        """Rewrite a list of statements."""
+        return [new for node in nodes for new in self._statement(node, flag, makes_blocks)]
 
-    def _statement(self, node: Any, flag: str | None, splits: bool) -> list[ast.stmt]:
-        leaving = f"{flag} = False\n" if flag else ""
+    def _statement(self, node: Any, flag: str | None, makes_blocks: bool) -> list[ast.stmt]:
+        """Rewrite one statement. Each jump ends the innermost block with `continue`."""
         match node:
-            case ast.Global() | ast.Nonlocal():
+            case ast.Global() | ast.Nonlocal():  # These have moved to the top of the function.
                 return [ast.copy_location(ast.Pass(), node)]
             case ast.AnnAssign(value=value, target=target):
-                return [
-                    ast.copy_location(ast.Assign([target], value) if value else ast.Pass(), node)
-                ]
+                unannotated = ast.Assign([target], value) if value else ast.Pass()
+                return [ast.copy_location(unannotated, node)]
             case ast.FunctionDef():
-                return [self.function(node, False)]
+                return [self.function(node)]
             case ast.Return(value):
-                text = f"{RESULT} = VALUE\n{RETURNED} = True\n{leaving}continue"
-                return _code(text, node, VALUE=value or ast.Constant(None))
+                template = f"{RESULT} = VALUE\n{RETURNED} = True\n{_leaving(flag)}"
+                return _statements(template, node, VALUE=value or ast.Constant(None))
             case ast.Break():
-                return _code(f"{leaving}continue", node)
+                return _statements(_leaving(flag), node)
+            case ast.For() if not _jumps_out(node.body, ast.Break):
+                return self._fixed_loop(node, flag, makes_blocks)
             case ast.For() | ast.While():
-                return self._loop(node, flag, splits)
+                return self._flagged_loop(node, flag)
             case ast.If() | ast.With() | ast.Try() | ast.Match():
-                is_region = (
-                    splits
-                    and isinstance(node, ast.If)
-                    and not _breaks([node], ast.Break, ast.Continue)
-                )
-                inner = splits and not is_region and not isinstance(node, ast.Try)
-                for part in (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ())):
-                    for field in {"body", "orelse", "finalbody"} & set(part._fields):
-                        setattr(part, field, self._block(getattr(part, field), flag, inner))
-                return self._region([node], node) if is_region else [node]
-        return self._region([node], node) if splits and _holds([node], *CHOICES) else [node]
+                return self._compound(node, flag, makes_blocks)
+        if makes_blocks and _contains([node], *CHOICES):
+            return self._branch_block([node], node)
+        return [node]
 
-    def _loop(self, node: Any, outer: str | None, splits: bool) -> list[ast.stmt]:
-        if isinstance(node, ast.For) and not _breaks(node.body, ast.Break):
-            branches = _holds(node.body, ast.If, ast.While, *CHOICES)
-            node.body = self._block(node.body, None)
-            node.body = self._region(node.body, node) if branches else node.body
-            node.orelse = self._block(node.orelse, outer, splits)
-            return [node]
-        number, returns = next(self.numbers), _holds(node.body, ast.Return)
-        own, flag, item = f"_own{number}", f"_running{number}", f"_own_item{number}"
+    def _compound(self, node: Any, flag: str | None, makes_blocks: bool) -> list[ast.stmt]:
+        """Rewrite an `if`, `with`, `try` or `match`. An `if` that no jump leaves is a block."""
+        is_block = (
+            makes_blocks
+            and isinstance(node, ast.If)
+            and not _jumps_out([node], ast.Break, ast.Continue)
+        )
+        makes_inner_blocks = makes_blocks and not is_block and not isinstance(node, ast.Try)
+        for clause in (node, *getattr(node, "handlers", ()), *getattr(node, "cases", ())):
+            for field in {"body", "orelse", "finalbody"} & set(clause._fields):
+                body = self._body(getattr(clause, field), flag, makes_inner_blocks)
+                setattr(clause, field, body)
+        return self._branch_block([node], node) if is_block else [node]
+
+    def _fixed_loop(
+        self, node: ast.For, outer_flag: str | None, makes_blocks: bool
+    ) -> list[ast.stmt]:
+        """Rewrite a `for` that takes all its items. If its body may branch, that is a block."""
+        may_branch = _contains(node.body, ast.If, ast.While, *CHOICES)
+        node.body = self._body(node.body, flag=None)
+        if may_branch:
+            node.body = self._branch_block(node.body, node)
+        node.orelse = self._body(node.orelse, outer_flag, makes_blocks)
+        return [node]
+
+    def _flagged_loop(self, node: Any, outer_flag: str | None) -> list[ast.stmt]:
+        """Rewrite a loop that the state may end, as a `Loop` whose rounds run under a flag."""
+        number = next(self.numbers)
+        loop = f"{UNMERGED}{number}"
+        item = f"{UNMERGED}_item{number}"
+        flag = f"_running{number}"
         if isinstance(node, ast.While):
-            head = _code(f"if not TEST:\n {flag} = False\n continue", node, TEST=node.test)
-            items, counts = ast.Constant(None), True
+            if node.orelse:
+                raise SyntaxError("while with else is left as it is")
+            head = _statements(f"if not TEST: {_leaving(flag)}", node, TEST=node.test)
+            items = ast.Constant(None)
+            only_counts = True
         else:
             head = [ast.copy_location(ast.Assign([node.target], ast.Name(item, ast.Load())), node)]
-            indices = [each.slice for each in _walk(node.body) if isinstance(each, ast.Subscript)]
-            used = {each.id for each in _walk(indices) if isinstance(each, ast.Name)}
-            items, counts = node.iter, used.isdisjoint(_assigned([node.target]))
-        if isinstance(node, ast.While) and node.orelse:
-            raise SyntaxError("while with else is left as it is")
-        stores = [
-            each for each in _walk(node.body) if type(getattr(each, "ctx", None)) is ast.Store
-        ]
-        owners = [each.value.args[0] for each in stores if type(each) is ast.Subscript]  # type: ignore[attr-defined]
-        written = {each.id for each in owners if isinstance(each, ast.Name)}
-        must_end = _holds(node.orelse, ast.Raise) or (returns and counts)
-        body = _code(f"if {flag}: BODY", node, BODY=[*head, *self._block(node.body, flag)])
+            items = node.iter
+            only_counts = _used_in_indices(node.body).isdisjoint(_assigned([node.target]))
+
+        # These look at the body before it is rewritten, which changes it in place.
+        returns = _contains(node.body, ast.Return)
+        must_end = _contains(node.orelse, ast.Raise) or (returns and only_counts)
+        written = _written_by_index(node.body)
+
+        body = _statements(f"if {flag}: BODY", node, BODY=[*head, *self._body(node.body, flag)])
         names = tuple(sorted({*_assigned(body), *written}))
-        leaving = f"{outer} = False; " if outer else ""
-        return _code(
+        options = f"only_counts={only_counts}, must_end={must_end}"
+        template = (
             f"{flag} = True\n"
-            f"{own} = {HELPER}.Loop(ITEMS, {flag!r}, {names!r}, {counts}, {must_end})\n"
-            f"for {item} in {own}:\n ROUND\n {own}.end_round()\n RESTORE\n"
-            + (f"if {RETURNED}: {leaving}continue\n" if returns else "")
-            + (f"if {flag}: OTHERWISE" if node.orelse else ""),
+            f"{loop} = {RUNTIME_NAME}.Loop(ITEMS, {flag!r}, {names!r}, {options})\n"
+            f"for {item} in {loop}:\n"
+            "    ROUND\n"
+            f"    {loop}.end_round()\n"
+            "    UPDATE\n"
+        )
+        if returns:
+            template += f"if {RETURNED}: {_leaving(outer_flag)}\n"
+        if node.orelse:
+            template += f"if {flag}: OTHERWISE"
+        return _statements(
+            template,
             node,
             ITEMS=items,
-            ROUND=self._region(body, node, own),
-            RESTORE=_restoring(own, _assigned(body), node),
-            OTHERWISE=self._block(node.orelse, outer, False),
+            ROUND=self._branch_block(body, node, loop=loop),
+            UPDATE=_assigning_values(loop, _assigned(body), node),
+            OTHERWISE=self._body(node.orelse, outer_flag, makes_blocks=False),
         )
+
+
+def _statements(template: str, at: Any, **parts: Any) -> list[ast.stmt]:
+    """Parse a template, in which a name in capitals stands for one of `parts`.
+
+    A part is an expression or a list of statements. The new nodes get the line of the node `at`.
+    """
+
+    class Filling(ast.NodeTransformer):
+        """Puts each part in the place of its name."""
+
+        def visit_Expr(self, node: ast.Expr) -> Any:
+            name = getattr(node.value, "id", None)
+            if name in parts:
+                return parts[name] or ast.Pass()
+            return self.generic_visit(node)
+
+        def visit_Name(self, node: ast.Name) -> Any:
+            return parts.get(node.id, node)
+
+    tree = ast.parse(template)
+    for node in ast.walk(tree):
+        ast.copy_location(node, at)
+    return Filling().visit(tree).body
+
+
+def _runtime_call(call: str, part: ast.expr) -> ast.expr:
+    """The expression that calls a member of the runtime. PART in `call` stands for `part`."""
+    statement: Any = _statements(f"{RUNTIME_NAME}.{call}", part, PART=part)[0]
+    return statement.value
+
+
+def _leaving(flag: str | None) -> str:
+    """The line of source that ends the innermost block, and the loop with this flag if any."""
+    return f"{flag} = False; continue" if flag else "continue"
+
+
+def _assigning_values(owner: str, names: tuple[str, ...], at: Any) -> list[ast.stmt]:
+    """Statements that assign those of `names` which are in the `values` of a block or a loop."""
+    lines = "".join(
+        f" if {name!r} in {owner}.values: {name} = {owner}.values[{name!r}]\n" for name in names
+    )
+    return _statements(f"if {owner}.values:\n{lines} pass", at)
+
+
+def _walk(nodes: list[Any], stop: tuple[type, ...] = SCOPES) -> Iterator[Any]:
+    """These nodes and all below them, except what is inside a node of a type in `stop`."""
+    for node in nodes:
+        yield node
+        if not isinstance(node, stop):
+            yield from _walk(list(ast.iter_child_nodes(node)), stop)
+
+
+def _contains(nodes: list[Any], *kinds: type, stop: tuple[type, ...] = SCOPES) -> bool:
+    return any(isinstance(node, kinds) for node in _walk(nodes, stop))
+
+
+def _jumps_out(nodes: list[Any], *jumps: type) -> bool:
+    """Whether the statements hold a `return`, or one of `jumps` outside any loop of their own."""
+    if _contains(nodes, ast.Return):
+        return True
+    return _contains(nodes, *jumps, stop=(*SCOPES, ast.For, ast.While))
+
+
+def _assigned(nodes: list[Any]) -> tuple[str, ...]:
+    """The sorted names of the variables that the statements assign, and that need merging."""
+    names = {
+        node.id
+        for node in _walk(nodes, SCOPES + COMPREHENSIONS)
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+    return tuple(sorted(name for name in names if not name.startswith(UNMERGED)))
+
+
+def _used_in_indices(nodes: list[Any]) -> set[str]:
+    """The names that stand inside the brackets of a subscript."""
+    indices = [node.slice for node in _walk(nodes) if isinstance(node, ast.Subscript)]
+    return {node.id for node in _walk(indices) if isinstance(node, ast.Name)}
+
+
+def _written_by_index(nodes: list[Any]) -> set[str]:
+    """The names `a` in all `a[i] = b`, which the first pass has made `assigning(a)[i] = b`."""
+    names = set()
+    for node in _walk(nodes):
+        if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Store):
+            proxy_call: Any = node.value
+            target = proxy_call.args[0]
+            if isinstance(target, ast.Name):
+                names.add(target.id)
+    return names

@@ -22,25 +22,26 @@ JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
 def definition(code: CodeType, names: dict[str, Any]) -> ast.FunctionDef | None:
-    """A new tree of the function, at the code's own lines. `names` are its globals."""
+    """A new syntax tree of a function at the code's own lines, or None. `names` are its globals."""
     if code.co_name.startswith("<"):  # A lambda has no statements.
         return None
     for text in _texts(code.co_filename, names):
         with suppress(SyntaxError, ValueError):
-            if (found := _matching(code, text)) is not None:
-                return ast.increment_lineno(
-                    copy.deepcopy(found), code.co_firstlineno - _first_line(found)
-                )
+            node = _matching(code, text)
+            if node is not None:
+                shift = code.co_firstlineno - _first_line(node)
+                return ast.increment_lineno(copy.deepcopy(node), shift)
     return None
 
 
 def line_of(file: str, number: int) -> str:
-    """For a message. The file comes first, since the cache does not notice a reload."""
+    """One line of source, for a message. The file comes first, since the cache misses a reload."""
     lines = (_read(file) or "".join(linecache.getlines(file))).split("\n")
     return lines[number - 1].strip() if 0 < number <= len(lines) else ""
 
 
 def _texts(file: str, names: dict[str, Any]) -> Iterator[str]:
+    """The texts that may be the source of a module with this file and these globals."""
     yield "".join(linecache.getlines(file))  # Notebooks keep their cells there.
     yield _read(file)
     loader: Any = getattr(names.get("__spec__"), "loader", None)
@@ -50,6 +51,7 @@ def _texts(file: str, names: dict[str, Any]) -> Iterator[str]:
 
 
 def _read(file: str) -> str:
+    """The text of a file, or an empty string if it cannot be read."""
     try:
         with tokenize.open(file) as stream:
             return stream.read()
@@ -58,6 +60,7 @@ def _read(file: str) -> str:
 
 
 def _matching(code: CodeType, text: str) -> ast.FunctionDef | None:
+    """The definition in a text that compiles to this code, or None."""
     flags = code.co_flags & FUTURE_FLAGS
     for index, node in _definitions(text).get(code.co_name, ()):
         # A notebook compiles each statement alone, which gives slightly different code.
@@ -76,12 +79,12 @@ def _parsed(text: str) -> ast.Module:
 @lru_cache(16)
 def _definitions(text: str) -> dict[str, list[tuple[int, ast.FunctionDef]]]:
     """The functions by name, each with the number of the top-level statement that holds it."""
-    found: dict[str, list[tuple[int, ast.FunctionDef]]] = {}
+    by_name: dict[str, list[tuple[int, ast.FunctionDef]]] = {}
     for index, statement in enumerate(_parsed(text).body):
         for node in ast.walk(statement):
             if isinstance(node, ast.FunctionDef):
-                found.setdefault(node.name, []).append((index, node))
-    return found
+                by_name.setdefault(node.name, []).append((index, node))
+    return by_name
 
 
 @lru_cache(64)
@@ -92,22 +95,25 @@ def _compiled(text: str, statement: int | None, flags: int) -> dict[tuple[str, i
         tree = ast.Module([tree.body[statement]], [])
     flags |= ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
     module = compile(tree, "<source>", "exec", flags, dont_inherit=True)
-    return {(each.co_name, each.co_firstlineno): each for each in _nested(module)}
+    return {(each.co_name, each.co_firstlineno): each for each in nested_code(module)}
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """A code object, and those of all the functions and classes inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def _first_line(node: ast.FunctionDef) -> int:
+    """The line at which a definition's code starts: that of its first decorator, if any."""
     return min([node.lineno, *(each.lineno for each in node.decorator_list)])
 
 
 def _is_same(running: CodeType, compiled: CodeType, node: ast.FunctionDef) -> bool:
-    if not any("@pytest_ar" in each.co_names for each in _nested(running)):
+    """Whether the running code does what the code compiled from `node` does."""
+    if not any("@pytest_ar" in each.co_names for each in nested_code(running)):
         return _without_lines(running) == _without_lines(compiled)
     # pytest has replaced the assertions, so only the other lines can be compared.
     skipped = {
@@ -120,6 +126,7 @@ def _is_same(running: CodeType, compiled: CodeType, node: ast.FunctionDef) -> bo
 
 
 def _without_lines(code: CodeType) -> CodeType:
+    """The code without its line numbers, which an edit elsewhere in the file would move."""
     constants = tuple(
         _without_lines(each) if isinstance(each, CodeType) else each for each in code.co_consts
     )
@@ -127,10 +134,10 @@ def _without_lines(code: CodeType) -> CodeType:
 
 
 def _instructions(code: CodeType, skipped: set[int]) -> set[tuple[Any, ...]]:
-    """Those that name a value or an operation, each with its lines and columns."""
+    """The instructions outside the skipped lines that name something, with their positions."""
     return {
         (each.positions, each.argrepr)
-        for part in _nested(code)
+        for part in nested_code(code)
         for each in dis.get_instructions(part)
         if each.argrepr
         and each.argval is not None

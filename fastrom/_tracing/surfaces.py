@@ -1,4 +1,4 @@
-"""SciPy's tables in several variables, evaluated at traced points."""
+"""SciPy's tables in several variables, evaluated points traced points."""
 
 from functools import partial
 from typing import Any
@@ -35,6 +35,7 @@ def interpn(
     bounds_error: bool = True,
     fill_value: Any = np.nan,
 ) -> Any:
+    """`scipy.interpolate.interpn`, on a constant grid with constant values."""
     from scipy.interpolate import RegularGridInterpolator
 
     if holds_trace([points, values]):
@@ -47,6 +48,7 @@ def interpn(
 
 
 def _regular_grid(table: Any, xi: Any, /, method: str | None = None) -> Any:
+    """Call a `RegularGridInterpolator`, which is multilinear or takes the nearest knot."""
     method = method or table.method
     if method not in ("linear", "slinear", "nearest"):
         remedy = "use linear or nearest, or for a smooth table RectBivariateSpline"
@@ -70,14 +72,15 @@ def _regular_grid(table: Any, xi: Any, /, method: str | None = None) -> Any:
         corner = corner + stride * piece
 
     def component(index: tuple[int, ...]) -> Any:
-        found = _multilinear(values[(..., *index)].ravel(), corner, shares)
-        return _filled(table, points, found)
+        result = _multilinear(values[(..., *index)].ravel(), corner, shares)
+        return _filled(table, points, result)
 
     shape = values.shape[len(grid) :]
     return components(component, shape, 0)
 
 
 def _coordinates(xi: Any, n_axes: int) -> list[Any]:
+    """The points' coordinates along each axis, from a tuple of them or an array (..., axis)."""
     if isinstance(xi, tuple) and len(xi) > 1:
         return [as_array(x) for x in xi]
     xi = as_array(xi[0] if isinstance(xi, tuple) else xi)
@@ -87,6 +90,7 @@ def _coordinates(xi: Any, n_axes: int) -> list[Any]:
 
 
 def _multilinear(values: np.ndarray, corner: Any, shares: list[tuple[int, Any]]) -> Any:
+    """Interpolate flat values in the cell at `corner`, one axis of `shares` at a time."""
     if not shares:
         return entry(values, corner)
     stride, share = shares[0]
@@ -95,19 +99,23 @@ def _multilinear(values: np.ndarray, corner: Any, shares: list[tuple[int, Any]])
     return (1 - share) * low + share * high
 
 
-def _filled(table: Any, points: list[Any], found: Any) -> Any:
+def _filled(table: Any, points: list[Any], result: Any) -> Any:
+    """The result, with the table's fill value outside its grid, or NaN where it would raise."""
     fill = np.nan if table.bounds_error else table.fill_value
     if fill is None:
-        return found
+        return result
     for x, knots in zip(points, table.grid, strict=True):
-        found = where_((x < knots[0]) | (x > knots[-1]), fill, found)
-    return found
+        result = where_((x < knots[0]) | (x > knots[-1]), fill, result)
+    return result
 
 
 def _bivariate_spline(
     spline: Any, x: Any, y: Any, /, dx: int = 0, dy: int = 0, grid: bool = True
 ) -> Any:
-    """As a polynomial on each cell of its knots. Beyond them, FITPACK takes the nearest edge."""
+    """Call a `BivariateSpline`, as a polynomial on each cell of its knots.
+
+    Beyond them, FITPACK takes the nearest edge.
+    """
     points = [as_array(x), as_array(y)]
     if grid:
         points = [points[0].reshape(-1, 1), points[1].reshape(1, -1)]
@@ -129,8 +137,10 @@ def _bivariate_spline(
 def _on_cells(function: Function, edges: list[np.ndarray], degree: int) -> np.ndarray:
     """(power of x, power of y, cell): the coefficients, with each cell scaled to [-1, 1]."""
     nodes = chebyshev.chebpts1(degree + 1)
-    at = [(e[:-1, None] + np.diff(e)[:, None] * (nodes + 1) / 2).ravel() for e in edges]
-    values = function(*np.meshgrid(*at, indexing="ij"))
+    points = [
+        (knots[:-1, None] + np.diff(knots)[:, None] * (nodes + 1) / 2).ravel() for knots in edges
+    ]
+    values = function(*np.meshgrid(*points, indexing="ij"))
     values = values.reshape(edges[0].size - 1, nodes.size, edges[1].size - 1, nodes.size)
     inverse = np.linalg.inv(np.vander(nodes))
     coefficients = np.einsum("pa,qb,iajb->pqij", inverse, inverse, values, optimize=True)

@@ -1,4 +1,7 @@
-"""Looking traced values up in constant tables, and `np.interp`."""
+"""Looking traced values up in constant tables, and `np.interp`.
+
+A program has no indexing. Its one look-up is linear interpolation, so all of these build on that.
+"""
 
 from typing import Any
 
@@ -10,15 +13,15 @@ from .arguments import refuse_argument
 from .functions import as_array, joined, where_
 from .handlers import RefusalError
 from .standins import holds_trace, kind_of, plain, wrap
-from .tape import tape
+from .tape import active_tape
 
 
 def piece_of(x: Any, edges: np.ndarray) -> Any:
     """How many of the sorted edges are at most x. It is exact, and NaN for NaN."""
     if edges.size == 0:
-        return _looked_up(x, np.zeros(1), np.zeros(1))
+        return _look_up(x, np.zeros(1), np.zeros(1))
     counts = np.repeat(np.arange(edges.size + 1.0), 2)[1:-1]
-    return _looked_up(x, np.repeat(edges, 2), counts)
+    return _look_up(x, np.repeat(edges, 2), counts)
 
 
 def entry(column: np.ndarray, number: Any) -> Any:
@@ -28,10 +31,10 @@ def entry(column: np.ndarray, number: Any) -> Any:
     numbers = np.arange(column.size)
     # An entry that is not finite would spoil its neighbour, through the slope between them.
     is_finite = np.isfinite(column)
-    result = _looked_up(number, numbers, np.where(is_finite, column, 0.0))
+    result = _look_up(number, numbers, np.where(is_finite, column, 0.0))
     for value in np.unique(column[~is_finite]):
         holds_value = np.isnan(column) if np.isnan(value) else column == value
-        result = where_(_looked_up(number, numbers, holds_value) == 1, value, result)
+        result = where_(_look_up(number, numbers, holds_value) == 1, value, result)
     return result
 
 
@@ -48,6 +51,7 @@ def horner(coefficients: np.ndarray, piece: Any, offsets: list[Any]) -> Any:
 def interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
+    """`np.interp`, on constant knots. The points and the values may be traced."""
     if holds_trace(xp):
         raise RefusalError(
             "the knots of np.interp, xp, depend on x, t or mu; shift or scale its first argument "
@@ -70,6 +74,7 @@ def interp(
 
 
 def _periodic(x: Any, knots: np.ndarray, values: Any, period: Any) -> Any:
+    """`np.interp` with a period: the table is wrapped, and gets one more knot at each end."""
     if holds_trace(period):
         refuse_argument("np.interp", "period", period, "divide its first argument by the period")
     period = abs(float(period))
@@ -83,15 +88,17 @@ def _periodic(x: Any, knots: np.ndarray, values: Any, period: Any) -> Any:
 
 
 def _between_knots(x: Any, knots: np.ndarray, values: Any) -> Any:
+    """Linear interpolation on finite knots, which is level beyond them."""
     if kind_of(values) == "c":
         return joined(_between_knots(x, knots, values.real), _between_knots(x, knots, values.imag))
     values = as_array(values, float)
     if not holds_trace(values):
-        is_finite = np.isfinite(plain(values)).all()
-        return (_looked_up if is_finite else _with_gaps)(x, knots, plain(values))
+        if np.isfinite(plain(values)).all():
+            return _look_up(x, knots, plain(values))
+        return _with_gaps(x, knots, plain(values))
     if holds_trace(x):
         hats = np.eye(knots.size)
-        return sum(v * _looked_up(x, knots, hat) for v, hat in zip(values, hats, strict=True))
+        return sum(v * _look_up(x, knots, hat) for v, hat in zip(values, hats, strict=True))
     place = np.interp(plain(x), knots, np.arange(knots.size))
     low = np.clip(place.astype(int), 0, max(knots.size - 2, 0))
     high = np.minimum(low + 1, knots.size - 1)
@@ -99,21 +106,22 @@ def _between_knots(x: Any, knots: np.ndarray, values: Any) -> Any:
 
 
 def _with_gaps(x: Any, knots: np.ndarray, values: np.ndarray) -> Any:
-    """A value that is not finite fills the pieces beside it, but not their other ends."""
+    """Interpolate values that are not all finite. Each such fills the open pieces beside it."""
     is_finite = np.isfinite(values)
     gaps = np.pad(np.where(is_finite, 0.0, values), 1, "edge")
     with np.errstate(invalid="ignore"):
         fills = gaps[:-1] + gaps[1:]
     piece = piece_of(x, knots)
-    between = _looked_up(x, knots, np.where(is_finite, values, 0.0)) + entry(fills, piece)
+    between = _look_up(x, knots, np.where(is_finite, values, 0.0)) + entry(fills, piece)
     before = np.maximum(piece - 1, 0)
     return where_(x == entry(knots, before), entry(values, before), between)
 
 
-def _looked_up(x: Any, knots: np.ndarray, values: np.ndarray) -> Any:
+def _look_up(x: Any, knots: np.ndarray, values: np.ndarray) -> Any:
+    """Record the program's own linear interpolation, in a constant table of finite values."""
     x = as_array(x)
-    offset = np.array(tape().table(knots, values))
-    result = wrap(tape().apply(opcodes.CODES["INTERP"], plain(x, True), offset))
+    offset = np.array(active_tape().table(knots, values))
+    result = wrap(active_tape().apply(opcodes.CODES["INTERP"], plain(x, selected=True), offset))
     if x.selection is not None:
         result.selection = x.selection
     return result

@@ -1,4 +1,8 @@
-"""NumPy's ufuncs on plain arrays that hold traced entries."""
+"""The rules for NumPy's ufuncs, their reductions and matrix products, on real values.
+
+They take and give plain arrays whose traced entries are boxed, so they must never use NumPy's own
+arithmetic on them. Truth values are 0.0 and 1.0.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,72 +11,62 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from fastrom._programs.opcodes import CODES, CONSTANT, DIV
 from fastrom._programs.operations import OPERATIONS
 
 from .handlers import RefusalError
-from .tape import boxed, is_traced, tape
+from .tape import active_tape, boxed, is_traced
 
-SHORT_AXIS = 8  # as of the channels of a cell
+SHORT_AXIS = 8  # A reduction over no more entries, such as a cell's channels, is not a global one.
 Rule = Callable[..., np.ndarray]
+# The ufuncs that are operations of a program, with their opcodes.
 DIRECT = {each.ufunc: each.number for each in OPERATIONS.values() if each.ufunc}
+# These give truth values.
 TESTS = {
-    "less",
-    "less_equal",
-    "greater",
-    "greater_equal",
-    "equal",
-    "not_equal",
-    "isnan",
-    "isfinite",
-    "isinf",
-    "signbit",
-}
-LOGICAL = {
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "bitwise_xor": "logical_xor",
-    "invert": "logical_not",
-}
+    "less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isnan", "isfinite",
+    "isinf", "signbit",
+}  # fmt: skip
 
 
-def _apply(code: int, *operands: Any) -> np.ndarray:
-    return tape().apply(code, *operands)
+def _apply(opcode: int, *operands: Any) -> np.ndarray:
+    return active_tape().apply(opcode, *operands)
 
 
-add, subtract, multiply, divide, maximum, minimum, less, equal = (
-    partial(_apply, code)
-    for code in (
-        CODES["ADD"],
-        CODES["SUB"],
-        CODES["MUL"],
-        CODES["DIV"],
-        CODES["MAX"],
-        CODES["MIN"],
-        CODES["LESS"],
-        CODES["EQUAL"],
-    )
-)
-absolute, exp, log, log1p = (
-    partial(_apply, CODES[name]) for name in ("ABS", "EXP", "LOG", "LOG1P")
-)
+add = partial(_apply, CODES["ADD"])
+subtract = partial(_apply, CODES["SUB"])
+multiply = partial(_apply, CODES["MUL"])
+divide = partial(_apply, CODES["DIV"])
+maximum = partial(_apply, CODES["MAX"])
+minimum = partial(_apply, CODES["MIN"])
+less = partial(_apply, CODES["LESS"])
+at_most = partial(_apply, CODES["AT_MOST"])
+equal = partial(_apply, CODES["EQUAL"])
+absolute = partial(_apply, CODES["ABS"])
+sign = partial(_apply, CODES["SIGN"])
+rint = partial(_apply, CODES["RINT"])
+exp = partial(_apply, CODES["EXP"])
+log = partial(_apply, CODES["LOG"])
+log1p = partial(_apply, CODES["LOG1P"])
 
 
 def joined(real: Any, imaginary: Any) -> np.ndarray:
-    """Without arithmetic, which would spoil the traced entries."""
+    """A complex array from its parts, made without arithmetic, which would spoil the boxes."""
     result = np.empty(np.broadcast_shapes(np.shape(real), np.shape(imaginary)), complex)
-    result.real, result.imag = real, imaginary
+    result.real = real
+    result.imag = imaginary
     return result
 
 
 def where(condition: Any, a: Any, b: Any) -> np.ndarray:
+    """`np.where`, also on complex values. Only a traced condition makes nodes."""
     if np.iscomplexobj(a) or np.iscomplexobj(b):
-        return joined(
-            where(condition, np.real(a), np.real(b)), where(condition, np.imag(a), np.imag(b))
-        )
+        real = where(condition, np.real(a), np.real(b))
+        imaginary = where(condition, np.imag(a), np.imag(b))
+        return joined(real, imaginary)
     if is_traced(np.asarray(condition)):
-        return tape().where(condition, a, b)
+        return active_tape().where(condition, a, b)
     return np.where(condition, a, b)
 
 
@@ -81,94 +75,110 @@ def _negative(a: Any) -> np.ndarray:
 
 
 def _power(a: Any, b: Any) -> np.ndarray:
+    """a ** b. The commonest constant exponents become products or a square root."""
     exponent = float(b) if np.ndim(b) == 0 and not is_traced(np.asarray(b)) else None
-    if exponent in (1, 2, 3, 4):
-        return (
-            np.array(a)
-            if exponent == 1
-            else multiply(_power(a, exponent // 2), _power(a, (exponent + 1) // 2))
-        )
-    return _apply(CODES["SQRT"], a) if exponent == 0.5 else _apply(CODES["POW"], a, b)
+    if exponent == 1:
+        return np.array(a)
+    if exponent in (2, 3, 4):
+        return multiply(_power(a, exponent // 2), _power(a, (exponent + 1) // 2))
+    if exponent == 0.5:
+        return _apply(CODES["SQRT"], a)
+    return _apply(CODES["POW"], a, b)
 
 
 def _is_true(a: Any) -> np.ndarray:
     return subtract(1.0, equal(a, 0.0))
 
 
-def _kept(a: Any) -> np.ndarray:
+def _unmerged(a: Any) -> np.ndarray:
     """The same values, which lowering cannot merge into the sums and products that use them."""
     return maximum(a, a)
 
 
-def _as_divided(a: Any) -> np.ndarray:
-    """Lowering turns x / c into x * (1 / c), whose last bit may lie across a whole number."""
-    numbers = tape().numbers(a)
-    nodes = tape().nodes
+def _with_exact_division(a: Any) -> np.ndarray:
+    """The same values, with each quotient by a constant made to stay a division.
+
+    Lowering turns x / c into x * (1 / c), whose last bit may lie across a whole number.
+    """
+    numbers = active_tape().numbers(a)
+    nodes = active_tape().nodes
     is_quotient = np.asarray(nodes.ops[numbers] == DIV)
     if not is_quotient.any():
         return a
     is_quotient[is_quotient] = nodes.ops[nodes.second[numbers[is_quotient]]] == CONSTANT
     quotients = numbers[is_quotient]
     result = boxed(numbers)
-    divisors = _kept(boxed(nodes.second[quotients]))
+    divisors = _unmerged(boxed(nodes.second[quotients]))
     result[is_quotient] = divide(boxed(nodes.first[quotients]), divisors)
     return result
 
 
 def _floor(a: Any) -> np.ndarray:
-    return _apply(CODES["FLOOR"], _as_divided(a))
+    return _apply(CODES["FLOOR"], _with_exact_division(a))
 
 
 def _truncated(a: Any) -> np.ndarray:
-    return multiply(_apply(CODES["SIGN"], a), _floor(absolute(_as_divided(a))))
+    return multiply(sign(a), _floor(absolute(_with_exact_division(a))))
 
 
 def round_in_decimal(a: np.ndarray, digits: int) -> np.ndarray:
     """Python's `round`. Where a * 10**digits rounds to a half, its exact value decides."""
-    a = _as_divided(a)
+    a = _with_exact_division(a)
     scale = 10.0**digits
-    product = _kept(multiply(a, scale))
+    product = _unmerged(multiply(a, scale))
     # Veltkamp's splitting gives two halves of `a`, whose products with the scale are exact.
-    spread = _kept(multiply(a, 2.0**27 + 1))
-    upper = _kept(subtract(spread, _kept(subtract(spread, a))))
-    lower = _kept(subtract(a, upper))
-    error = add(_kept(subtract(multiply(upper, scale), product)), multiply(lower, scale))
+    spread = _unmerged(multiply(a, 2.0**27 + 1))
+    upper = _unmerged(subtract(spread, _unmerged(subtract(spread, a))))
+    lower = _unmerged(subtract(a, upper))
+    error = add(_unmerged(subtract(multiply(upper, scale), product)), multiply(lower, scale))
     is_half = equal(subtract(product, _floor(product)), 0.5)
-    nudged = add(product, where(is_half, multiply(_apply(CODES["SIGN"], error), 0.5), 0.0))
-    return divide(_apply(CODES["RINT"], nudged), _kept(scale))
+    nudged = add(product, where(is_half, multiply(sign(error), 0.5), 0.0))
+    return divide(rint(nudged), _unmerged(scale))
 
 
 def _fmod(a: Any, b: Any) -> np.ndarray:
-    sign = where(less(a, 0.0), -1.0, 1.0)
-    return multiply(sign, _apply(CODES["MOD"], multiply(sign, a), absolute(b)))
+    """C's remainder, which has the sign of a, from Python's."""
+    a_sign = where(less(a, 0.0), -1.0, 1.0)
+    return multiply(a_sign, _apply(CODES["MOD"], multiply(a_sign, a), absolute(b)))
 
 
 def _floor_divide(a: Any, b: Any) -> np.ndarray:
+    """a // b, from the remainder as in NumPy: floor(a / b) could be off by one."""
     rest = _fmod(a, b)
-    towards_zero = _apply(CODES["RINT"], divide(subtract(a, rest), b))
-    is_negative = less(multiply(rest, _apply(CODES["SIGN"], b)), 0.0)
+    towards_zero = rint(divide(subtract(a, rest), b))
+    is_negative = less(multiply(rest, sign(b)), 0.0)
     return where(equal(b, 0.0), divide(a, b), subtract(towards_zero, is_negative))
 
 
 def _sign_bit(a: Any, depth: int = 4) -> np.ndarray:
-    """As -1 or 1. Sums lose the sign of a zero, so a product's comes from its factors."""
-    numbers, nodes = tape().numbers(a), tape().nodes
-    ops, first, second = nodes.ops[numbers], nodes.first[numbers], nodes.second[numbers]
-    signs = np.where(
-        ops == CONSTANT, np.where(first < 0, -1.0, 1.0), _apply(CODES["COPYSIGN"], 1.0, a)
-    )
-    if depth and (is_product := np.isin(ops, (CODES["MUL"], CODES["DIV"]))).any():
-        signs[is_product] = multiply(
-            *(_sign_bit(boxed(each[is_product]), depth - 1) for each in (first, second))
-        )
+    """The sign bit, as -1 or 1.
+
+    Sums lose the sign of a zero, so a product's comes from its factors, down to `depth` levels.
+    """
+    numbers = active_tape().numbers(a)
+    nodes = active_tape().nodes
+    ops = nodes.ops[numbers]
+    first = nodes.first[numbers]
+    second = nodes.second[numbers]
+    of_constants = np.where(first < 0, -1.0, 1.0)  # `first` is the upper half of their bits.
+    signs = np.where(ops == CONSTANT, of_constants, _apply(CODES["COPYSIGN"], 1.0, a))
+    if depth == 0:
+        return signs
+    is_product = np.isin(ops, (CODES["MUL"], CODES["DIV"]))
+    if is_product.any():
+        first_signs = _sign_bit(boxed(first[is_product]), depth - 1)
+        second_signs = _sign_bit(boxed(second[is_product]), depth - 1)
+        signs[is_product] = multiply(first_signs, second_signs)
     return signs
 
 
 def _skipping_nan(choose: Rule, a: Any, b: Any) -> np.ndarray:
+    """`choose(a, b)`, or the other operand where one is NaN."""
     return where(equal(a, a), where(equal(b, b), choose(a, b), a), b)
 
 
 def _exprel(a: Any) -> np.ndarray:
+    """(exp(a) - 1) / a, by its series near zero."""
     series = add(1.0, multiply(a, add(0.5, divide(a, 6.0))))
     quotient = divide(_apply(CODES["EXPM1"], a), minimum(a, 1e300))  # It is inf at inf.
     return where(less(absolute(a), 1e-5), series, quotient)
@@ -180,16 +190,19 @@ def _logaddexp(a: Any, b: Any) -> np.ndarray:
 
 
 def _xlog1py(a: Any, b: Any) -> np.ndarray:
-    is_infinite = add(_apply(CODES["AT_MOST"], b, -1.0), equal(b, math.inf))
+    """a * log1p(b), which is zero for a = 0 even where the logarithm is not finite."""
+    is_infinite = add(at_most(b, -1.0), equal(b, math.inf))
     return where(multiply(equal(a, 0.0), is_infinite), 0.0, multiply(a, log1p(b)))
 
 
 def _logit(a: Any) -> np.ndarray:
+    """log(a / (1 - a)), in a form that keeps its digits around the root at one half."""
     rest = subtract(1.0, a)
     around_half = log1p(divide(subtract(multiply(a, 2.0), 1.0), rest))
     return where(less(a, 0.3), log(divide(a, rest)), around_half)
 
 
+# By the ufunc's name.
 RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.items()} | {
     "fabs": absolute,
     "negative": _negative,
@@ -214,17 +227,17 @@ RULES: dict[str, Rule] = {name: partial(_apply, code) for name, code in DIRECT.i
     "rad2deg": lambda a: multiply(a, 180 / math.pi),
     "degrees": lambda a: multiply(a, 180 / math.pi),
     "floor": _floor,
-    "ceil": lambda a: _negative(_floor(_negative(_as_divided(a)))),
-    "rint": lambda a: _apply(CODES["RINT"], _as_divided(a)),
+    "ceil": lambda a: _negative(_floor(_negative(_with_exact_division(a)))),
+    "rint": lambda a: rint(_with_exact_division(a)),
     "trunc": _truncated,
     "floor_divide": _floor_divide,
     "fmod": _fmod,
-    "heaviside": lambda a, b: where(equal(a, 0.0), b, maximum(_apply(CODES["SIGN"], a), 0.0)),
+    "heaviside": lambda a, b: where(equal(a, 0.0), b, maximum(sign(a), 0.0)),
     "fmax": partial(_skipping_nan, maximum),
     "fmin": partial(_skipping_nan, minimum),
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
     "greater": lambda a, b: less(b, a),
-    "greater_equal": lambda a, b: _apply(CODES["AT_MOST"], b, a),
+    "greater_equal": lambda a, b: at_most(b, a),
     "not_equal": lambda a, b: subtract(1.0, equal(a, b)),
     "isnan": lambda a: subtract(1.0, equal(a, a)),
     "isfinite": lambda a: less(absolute(a), math.inf),
@@ -250,6 +263,7 @@ NEUTRAL = {
 
 
 def rule_of(name: str) -> Rule:
+    """The rule for a ufunc on real values. One that has none is refused."""
     if name not in RULES:
         raise RefusalError(
             f"the ufunc {name} cannot be traced; write it with elementary functions, or as "
@@ -259,35 +273,36 @@ def rule_of(name: str) -> Rule:
 
 
 def reduce(name: str, a: np.ndarray, axis: Any = 0, keepdims: bool = False) -> np.ndarray:
-    axes = (
-        tuple(range(a.ndim))
-        if axis is None
-        else np.lib.array_utils.normalize_axis_tuple(axis, a.ndim)
-    )
-    kept = [n for i, n in enumerate(a.shape) if i not in axes]
-    rows = np.moveaxis(a, axes, range(-len(axes), 0)).reshape(math.prod(kept), -1)
-    tape().reductions += rows.shape[1] > SHORT_AXIS
+    """`ufunc.reduce`. A sum is one linear node, and any other reduction a tree of pairs."""
+    axes = axes_of(axis, a.ndim)
+    shape = [n for i, n in enumerate(a.shape) if i not in axes]
+    rows = np.moveaxis(a, axes, range(-len(axes), 0)).reshape(math.prod(shape), -1)
+    if rows.shape[1] > SHORT_AXIS:
+        active_tape().n_long_reductions += 1
     if name == "add":
         indptr = rows.shape[1] * np.arange(len(rows) + 1)
-        rows = tape().linear(indptr, np.arange(rows.size), np.ones(rows.size), rows.ravel())[
-            :, None
-        ]
+        sums = active_tape().linear(indptr, np.arange(rows.size), np.ones(rows.size), rows.ravel())
+        rows = sums[:, None]
     elif name not in NEUTRAL:
         raise RefusalError(f"{name}.reduce cannot be traced; write it as a loop")
     elif name.startswith("logical_") and rows.shape[1] == 1:
         rows = _is_true(rows)
     while rows.shape[1] > 1:
         half = rows.shape[1] // 2
-        rows = np.hstack(
-            [RULES[name](rows[:, :half], rows[:, half : 2 * half]), rows[:, 2 * half :]]
-        )
-    return rows.reshape(
-        [1 if i in axes else n for i, n in enumerate(a.shape)] if keepdims else kept
-    )
+        pairs = RULES[name](rows[:, :half], rows[:, half : 2 * half])
+        rows = np.hstack([pairs, rows[:, 2 * half :]])
+    if keepdims:
+        shape = [1 if i in axes else n for i, n in enumerate(a.shape)]
+    return rows.reshape(shape)
+
+
+def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
+    """NumPy's argument `axis` as a tuple of axes that are not negative. None means all."""
+    return tuple(range(ndim)) if axis is None else normalize_axis_tuple(axis, ndim)
 
 
 def accumulate(name: str, a: np.ndarray, axis: int = 0) -> np.ndarray:
-    """By pairs, so that the number of array operations is logarithmic."""
+    """`ufunc.accumulate`, by pairs, so that the number of array operations is logarithmic."""
     if name not in ("add", "multiply", "maximum", "minimum"):
         raise RefusalError(f"{name}.accumulate cannot be traced; write it as a loop")
     result = np.moveaxis(a, axis, 0).copy()
@@ -300,15 +315,18 @@ def accumulate(name: str, a: np.ndarray, axis: int = 0) -> np.ndarray:
 def scatter_sum(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """The sum of the values at each place. There are at least `size` places."""
     indptr = np.r_[0, np.cumsum(np.bincount(places, minlength=size))]
-    return tape().linear(indptr, np.argsort(places, kind="stable"), np.ones(places.size), values)
+    return active_tape().linear(
+        indptr, np.argsort(places, kind="stable"), np.ones(places.size), values
+    )
 
 
 def at(name: str, target: np.ndarray, index: Any, values: Any) -> None:
+    """`ufunc.at` for add or subtract. The values at a repeated index are summed first."""
     places = np.arange(target.size).reshape(target.shape)[index]
     touched, owners = np.unique(np.ravel(places), return_inverse=True)
     sums = scatter_sum(owners, np.broadcast_to(values, np.shape(places)).ravel(), touched.size)
-    spots = np.unravel_index(touched, target.shape)
-    target[spots] = RULES[name](target[spots], sums)
+    entries = np.unravel_index(touched, target.shape)
+    target[entries] = RULES[name](target[entries], sums)
 
 
 def sparse_product(matrix: Any, values: np.ndarray) -> np.ndarray:
@@ -320,20 +338,20 @@ def sparse_product(matrix: Any, values: np.ndarray) -> np.ndarray:
             [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
         )
         both.eliminate_zeros()
-        return joined(
-            *np.split(sparse_product(both, np.concatenate([values.real, values.imag])), 2)
-        )
+        stacked = sparse_product(both, np.concatenate([values.real, values.imag]))
+        return joined(*np.split(stacked, 2))
+    # The matrix is repeated along a diagonal, once for each column of the values.
     columns = values.reshape(len(values), -1).T
     count, size = columns.shape
-    indptr = np.append(
-        (matrix.indptr[:-1] + matrix.nnz * np.arange(count)[:, None]), count * matrix.nnz
-    )
+    row_starts = matrix.indptr[:-1] + matrix.nnz * np.arange(count)[:, None]
+    indptr = np.append(row_starts, count * matrix.nnz)
     indices = (matrix.indices + size * np.arange(count)[:, None]).ravel()
-    result = tape().linear(indptr, indices, np.tile(matrix.data, count), columns.ravel())
+    result = active_tape().linear(indptr, indices, np.tile(matrix.data, count), columns.ravel())
     return result.reshape(count, -1).T.reshape(matrix.shape[0], *values.shape[1:])
 
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b. With one constant matrix, it is linear nodes that leave out that matrix's zeros."""
     if a.ndim == 1:
         return np.take(matmul(a[None], b), 0, axis=-1 if b.ndim == 1 else -2)
     if b.ndim == 1:
@@ -341,11 +359,8 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.shape[-1] != b.shape[-2]:
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not match")
     if a.ndim == 2 and not is_traced(a):
-        return np.moveaxis(
-            sparse_product(sp.csr_matrix(a, dtype=np.result_type(a, float)), np.moveaxis(b, -2, 0)),
-            0,
-            -2,
-        )
+        matrix = sp.csr_matrix(a, dtype=np.result_type(a, float))
+        return np.moveaxis(sparse_product(matrix, np.moveaxis(b, -2, 0)), 0, -2)
     if b.ndim == 2 and not is_traced(b):
         return matmul(b.T, a.swapaxes(-1, -2)).swapaxes(-1, -2)
     return reduce("add", multiply(a[..., :, :, None], b[..., None, :, :]), -2)

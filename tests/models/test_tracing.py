@@ -393,7 +393,7 @@ def test_other_threads_see_nothing_of_a_trace():
     first = []
     (watcher := threading.Thread(target=watch)).start()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fastrom._tracing.record._Explorer._refuse_memory", lambda *_: None)
+        patch.setattr("fastrom._tracing.record._Explorer._refuse_hidden_state", lambda *_: None)
         fastrom.trace(FunctionModel(velocity, lambda mu: np.ones(N)), [])
     watcher.join()
     assert seen == [np.ndarray] * 3 + [float]

@@ -22,7 +22,7 @@ from fastrom._tracing import (
     filters,
     fourier,
     library,
-    moving,
+    rearranging,
     solves,
     ufuncs,
 )
@@ -211,7 +211,7 @@ def reached():
 
 
 def test_every_rebuilt_function_has_a_case(reached):
-    in_numpy = [name for name in moving.NAMES if name != "unstack" or hasattr(np, name)]
+    in_numpy = [name for name in rearranging.NAMES if name != "unstack" or hasattr(np, name)]
     wanted = {
         *library._rules(),
         *library._math_rules(),

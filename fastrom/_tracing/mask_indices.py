@@ -10,11 +10,12 @@ UNKNOWN_SIZE = (
 )
 
 
-class Places:
+class MaskIndices:
     """One of the arrays that `np.nonzero(mask)` gives. It can index, and nothing else."""
 
     def __init__(self, mask: Any, axis: int) -> None:
-        self.mask, self.axis = mask, axis
+        self.mask = mask
+        self.axis = axis
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise RefusalError(UNKNOWN_SIZE)
@@ -24,17 +25,19 @@ class Places:
     size = shape = property(_refuse)
 
 
-def nonzero(values: Any) -> tuple[Places, ...]:
+def nonzero(values: Any) -> tuple[MaskIndices, ...]:
+    """`np.nonzero` of a traced array."""
     mask = values != 0
-    return tuple(Places(mask, axis) for axis in range(mask.ndim))
+    return tuple(MaskIndices(mask, axis) for axis in range(mask.ndim))
 
 
 def with_masks(index: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The same index, with the mask in the stead of its places."""
+    """The same index, with each full set of `MaskIndices` replaced by its mask."""
     for first, part in enumerate(index):
-        if isinstance(part, Places):
+        if isinstance(part, MaskIndices):
             end = first + part.mask.ndim
-            axes = [p.axis for p in index[first:end] if getattr(p, "mask", None) is part.mask]
+            group = index[first:end]
+            axes = [each.axis for each in group if getattr(each, "mask", None) is part.mask]
             if axes != list(range(part.mask.ndim)):
                 raise RefusalError(UNKNOWN_SIZE)
             return (*index[:first], part.mask, *with_masks(index[end:]))

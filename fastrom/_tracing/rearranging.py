@@ -9,7 +9,17 @@ from .arguments import Function, refuse_argument
 from .functions import as_array
 from .handlers import RefusalError
 from .scalars import AS_INDEX
-from .standins import KINDS, cast, concrete, holds_trace, kind_of, plain, wrap
+from .standins import (
+    KINDS,
+    cast,
+    concrete,
+    holds_trace,
+    kind_of,
+    kind_of_dtype,
+    plain,
+    refuse_storing_in,
+    wrap,
+)
 
 # These move the entries of their first argument, or look at its shape.
 NAMES = (
@@ -24,11 +34,11 @@ NAMES = (
     "compress", "imag", "fftshift", "ifftshift",
 )  # fmt: skip
 # These give one result for each argument.
-EACH_ITS_OWN = ("atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid")
+ONE_RESULT_EACH = ("atleast_1d", "atleast_2d", "atleast_3d", "broadcast_arrays", "meshgrid")
 # Which arguments hold values, if not the first alone. The others are indices or sizes.
-VALUES = {
+VALUE_ARGUMENTS = {
     **dict.fromkeys(
-        (*EACH_ITS_OWN, "append", "fill_diagonal", "result_type", "shares_memory"), slice(None)
+        (*ONE_RESULT_EACH, "append", "fill_diagonal", "result_type", "shares_memory"), slice(None)
     ),
     "may_share_memory": slice(None),
     "compress": slice(1, 2),
@@ -36,51 +46,52 @@ VALUES = {
 }
 
 
-def moved(function: Function, /, *arguments: Any, **options: Any) -> Any:
+def rearrange(function: Function, /, *arguments: Any, **options: Any) -> Any:
+    """The rule for all of `NAMES`: call the function on plain data, and keep the values' kind."""
     name = function.__name__
-    places = range(len(arguments))[VALUES.get(name, slice(1))]
-    values = [arguments[i] for i in places]
-    settings = [each for i, each in enumerate(arguments) if i not in places]
+    positions = range(len(arguments))[VALUE_ARGUMENTS.get(name, slice(1))]
+    values = [arguments[i] for i in positions]
+    settings = [each for i, each in enumerate(arguments) if i not in positions]
     if holds_trace([*settings, *options.values()]):
         raise RefusalError(AS_INDEX)
     kind = kind_of(values if name == "append" else values[0])
     if name in ("insert", "fill_diagonal"):
         values = _in_first_kind(name, *values)
-    if (dtype := options.get("dtype")) is not None:
-        kind = kind_of(np.zeros(0, dtype))
+    dtype = options.get("dtype")
+    if dtype is not None:
+        kind = kind_of_dtype(dtype)
         if holds_trace(values):
             options["dtype"] = _storage(name, dtype, kind_of(values[0]))
     if name == "empty_like":  # Old memory may hold what looks like a traced value.
         function = np.zeros_like
     if name == "fill_diagonal":
-        journal.note_entries(plain(values[0]))
-    given = [concrete(each) for each in arguments]
-    for place, value in zip(places, values, strict=True):
-        given[place] = plain(value)
+        journal.before_array_write(plain(values[0]))
+    plain_arguments = [concrete(each) for each in arguments]
+    for position, value in zip(positions, values, strict=True):
+        plain_arguments[position] = plain(value)
     with np.errstate(all="ignore"):
-        result = function(*given, **{key: concrete(value) for key, value in options.items()})
-    if name in EACH_ITS_OWN and len(values) > 1:
+        options = {key: concrete(value) for key, value in options.items()}
+        result = function(*plain_arguments, **options)
+    if name in ONE_RESULT_EACH and len(values) > 1:
         return tuple(wrap(each, kind_of(value)) for each, value in zip(result, values, strict=True))
     return wrap(result, kind)
 
 
 def _in_first_kind(name: str, target: Any, value: Any) -> list[Any]:
-    """An array, and what is to be stored in it as that would leave it."""
+    """An array, and a value that is to be stored in it, cast to the array's kind."""
     kind = kind_of(target)
     if holds_trace(value) and as_array(target).dtype.kind not in "fc":
         if name == "fill_diagonal":
-            raise RefusalError(
-                f"a traced value is stored in an array of {target.dtype}; make that array float"
-            )
+            refuse_storing_in(target.dtype)
         target = np.asarray(plain(target), float)
     return [target, cast(plain(value), kind_of(value), kind)]
 
 
-def _storage(name: str, dtype: Any, own_kind: str) -> Any:
+def _storage(name: str, dtype: Any, value_kind: str) -> Any:
     """The dtype that holds a result of `dtype`, if its entries may be traced."""
-    kind = kind_of(np.zeros(0, dtype))
+    kind = kind_of_dtype(dtype)
     if name.endswith("_like"):
         return {"c": complex, "f": float}.get(kind, dtype)
-    if KINDS.index(kind) < KINDS.index(own_kind):
+    if KINDS.index(kind) < KINDS.index(value_kind):
         refuse_argument(name, "dtype", np.dtype(dtype).name, "use floats")
     return complex if kind == "c" else float
