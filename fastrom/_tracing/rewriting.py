@@ -9,15 +9,15 @@ like any other variable, and end the block with `continue`. For example,
 
 becomes
 
-    _own0 = _fastrom_.BranchBlock(("y",), None)
-    while _own0.next_path():
-        if _own0.values:
-            if "y" in _own0.values: y = _own0.values["y"]
-        with _own0:
+    _fastrom_block0 = _fastrom_.BranchBlock(("y",), None)
+    while _fastrom_block0.next_path():
+        if _fastrom_block0.values:
+            if "y" in _fastrom_block0.values: y = _fastrom_block0.values["y"]
+        with _fastrom_block0:
             if x[0] > 0:
                 y = a
-    if _own0.values:
-        if "y" in _own0.values: y = _own0.values["y"]
+    if _fastrom_block0.values:
+        if "y" in _fastrom_block0.values: y = _fastrom_block0.values["y"]
 
 The templates name the members of `runtime.RUNTIME`, `BranchBlock` and `Loop` as text.
 """
@@ -36,7 +36,7 @@ from .source import FUTURE_FLAGS, definition
 RUNTIME_NAME = "_fastrom_"  # a builtin of the sandbox
 RESULT = "_result_"
 RETURNED = "_returned_"
-UNMERGED = "_own"  # the prefix of those that hold blocks, loops and their items
+UNMERGED = "_fastrom_block"  # the prefix of those that hold blocks, loops and their items
 
 SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
 COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)

@@ -230,3 +230,13 @@ def test_too_many_picks_that_are_written_to_later_are_refused():
 
     with pytest.raises(fastrom.InputError, match="write to it inside the branch, or pick a copy"):
         require_same(function)
+
+
+def test_a_private_name_is_merged_like_any_other():
+    def function(x):
+        _owner = x[1]
+        if x[0] > HOT:
+            _owner = 2 * x[1]
+        return x * _owner
+
+    require_same(function)
