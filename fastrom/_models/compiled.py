@@ -1,4 +1,8 @@
-"""Models whose physics is one kernel over a list of cells."""
+"""Models whose physics is one Numba kernel over a list of cells, as in `fastrom.problems`.
+
+The kernel gives the velocity on its cells' rows, and the entries of those rows of df/dx. The full
+model is the sample that holds every cell, so the physics is written once.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -10,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from fastrom._support import checks
 from fastrom._support.batch import Batch, Operation
 from fastrom._support.errors import InputError
 from fastrom._support.jit import bind, fill, kernel, multiply_sparse, unsigned
@@ -20,9 +23,12 @@ from fastrom._support.memory import require_memory
 from .base import Model
 from .sample import Part, PullBack, Sample, Start, restrict
 
+# Building an initial state takes three arrays of eight bytes for each unknown.
+BYTES_PER_INITIAL_UNKNOWN = 24
+
 
 class Cells(NamedTuple):
-    """Cell numbers, and the Jacobian's pattern on their rows, with columns within the stencil."""
+    """Some cells, and the Jacobian's CSR pattern on their rows, with columns within the stencil."""
 
     numbers: np.ndarray
     indptr: np.ndarray
@@ -30,12 +36,17 @@ class Cells(NamedTuple):
 
 
 class CellKernel(NamedTuple):
-    """`function(*arguments(mus), states, velocities, jacobian_entries)` fills the last two."""
+    """A model's kernel on some cells, and a function of the mus that gives its first arguments.
+
+    `function(*arguments(mus), states, velocities, jacobian_entries)` reads the states,
+    (member, stencil), and fills the velocities, (member, row), and the entries, (member, entry).
+    """
 
     function: Any
     arguments: Callable[[np.ndarray], tuple[Any, ...]]
 
     def __call__(self, batch: Batch, *arrays: np.ndarray) -> Operation:
+        """Bind the kernel to its last three arrays. Its first arguments follow the batch's mus."""
         arguments = self.arguments(batch.mus)
 
         def renew() -> None:
@@ -48,17 +59,17 @@ class CellKernel(NamedTuple):
 
 
 class CompiledModel(Model):
-    """The full model is the sample that holds every cell, so the physics is written once."""
+    """A model that a subclass defines by a kernel, its Jacobian's pattern and a uniform start."""
 
     n_dofs: int
     is_compiled = True
-    _uniform_start: tuple[float, ...]
+    _uniform_start: tuple[float, ...]  # each channel's initial value, for every cell and every mu
 
     def __init_subclass__(cls) -> None:
-        replaced = {"initial_state", "velocity", "jacobian"} & set(vars(cls))
-        if replaced:
+        overridden = {"initial_state", "velocity", "jacobian"} & set(vars(cls))
+        if overridden:
             raise InputError(
-                f"{cls.__name__} overrides {min(replaced)}, which the compiled solvers would "
+                f"{cls.__name__} overrides {min(overridden)}, which the compiled solvers would "
                 "ignore; wrap the changed functions in fastrom.FunctionModel instead"
             )
 
@@ -81,36 +92,49 @@ class CompiledModel(Model):
         self, mu: np.ndarray, n_dofs: int | None, rows: np.ndarray | None = None
     ) -> np.ndarray:
         if rows is None:
-            require_memory(24 * self.n_dofs, f"a state of {self!r}", "use a coarser grid")
+            n_bytes = BYTES_PER_INITIAL_UNKNOWN * self.n_dofs
+            require_memory(n_bytes, f"a state of {self!r}", "use a coarser grid")
             rows = np.arange(self.n_dofs)
         return np.array(self._uniform_start)[rows % self.n_channels]
 
     def start_on(self, n_dofs: int, part: Part) -> Start:
-        state = self.initial_rows(
-            np.empty(0), None, None if part.sums is not None else part.stencil
+        """The initial state on `part`, computed once, since it does not depend on mu."""
+        any_mu = np.empty(0)
+        if part.sums is None:
+            values = self.initial_rows(any_mu, n_dofs=None, rows=part.stencil)
+        else:
+            values = part.of(self.initial_rows(any_mu, n_dofs=None))
+        return Start(
+            value=lambda case: values,
+            exact_derivatives=lambda case: np.zeros((case.mu.size, values.size)),
         )
-        values = state if part.sums is None else part.of(state)
-        return Start(lambda case: values, lambda case: np.zeros((case.mu.size, values.size)))
 
     def velocity(
         self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
     ) -> np.ndarray:
-        return self._evaluate(x, t, mu, u)[0]
+        velocity, _ = self.evaluate_full(x, t, mu, u)
+        return velocity
 
     def jacobian(
         self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
     ) -> sp.csr_matrix:
-        return self._evaluate(x, t, mu, u)[1]().copy()
+        _, jacobian = self.evaluate_full(x, t, mu, u)
+        return jacobian().copy()
 
-    def _evaluate(
-        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None
-    ) -> tuple[np.ndarray, Operation]:
-        batch = Batch.of(self.checked_mu(mu), checks.number(t, "t"), self.checked_inputs(u))
-        state = checks.vector(x, "x", self.n_dofs)[None]
-        out = np.empty_like(state)
-        evaluate, jacobian = self.bind_full(batch, state, out, np.empty(0))
-        evaluate()
-        return out[0], jacobian
+    def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        if cells is None:
+            return self._full_sample
+        return self._sample_on(layout, cells)
+
+    def bind_full(
+        self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
+    ) -> tuple[Operation, Operation]:
+        pattern = self._pattern
+        entries = np.zeros(pattern.nnz)
+        jacobian = sp.csr_matrix((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+        # The kernel writes straight into the matrix.
+        evaluate = self._full_sample.kernel(batch, state, out, jacobian.data[None])
+        return evaluate, lambda: jacobian
 
     @cached_property
     def _pattern(self) -> sp.csr_matrix:
@@ -120,27 +144,15 @@ class CompiledModel(Model):
         return pattern
 
     @cached_property
-    def _whole(self) -> "CellSample":
+    def _full_sample(self) -> "CellSample":
         layout = self.layout(self.n_dofs)
-        return self._cell_sample(layout, np.arange(layout.n_cells))
+        return self._sample_on(layout, np.arange(layout.n_cells))
 
-    def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
-        return self._whole if cells is None else self._cell_sample(layout, cells)
-
-    def _cell_sample(self, layout: Layout, numbers: np.ndarray) -> "CellSample":
-        rows = layout.rows_of(numbers)
+    def _sample_on(self, layout: Layout, cell_numbers: np.ndarray) -> "CellSample":
+        rows = layout.rows_of(cell_numbers)
         stencil, pattern = restrict(self._pattern, rows)
-        cells = Cells(*map(unsigned, (numbers, pattern.indptr, pattern.indices)))
+        cells = Cells(unsigned(cell_numbers), unsigned(pattern.indptr), unsigned(pattern.indices))
         return CellSample(rows, Part(stencil), cells, self._kernel(cells))
-
-    def bind_full(
-        self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
-    ) -> tuple[Operation, Operation]:
-        pattern = self._pattern
-        matrix = sp.csr_matrix(
-            (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape
-        )
-        return self._whole.kernel(batch, state, out, matrix.data[None]), lambda: matrix
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self.settings()), ()
@@ -152,6 +164,12 @@ class CompiledModel(Model):
 
 @dataclass(frozen=True)
 class CellSample(Sample):
+    """The rows of some cells of a `CompiledModel`.
+
+    The model's kernel gives f and these rows' entries of df/dx. A second kernel multiplies the
+    entries by the directions.
+    """
+
     rows: np.ndarray
     part: Part
     cells: Cells
@@ -165,9 +183,12 @@ class CellSample(Sample):
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:
-        values = np.zeros((len(batch.mus), self.cells.indices.size))
-        tangents = bind(_apply_jacobian, batch.active, *self.cells[1:], values, states, out)
-        return [self.kernel(batch, states[0], out[0], values)] + [tangents] * (len(states) > 1)
+        cells = self.cells
+        entries = np.zeros((len(batch.mus), cells.indices.size))
+        jvps = bind(_fill_jvps, batch.active, cells.indptr, cells.indices, entries, states, out)
+        evaluate = self.kernel(batch, states[0], out[0], entries)
+        has_directions = len(states) > 1
+        return [evaluate, jvps] if has_directions else [evaluate]
 
     def bind_values(
         self,
@@ -177,55 +198,73 @@ class CellSample(Sample):
         scales: np.ndarray,
         transposed: bool,
     ) -> tuple[list[Operation], PullBack | None]:
-        values = np.zeros((len(batch.mus), self.cells.indices.size))
-        pull_back = partial(bind, _apply_transposed, batch.active, *self.cells[1:], values)
-        return [self.kernel(batch, states[0], out[0], values)], pull_back if transposed else None
+        cells = self.cells
+        entries = np.zeros((len(batch.mus), cells.indices.size))
+        evaluate = self.kernel(batch, states[0], out[0], entries)
+        if not transposed:
+            return [evaluate], None
+        pull_back = partial(bind, _fill_vjps, batch.active, cells.indptr, cells.indices, entries)
+        return [evaluate], pull_back
 
 
 @kernel
-def _apply_transposed(
+def _fill_jvps(
     active: np.ndarray,
     indptr: np.ndarray,
     indices: np.ndarray,
-    values: np.ndarray,
-    left: np.ndarray,
-    products: np.ndarray,
-) -> None:
-    for b in range(active.size):
-        if active[b]:
-            entries, result = values[b], products[b]
-            fill(0.0, result)
-            for row in range(left.shape[1]):
-                factor = left[b, row]
-                for k in range(indptr[row], indptr[row + 1]):
-                    result[indices[k]] += factor * entries[k]
-
-
-@kernel
-def _apply_jacobian(
-    active: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
+    jacobian_entries: np.ndarray,
     states: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for b in range(active.size):
-        if not active[b]:
+    """For each active member and each direction j >= 1, out[j] = (df/dx) states[j]."""
+    for member in range(active.size):
+        if not active[member]:
             continue
-        entries, j = values[b], 1
+        entries = jacobian_entries[member]
+        j = 1
         # Three directions share each pass over the pattern, and hide each other's latency.
         while j + 3 <= len(states):
-            x0, x1, x2 = states[j, b], states[j + 1, b], states[j + 2, b]
-            y0, y1, y2 = out[j, b], out[j + 1, b], out[j + 2, b]
-            for row in range(y0.size):
-                s0 = s1 = s2 = 0.0
+            direction0 = states[j, member]
+            direction1 = states[j + 1, member]
+            direction2 = states[j + 2, member]
+            jvp0 = out[j, member]
+            jvp1 = out[j + 1, member]
+            jvp2 = out[j + 2, member]
+            for row in range(jvp0.size):
+                sum0 = 0.0
+                sum1 = 0.0
+                sum2 = 0.0
                 for k in range(indptr[row], indptr[row + 1]):
-                    value, column = entries[k], indices[k]
-                    s0 += value * x0[column]
-                    s1 += value * x1[column]
-                    s2 += value * x2[column]
-                y0[row], y1[row], y2[row] = s0, s1, s2
+                    entry = entries[k]
+                    column = indices[k]
+                    sum0 += entry * direction0[column]
+                    sum1 += entry * direction1[column]
+                    sum2 += entry * direction2[column]
+                jvp0[row] = sum0
+                jvp1[row] = sum1
+                jvp2[row] = sum2
             j += 3
         for rest in range(j, len(states)):
-            multiply_sparse(indptr, indices, entries, states[rest, b], out[rest, b])
+            multiply_sparse(indptr, indices, entries, states[rest, member], out[rest, member])
+
+
+@kernel
+def _fill_vjps(
+    active: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    jacobian_entries: np.ndarray,
+    left: np.ndarray,
+    vjps: np.ndarray,
+) -> None:
+    """For each active member, the vector-Jacobian product vjps = (df/dx)^T left."""
+    for member in range(active.size):
+        if not active[member]:
+            continue
+        entries = jacobian_entries[member]
+        vjp = vjps[member]
+        fill(0.0, vjp)
+        for row in range(left.shape[1]):
+            factor = left[member, row]
+            for k in range(indptr[row], indptr[row + 1]):
+                vjp[indices[k]] += factor * entries[k]

@@ -1,14 +1,18 @@
-"""A model made of plain functions."""
+"""`FunctionModel`: a model made of a user's plain functions.
+
+`user_calls` calls them safely, `differences` supplies a Jacobian that the user did not give, and
+`function_sample` evaluates them for a reduced model.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from fastrom._support import checks
 from fastrom._support.batch import Batch, Operation
@@ -18,18 +22,18 @@ from fastrom._support.layout import Layout, checked_grid
 from fastrom._support.mesh import as_mesh
 
 from . import differences
+from .arguments import checked_fields, checked_outputs, require_function
 from .base import Model
-from .function_sample import FunctionSample
+from .function_sample import FunctionSample, sampled_functions
 from .names import Names
-from .outputs import checked_outputs, outputs_sample
+from .outputs import outputs_sample
 from .sample import Case, Part, Sample, restrict
-from .user_calls import Caller, arguments_of, for_active_members
-
-Function = Callable[..., Any]
-LARGEST_DENSE_DIFFERENCE = 2000
+from .user_calls import Caller, Function, arguments_of, for_active_members
 
 
 class Functions(NamedTuple):
+    """The user's functions that can be traced, as they were passed."""
+
     velocity: Function
     initial_state: Function
     outputs: Any  # a function, a CSR matrix or None
@@ -110,32 +114,39 @@ class FunctionModel(Model):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        required = {"velocity": velocity, "initial_state": initial_state}
-        for name, function in (required | {"jacobian": jacobian, "sampled": sampled}).items():
-            if not callable(function) and (name in required or function is not None):
-                raise InputError(f"{name} must be a function, got {function!r:.80}; wrap it in one")
-        if sampled is not None and sparsity is None:
-            raise InputError("sampled needs the stencil of each row; pass sparsity as well")
-        self._user_jacobian, self._user_sampled = jacobian, sampled
+        require_function(velocity, "velocity")
+        require_function(initial_state, "initial_state")
+        if jacobian is not None:
+            require_function(jacobian, "jacobian")
+        if sampled is not None:
+            require_function(sampled, "sampled")
+            if sparsity is None:
+                raise InputError("sampled needs the stencil of each row; pass sparsity as well")
+        self._user_jacobian = jacobian
+        self._user_sampled = sampled
         self._caller = Caller()
-        self._precision: float | None = None
-        self.has_given_jacobian, self.uses_differences = jacobian is not None, jacobian is None
+        self._measured_precision: float | None = None
+        self.has_given_jacobian = jacobian is not None
+        self.uses_differences = jacobian is None
         self.can_sample = sampled is not None
-        self.grid, self.n_channels = checked_grid(grid), checks.integer(n_channels, "n_channels")
+
+        self.grid = checked_grid(grid)
+        self.n_channels = checks.integer(n_channels, "n_channels")
         self.channels_first = bool(channels_first)
         if self.grid is not None:
             self.n_dofs = math.prod(self.grid) * self.n_channels
-        if not isinstance(fields, Mapping | None):
-            raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
-        self.fields, self.mesh = dict(fields or {}), None if mesh is None else as_mesh(mesh)
-        self.mass = None if mass is None else self._square(mass, "mass")
-        self.sparsity = None if sparsity is None else self._square(sparsity, "sparsity")
+        self.fields = checked_fields(fields)
+        self.mesh = None if mesh is None else as_mesh(mesh)
+
+        self.mass = None if mass is None else self._accept_square(mass, "mass")
+        self.sparsity = None if sparsity is None else self._accept_square(sparsity, "sparsity")
         if self.sparsity is not None:
             self.sparsity.data[:] = 1.0  # Stored zeros count.
+
         self.declare(Names.checked(parameters, input_names, output_names), n_parameters, n_inputs)
         self.functions = Functions(velocity, initial_state, checked_outputs(outputs))
         if self.n_dofs is not None:
-            self.outputs(self.layout(self.n_dofs).n_dofs)  # validates both
+            self.outputs(self.n_dofs)  # This checks the layout and the outputs against that size.
 
     @staticmethod
     def from_ivp(fun: Function, y0: Any, jac: Any = None, **options: Any) -> "FunctionModel":
@@ -165,7 +176,8 @@ class FunctionModel(Model):
         """
         from .adapters import ivp_functions
 
-        return FunctionModel(*ivp_functions(fun, y0, jac), **options)
+        velocity, initial_state, jacobian = ivp_functions(fun, y0, jac)
+        return FunctionModel(velocity, initial_state, jacobian, **options)
 
     @staticmethod
     def from_pymor(model: Any, **options: Any) -> "FunctionModel":
@@ -192,12 +204,9 @@ class FunctionModel(Model):
         from .adapters import PymorFunctions
 
         wrapped = PymorFunctions(model, options.get("n_inputs"))
-        return FunctionModel(
-            wrapped.velocity,
-            wrapped.initial_state,
-            wrapped.jacobian if wrapped.has_jacobian() else None,
-            **wrapped.options | options,
-        )
+        jacobian = wrapped.jacobian if wrapped.has_jacobian() else None
+        options = wrapped.options | options
+        return FunctionModel(wrapped.velocity, wrapped.initial_state, jacobian, **options)
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
         mu = self.checked_mu(mu)
@@ -210,13 +219,18 @@ class FunctionModel(Model):
     def velocity(
         self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None
     ) -> np.ndarray:
-        return self._velocity(*self._arguments(x, t, mu, u))
+        batch = self.checked_batch(t, mu, u)
+        state = checks.vector(x, "x", self.n_dofs)
+        return self._velocity(arguments_of(batch, member=0), state)
 
     def jacobian(self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None = None) -> Any:
-        state, *rest = self._arguments(x, t, mu, u)
-        if not self.has_given_jacobian:
-            self.precision(state, Case(rest[1], rest[0], *rest[2:]))
-        matrix = self._jacobian(np.zeros(state.size), self.layout(state.size), state, *rest)
+        batch = self.checked_batch(t, mu, u)
+        state = checks.vector(x, "x", self.n_dofs)
+        arguments = arguments_of(batch, member=0)
+        if self.uses_differences:
+            self._measure_precision(arguments, state)
+        unknown_scales = np.zeros(state.size)
+        matrix = self._jacobian(arguments, state, unknown_scales, self.layout(state.size))
         return sp.csr_matrix(matrix) if isinstance(matrix, np.ndarray) else matrix
 
     @property
@@ -226,104 +240,101 @@ class FunctionModel(Model):
     def __repr__(self) -> str:
         return f"FunctionModel({self.name})"
 
-    def _square(self, value: Any, name: str) -> sp.csr_matrix:
-        matrix = checks.sparse_matrix(value, name, (self.n_dofs,) * 2 if self.n_dofs else None)
-        self.n_dofs = self.layout(matrix.shape[0]).n_dofs
-        return matrix
-
-    def _arguments(
-        self, x: ArrayLike, t: float, mu: ArrayLike, u: ArrayLike | None
-    ) -> tuple[Any, ...]:
-        batch = Batch.of(self.checked_mu(mu), checks.number(t, "t"), self.checked_inputs(u))
-        return checks.vector(x, "x", self.n_dofs), *arguments_of(batch, 0)
-
-    def _velocity(self, x: np.ndarray, *rest: Any) -> np.ndarray:
-        return self._caller.vector(self.functions.velocity, "velocity", x.size, x, *rest)
-
-    @cached_property
-    def _colours(self) -> np.ndarray:
-        return colour_columns(self.sparsity)
-
-    def precision(self, x: np.ndarray, case: Case) -> float:
-        if self._precision is None:
-            rest = arguments_of(Batch.of(*case[:3]), 0)
-            try:
-                self._precision = differences.measure_precision(
-                    lambda y: self._velocity(y, *rest), x
-                )
-            except Exception:  # The solve reports it, with its step.
-                return differences.DOUBLE
-        return self._known_precision()
-
-    def outputs(self, n_dofs: int) -> Sample | None:
-        return outputs_sample(
-            self.functions.outputs, self.layout(n_dofs), self._caller, self._known_precision
-        )
-
-    def _known_precision(self) -> float:
-        return max(self._precision or differences.DOUBLE, self._caller.coarsest)
-
-    def _jacobian(self, scales: np.ndarray, layout: Layout, x: np.ndarray, *rest: Any) -> Any:
-        if self._user_jacobian is not None:
-            return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, *rest)
-        function, precision = lambda y: self._velocity(y, *rest), self._known_precision()
-        steps = differences.steps_for(x, scales, layout.quantities(), precision)
-        by_colours = partial(
-            differences.by_colours, function, x, steps, not scales.any(), precision
-        )
-        if self.sparsity is not None:
-            return by_colours(self.sparsity, self._colours)
-        if x.size > LARGEST_DENSE_DIFFERENCE:
-            action = partial(differences.directional, function, x.copy(), function(x), steps=steps)
-            return LinearOperator((x.size, x.size), lambda v: action(v.ravel()), dtype=float)
-        dense = by_colours(None, np.arange(x.size))
-        return sp.csr_matrix(dense) if 10 * np.count_nonzero(dense) < dense.size else dense
-
     def bind_full(
         self, batch: Batch, state: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> tuple[Operation, Operation]:
         layout = self.layout(state.shape[1])
 
-        def velocity(b: int) -> None:
-            out[b] = self._velocity(state[b], *arguments_of(batch, b))
+        def velocity(member: int) -> None:
+            out[member] = self._velocity(arguments_of(batch, member), state[member])
 
-        def jacobian(b: int) -> Any:
-            return self._jacobian(scales, layout, state[b], *arguments_of(batch, b))
+        def jacobian(member: int) -> Any:
+            return self._jacobian(arguments_of(batch, member), state[member], scales, layout)
 
-        return partial(for_active_members, batch, velocity), partial(
-            for_active_members, batch, jacobian
+        return (
+            partial(for_active_members, batch, velocity),
+            partial(for_active_members, batch, jacobian),
         )
 
     def sample(self, layout: Layout, cells: np.ndarray | None) -> Sample:
+        """The user's functions on every row, or those that `sampled` gives for `cells`."""
         if cells is None:
             rows = np.arange(layout.n_dofs)
-            return self._sample(layout, rows, rows, self.functions.velocity, self._user_jacobian)
-        if self._user_sampled is None or self.sparsity is None:
+            stencil = rows
+            velocity = self.functions.velocity
+            jacobian = self._user_jacobian
+        elif self._user_sampled is None or self.sparsity is None:
             raise InputError(
                 f"{self!r} cannot be evaluated on a few rows, so sampling would save nothing; "
                 "pass sampled= and sparsity= to FunctionModel"
             )
-        rows = layout.rows_of(cells)
-        reach = self.sparsity if self.mass is None else self.sparsity + abs(self.mass)
-        stencil, _ = restrict(reach, rows)
-        functions = self._user_sampled(rows.copy(), stencil.copy())
-        pair = functions if isinstance(functions, tuple) else (functions, None)
-        if len(pair) != 2 or not callable(pair[0]):
-            raise InputError(
-                f"sampled returned {functions!r:.80}; return a velocity function, or a pair of "
-                "it and its Jacobian function"
-            )
-        return self._sample(layout, rows, stencil, *pair)
-
-    def _sample(
-        self,
-        layout: Layout,
-        rows: np.ndarray,
-        stencil: np.ndarray,
-        velocity: Function,
-        jacobian: Function | None,
-    ) -> Sample:
-        quantities = layout.quantity_of(stencil)
+        else:
+            rows = layout.rows_of(cells)
+            pattern = self.sparsity if self.mass is None else self.sparsity + abs(self.mass)
+            stencil, _ = restrict(pattern, rows)
+            velocity, jacobian = sampled_functions(self._user_sampled, rows, stencil)
         return FunctionSample(
-            rows, Part(stencil), quantities, self._caller, velocity, jacobian, self._known_precision
+            rows=rows,
+            part=Part(stencil),
+            quantities=layout.quantity_of(stencil),
+            caller=self._caller,
+            function=velocity,
+            jacobian=jacobian,
+            precision=self._known_precision,
+            name="velocity",
         )
+
+    def outputs(self, n_dofs: int) -> Sample | None:
+        layout = self.layout(n_dofs)
+        return outputs_sample(self.functions.outputs, layout, self._caller, self._known_precision)
+
+    def precision(self, x: np.ndarray, case: Case) -> float:
+        if self._measured_precision is None:
+            batch = Batch.of(case.mu, case.time, case.inputs)
+            self._measure_precision(arguments_of(batch, member=0), x)
+        if self._measured_precision is None:  # The velocity fails here.
+            return differences.DOUBLE
+        return self._known_precision()
+
+    def _accept_square(self, value: Any, name: str) -> sp.csr_matrix:
+        """A checked matrix, (unknown, unknown). If nothing has fixed `n_dofs` yet, it does."""
+        shape = (self.n_dofs, self.n_dofs) if self.n_dofs else None
+        matrix = checks.sparse_matrix(value, name, shape)
+        self.n_dofs = self.layout(matrix.shape[0]).n_dofs
+        return matrix
+
+    # Below, `arguments` are what the user's functions take after x, from `arguments_of`.
+
+    def _velocity(self, arguments: tuple[Any, ...], x: np.ndarray) -> np.ndarray:
+        return self._caller.vector(self.functions.velocity, "velocity", x.size, x, *arguments)
+
+    def _jacobian(
+        self, arguments: tuple[Any, ...], x: np.ndarray, scales: np.ndarray, layout: Layout
+    ) -> Any:
+        """The user's Jacobian, or else one from finite differences."""
+        if self._user_jacobian is not None:
+            return self._caller.jacobian(self._user_jacobian, (x.size, x.size), x, *arguments)
+        return differences.jacobian(
+            partial(self._velocity, arguments),
+            x,
+            scales=scales,
+            quantities=layout.quantities(),
+            precision=self._known_precision(),
+            pattern=self.sparsity,
+            colours=self._colours,
+        )
+
+    @cached_property
+    def _colours(self) -> np.ndarray | None:
+        return None if self.sparsity is None else colour_columns(self.sparsity)
+
+    def _measure_precision(self, arguments: tuple[Any, ...], x: np.ndarray) -> None:
+        """Measure the velocity's round-off near x, unless that has been done."""
+        if self._measured_precision is None:
+            velocity = partial(self._velocity, arguments)
+            with suppress(Exception):  # The solve reports it, with its step.
+                self._measured_precision = differences.measure_precision(velocity, x)
+
+    def _known_precision(self) -> float:
+        """The velocity's round-off, from any measurement and from the types that it returned."""
+        return max(self._measured_precision or differences.DOUBLE, self._caller.round_off)

@@ -7,7 +7,7 @@ from fastrom._support.errors import InputError
 
 
 class Names(NamedTuple):
-    """Each is empty if those have no names."""
+    """The names of a model's parameters, inputs and outputs. A group without names is empty."""
 
     parameters: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
@@ -15,36 +15,47 @@ class Names(NamedTuple):
 
     @staticmethod
     def checked(parameters: Any = None, inputs: Any = None, outputs: Any = None) -> "Names":
-        given = {"parameters": parameters, "input_names": inputs, "output_names": outputs}
-        names = Names(*(_checked(value, what) for what, value in given.items()))
-        everything = [name for group in names for name in group]
-        if twice := [name for name in everything if everything.count(name) > 1]:
-            raise InputError(f"the name {twice[0]!r} is given twice; make each one different")
+        """Names from a user's arguments. All must differ, also between the groups."""
+        names = Names(
+            _checked_group(parameters, "parameters"),
+            _checked_group(inputs, "input_names"),
+            _checked_group(outputs, "output_names"),
+        )
+        all_names = names.parameters + names.inputs + names.outputs
+        for name in all_names:
+            if all_names.count(name) > 1:
+                raise InputError(f"the name {name!r} is given twice; make each one different")
         return names
 
     def of_outputs(self, count: int) -> list[str]:
-        if self.outputs and len(self.outputs) != count:
+        """A name for each of `count` outputs. Those without names are numbered."""
+        if not self.outputs:
+            return [f"output {i}" for i in range(count)]
+        if len(self.outputs) != count:
             raise InputError(
                 f"output_names has {len(self.outputs)} names, but there are {count} outputs; give "
                 "one for each"
             )
-        return list(self.outputs) or [f"output {i}" for i in range(count)]
+        return list(self.outputs)
 
 
-def _checked(value: Any, what: str) -> tuple[str, ...]:
+def _checked_group(value: Any, argument: str) -> tuple[str, ...]:
     if value is None:
         return ()
-    names = tuple(value) if isinstance(value, list | tuple) else (None,)
-    if not all(isinstance(name, str) and name and name.isprintable() for name in names):
-        raise InputError(f"{what} must be a list of names, as in ('a', 'b'); got {value!r:.80}")
-    return names
+    if not isinstance(value, list | tuple) or not all(map(_is_name, value)):
+        raise InputError(f"{argument} must be a list of names, as in ('a', 'b'); got {value!r:.80}")
+    return tuple(value)
 
 
-def counted(names: tuple[str, ...], count: int | None, what: str) -> Any:
-    """How many there are, from their names or their count or both."""
-    if names and count not in (None, len(names)):
-        raise InputError(f"{what}={count}, but there are {len(names)} names; make them agree")
-    return len(names) or count
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and value != "" and value.isprintable()
+
+
+def agreed_count(names: tuple[str, ...], count: int | None, argument: str) -> int:
+    """The number of `names`. A `count` that the user also gave must agree with it."""
+    if count not in (None, len(names)):
+        raise InputError(f"{argument}={count}, but there are {len(names)} names; make them agree")
+    return len(names)
 
 
 def in_order(value: Any, names: tuple[str, ...], what: str) -> Any:

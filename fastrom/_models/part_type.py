@@ -20,9 +20,11 @@ class PartType(NamedTuple):
 
     @staticmethod
     def of(part: Any) -> "PartType":
+        """The type of an array, a number or a list, as the simulator returned it."""
         if isinstance(part, np.ndarray):
+            holder: Holder = "Fortran array" if part.flags.fnc else "array"
             masked = part.copy() if isinstance(part, np.ma.MaskedArray) else None
-            return PartType(part.dtype, "Fortran array" if part.flags.fnc else "array", masked)
+            return PartType(part.dtype, holder, masked)
         values = np.asarray(part)
         if isinstance(part, np.generic):
             return PartType(values.dtype, "NumPy scalar")
@@ -50,7 +52,7 @@ class PartType(NamedTuple):
             return None
         return np.ma.getmaskarray(self.masked)
 
-    def holding(self, values: np.ndarray) -> "PartType":
+    def widened_for(self, values: np.ndarray) -> "PartType":
         """This type, or its double-precision form if it would round `values`."""
         if self.dtype == values.dtype or np.array_equal(self._rounded(values), values):
             return self
@@ -60,7 +62,7 @@ class PartType(NamedTuple):
         """A new part of this type, from an array in double precision."""
         part = self._rounded(values)
         if self.masked is not None:
-            np.copyto(part, self.masked.data, "unsafe", where=markers(self.masked))
+            np.copyto(part, self.masked.data, casting="unsafe", where=markers(self.masked))
             return np.ma.array(
                 part,
                 mask=np.copy(self.masked.mask),
@@ -80,8 +82,20 @@ class PartType(NamedTuple):
         if self.dtype.kind == "b":
             values = values > 0.5
         elif self.is_whole:
-            values = np.rint(values).clip(np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+            limits = np.iinfo(self.dtype)
+            values = np.rint(values).clip(limits.min, limits.max)
         return np.array(values, self.dtype, order="F" if self.holder == "Fortran array" else "C")
+
+
+PartTypes = tuple[PartType, ...]  # one for each part of a state
+
+
+def in_floats(types: PartTypes) -> PartTypes:
+    """`types`, with float64 in the place of booleans and integers."""
+    return tuple(
+        part_type._replace(dtype=np.dtype(float)) if part_type.is_whole else part_type
+        for part_type in types
+    )
 
 
 def markers(part: np.ma.MaskedArray) -> np.ndarray:

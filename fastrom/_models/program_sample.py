@@ -1,4 +1,4 @@
-"""Some outputs of a program, evaluated on just the part of the state that they read."""
+"""The sample of a traced model: some outputs of a program, on just the part that they read."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from fastrom._models.sample import Part, PullBack, Sample
 from fastrom._programs.codegen import DERIVATIVES
 from fastrom._programs.folding import folded
 from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_derivatives
@@ -17,58 +16,82 @@ from fastrom._support.jit import bind
 from fastrom._support.layout import Layout
 
 from .parameter_derivatives import nudged
+from .sample import Part, PullBack, Sample
 
-LARGEST_REGROUPED, WORTH_NARROWING = 200_000, 0.8
+LARGEST_REGROUPED = 200_000  # operations in a program
+WORTH_NARROWING = 0.8  # A narrowed part must have at most this share of the entries.
+TIME_SLOT = 1  # of every program
 
 
 @dataclass(frozen=True)
 class ProgramSample(Sample):
+    """Rows that a program gives, with exact derivatives. Its states are the entries of `part`."""
+
     rows: np.ndarray
     part: Part
     program: Program
-    native: Native | None = None
+    native: Native | None = None  # its machine code; without that, it is always interpreted
     can_transpose = True
 
     @staticmethod
     def of_rows(
         program: Program, rows: np.ndarray, needed: np.ndarray, layout: Layout | None = None
     ) -> "ProgramSample":
-        """`needed` are unknowns that the stencil must start with. With a layout, it may compile."""
-        n_dofs, (program, sums) = program.n_states, folded(program.on_rows(rows))
+        """Cut a program on the whole state down to its outputs `rows`.
+
+        The stencil starts with the unknowns `needed`. With a layout, the sample may be compiled.
+        """
+        n_dofs = program.n_states
+        # Sums over many unknowns become further states, numbered from n_dofs.
+        program, sums = folded(program.on_rows(rows))
+        sum_states = np.arange(n_dofs, program.n_states)
+
         read = program.states_read()
-        stencil = np.concatenate([needed, np.setdiff1d(read[read < n_dofs], needed)])
-        added = np.arange(n_dofs, program.n_states)
-        program = program.on_states(np.r_[stencil, added])
-        program = program.regrouped() if program.ops.size <= LARGEST_REGROUPED else program
-        native = Native(program, np.r_[layout.cell_of(stencil), added]) if layout else None
+        neighbours = np.setdiff1d(read[read < n_dofs], needed)
+        stencil = np.concatenate([needed, neighbours])
+        program = program.on_states(np.r_[stencil, sum_states])
+        if program.ops.size <= LARGEST_REGROUPED:
+            program = program.regrouped()
+
+        native = None
+        if layout is not None:
+            native = Native(program, np.r_[layout.cell_of(stencil), sum_states])
         return ProgramSample(rows, Part(stencil, sums), program, native)
 
     @staticmethod
     def of_outputs(program: Program) -> "ProgramSample":
-        return ProgramSample.of_rows(
-            program, np.arange(program.outputs.size), np.empty(0, dtype=int)
-        )
+        """All outputs of a program, on the unknowns that they read."""
+        rows = np.arange(program.outputs.size)
+        return ProgramSample.of_rows(program, rows, needed=np.empty(0, dtype=int))
 
     def narrowed(self, n_dofs: int) -> Sample:
+        """These rows with every sum of two or more unknowns moved into the part, if that pays."""
         if self.part.sums is not None or self.native is None:
             return self
-        (program, sums), n, rows = folded(self.program, 1), self.program.n_states, self.rows.size
-        read = np.union1d(np.arange(rows), program.states_read())
-        if not isinstance(sums, sp.csr_matrix) or read.size > WORTH_NARROWING * n:
+        width = self.program.n_states
+        program, sums = folded(self.program, 1)
+        read = np.union1d(np.arange(self.rows.size), program.states_read())
+        if not isinstance(sums, sp.csr_matrix) or read.size > WORTH_NARROWING * width:
             return self
-        own, cells, stencil = read[read < n], self.native.cells, self.part.stencil
-        sums = sums[read[read >= n] - n]
+        kept = read[read < width]  # places in the old stencil
+        sums = sums[read[read >= width] - width]
+
         # A sum stands with the first cell that it reads.
-        cells = np.r_[cells[own], cells[sums.indices[np.minimum(sums.indptr[:-1], sums.nnz - 1)]]]
-        arrays = sums.data, stencil[sums.indices], sums.indptr
-        part = Part(stencil[own], sp.csr_matrix(arrays, (sums.shape[0], n_dofs)))
+        first_terms = sums.indices[np.minimum(sums.indptr[:-1], sums.nnz - 1)]
+        cells = np.r_[self.native.cells[kept], self.native.cells[first_terms]]
+
+        stencil = self.part.stencil
+        arrays = (sums.data, stencil[sums.indices], sums.indptr)
+        sums_of_unknowns = sp.csr_matrix(arrays, shape=(sums.shape[0], n_dofs))
+        part = Part(stencil[kept], sums_of_unknowns)
         program = program.on_states(read).regrouped()
         return ProgramSample(self.rows, part, program, Native(program, cells))
 
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:
-        return [bind_jets(self.program, self._fitted(batch), states, out, native=self.native)]
+        batch = self._without_unread_mus(batch)
+        return [bind_jets(self.program, batch, states, out, native=self.native)]
 
     def bind_values(
         self,
@@ -78,29 +101,46 @@ class ProgramSample(Sample):
         scales: np.ndarray,
         transposed: bool,
     ) -> tuple[list[Operation], PullBack | None]:
+        """The values. If `transposed`, they leave the partial derivatives for a reverse pass."""
         if not transposed:
             return self.bind(batch, states, out, scales), None
-        program, code = self.program, self.program.code
-        weights, values = np.tile(program.weights, (len(batch.mus), 1)), prepare(program, batch)
-        point = batch.active, batch.times, batch.inputs, states[0]
-        switch = self.native.switch(DERIVATIVES, batch) if self.native else NEVER
-        return [
-            bind(values_and_derivatives, code, weights, values, *point, out[0], switch)
-        ], partial(bind, pull_back, code, weights, np.zeros(program.n_slots), batch.active)
+        program = self.program
+        code = program.code
+        partials = np.tile(program.weights, (len(batch.mus), 1))  # (member, operand)
+        slots = prepare(program, batch)
+        switch = NEVER if self.native is None else self.native.switch(DERIVATIVES, batch)
+        evaluate = bind(
+            values_and_derivatives,
+            code,
+            partials,
+            slots,
+            batch.active,
+            batch.times,
+            batch.inputs,
+            states[0],
+            out[0],
+            switch,
+        )
+        adjoints = np.zeros(program.n_slots)
+        return [evaluate], partial(bind, pull_back, code, partials, adjoints, batch.active)
 
     def jets_by_mu(
         self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float
     ) -> np.ndarray:
-        out = np.zeros((*states.shape[:2], self.rows.size))
-        batch, states = replace(batch, mus=nudged(batch.mus)), states.copy()
+        batch = self._without_unread_mus(replace(batch, mus=nudged(batch.mus)))
+        states = states.copy()
         states[0] = nudged(states[0])
-        bind_jets(self.program, self._fitted(batch), states, out, by_mu=True)()
-        return out
+        jet = np.zeros((*states.shape[:2], self.rows.size))
+        fill_jet = bind_jets(self.program, batch, states, jet, by_mu=True)
+        fill_jet()
+        return jet
 
     @property
     def reads_time(self) -> bool:
-        return bool((self.program.operands == 1).any())
+        return bool((self.program.operands == TIME_SLOT).any())
 
-    def _fitted(self, batch: Batch) -> Batch:
-        """A matrix of outputs reads no parameters."""
-        return batch if self.program.n_parameters else replace(batch, mus=batch.mus[:, :0])
+    def _without_unread_mus(self, batch: Batch) -> Batch:
+        """The batch as the program takes it. A matrix of outputs has no slots for parameters."""
+        if self.program.n_parameters:
+            return batch
+        return replace(batch, mus=batch.mus[:, :0])

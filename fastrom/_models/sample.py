@@ -1,4 +1,9 @@
-"""Some rows of a model, and its initial state on what they depend on."""
+"""The sample: a model on a few of its rows, evaluated from only the unknowns that they read.
+
+Hyper-reduction keeps a few rows of the velocity. The unknowns that they read are their stencil. A
+row may also read a sum over much of the mesh, such as a mean. That sum is linear in the state, so
+the decoder can give it directly, as one more entry after the stencil. Together they are a `Part`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,79 +18,88 @@ from fastrom._support.batch import Batch, Operation
 
 from .parameter_derivatives import differentiate_by_parameters
 
-# Binds (left, products) to an operation that sets products = J^T left.
+# Takes `left`, (member, row), and `vjps`, (member, part). Returns an operation that sets the
+# vector-Jacobian products, vjps = (df/dx)^T left.
 PullBack = Callable[[np.ndarray, np.ndarray], Operation]
 
 
 class Case(NamedTuple):
-    """All that the initial state of a solve can depend on."""
+    """All that the initial state of a solve can depend on: mu, the first time and its inputs."""
 
     mu: np.ndarray
     time: float = 0.0
     inputs: np.ndarray = np.empty(0)
-    state: np.ndarray | None = None  # a consistent one, where that took a solve
+    state: np.ndarray | None = None  # a consistent initial state, where finding it took a solve
 
 
 class Part(NamedTuple):
     """A part of the state: some unknowns, and after them some sums over many."""
 
-    stencil: np.ndarray
-    sums: Sums | None = None
+    stencil: np.ndarray  # the numbers of the unknowns
+    sums: Sums | None = None  # (sum, unknown)
 
     @property
     def width(self) -> int:
-        return self.stencil.size + (0 if self.sums is None else self.sums.shape[0])
+        """The number of its entries."""
+        if self.sums is None:
+            return self.stencil.size
+        return self.stencil.size + self.sums.shape[0]
 
     def of(self, states: np.ndarray) -> np.ndarray:
-        """From an array with the unknowns on its first axis."""
-        own = states[self.stencil]
-        return (
-            own
-            if self.sums is None
-            else np.concatenate([own, (self.sums @ states).astype(own.dtype)])
-        )
+        """This part of whole states: (part, ...) from (unknown, ...)."""
+        on_stencil = states[self.stencil]
+        if self.sums is None:
+            return on_stencil
+        sums = (self.sums @ states).astype(on_stencil.dtype)
+        return np.concatenate([on_stencil, sums])
 
 
 @dataclass(frozen=True)
 class Start:
-    """The initial state on a part."""
+    """The initial state on a part, as a function of the case."""
 
-    value: Callable[[Case], np.ndarray]
+    value: Callable[[Case], np.ndarray]  # gives (part,)
     exact_derivatives: Callable[[Case], np.ndarray] | None = None
 
     def derivatives(self, case: Case) -> np.ndarray:
-        """(parameter, unknown)"""
+        """The derivatives by mu, (parameter, part). Without exact ones, they are differences."""
         if self.exact_derivatives is not None:
             return self.exact_derivatives(case)
         return differentiate_by_parameters(lambda mu: self.value(case._replace(mu=mu)), case.mu)
 
 
 class Sample(ABC):
-    """Some rows of a function of the state, evaluated from `part` alone.
+    """Some rows of a function f of the state, evaluated from `part` alone.
 
-    For a velocity, the stencil starts with `rows`.
+    f is the velocity or the outputs. For a velocity, the stencil starts with `rows`. A subclass
+    needs only `bind`; the other methods have defaults that it may improve on.
     """
 
     rows: np.ndarray
     part: Part
-    can_transpose: ClassVar[bool] = False
+    can_transpose: ClassVar[bool] = False  # whether `bind_values` can give a `PullBack`
 
     @abstractmethod
     def bind(
         self, batch: Batch, states: np.ndarray, out: np.ndarray, scales: np.ndarray
     ) -> list[Operation]:
-        """Operations that fill `out`, (1 + p, member, row), from `states`, (1 + p, member, part).
+        """Operations that evaluate f and its Jacobian-vector products, for each active member.
 
-        `states[0]` gives the value. The other p are directions, and give the Jacobian's action.
-        `scales` say how far each unknown varies, or are 0; finite differences need them.
+        states   (1 + p, member, part)   x, and then p directions v
+        out      (1 + p, member, row)    receives f(x), and then each (df/dx) v
+        scales   (part,)                 how far each entry varies, or 0; for finite differences
         """
 
     @property
     def reads_time(self) -> bool:
+        """Whether f may depend on t."""
         return True
 
     def narrowed(self, n_dofs: int) -> "Sample":
-        """For a velocity: with sums in the place of the neighbours, if its part is then smaller."""
+        """The same rows of a velocity on a smaller part, if there is one.
+
+        That part has weighted sums of a row's neighbours in the place of the neighbours themselves.
+        """
         return self
 
     def bind_values(
@@ -96,37 +110,45 @@ class Sample(ABC):
         scales: np.ndarray,
         transposed: bool,
     ) -> tuple[list[Operation], PullBack | None]:
-        """Operations for the values alone. If `transposed`, also what binds J^T at that point."""
+        """As `bind` with p = 0. If `transposed`, also the `PullBack` at the point evaluated."""
         return self.bind(batch, states, out, scales), None
 
     def jets_by_mu(
         self, batch: Batch, states: np.ndarray, scales: np.ndarray, precision: float
     ) -> np.ndarray:
-        """What `bind` gives if the last directions also move one parameter each."""
-        out = np.zeros((*states.shape[:2], self.rows.size))
-        batch.run(self.bind(batch, states, out, scales))
+        """The jet of f, (1 + p, member, row), if the last directions also move one parameter each.
 
-        def values(mu: np.ndarray) -> np.ndarray:
-            moved = replace(
-                batch, mus=np.tile(mu, (len(batch.mus), 1)), active=batch.active.copy(), errors={}
-            )
-            found = np.zeros_like(out[:1])
-            moved.run(self.bind(moved, states[:1], found, scales))
-            return found[0]
+        All members have the same mu. `precision` is the relative round-off of f.
+        """
+        jet = np.zeros((*states.shape[:2], self.rows.size))
+        batch.run(self.bind(batch, states, jet, scales))
 
-        if count := batch.mus.shape[1]:
-            out[-count:] += differentiate_by_parameters(values, batch.mus[0], precision, out[0])
-        return out
+        def values_at(mu: np.ndarray) -> np.ndarray:
+            mus = np.tile(mu, (len(batch.mus), 1))
+            moved = replace(batch, mus=mus, active=batch.active.copy(), errors={})
+            values = np.zeros_like(jet[:1])
+            moved.run(self.bind(moved, states[:1], values, scales))
+            return values[0]
+
+        n_parameters = batch.mus.shape[1]
+        if n_parameters:
+            by_mu = differentiate_by_parameters(values_at, batch.mus[0], precision, value=jet[0])
+            jet[-n_parameters:] += by_mu
+        return jet
 
 
 def restrict(pattern: sp.csr_matrix, rows: np.ndarray) -> tuple[np.ndarray, sp.csr_matrix]:
-    """The stencil of `rows`, and their part of `pattern` with columns numbered within it.
+    """The stencil of `rows`, and `pattern` cut down to (row, stencil).
 
-    Each row keeps its entries in their order, which compiled kernels rely on.
+    The stencil starts with `rows`. Each row keeps its entries in their order, which compiled
+    kernels rely on.
     """
-    part = pattern[rows]
-    stencil = np.concatenate([rows, np.setdiff1d(part.indices, rows)])
-    position = np.zeros(pattern.shape[1], dtype=np.int64)
-    position[stencil] = np.arange(stencil.size)
+    on_rows = pattern[rows]
+    neighbours = np.setdiff1d(on_rows.indices, rows)
+    stencil = np.concatenate([rows, neighbours])
+
+    place_in_stencil = np.zeros(pattern.shape[1], dtype=np.int64)
+    place_in_stencil[stencil] = np.arange(stencil.size)
+    columns = place_in_stencil[on_rows.indices]
     shape = (rows.size, stencil.size)
-    return stencil, sp.csr_matrix((part.data, position[part.indices], part.indptr), shape=shape)
+    return stencil, sp.csr_matrix((on_rows.data, columns, on_rows.indptr), shape=shape)

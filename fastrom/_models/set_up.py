@@ -1,4 +1,7 @@
-"""The parameters that a simulator is set up for, since `initial_state(mu)` may configure it."""
+"""A record of the parameters that a simulator is set up for.
+
+`initial_state(mu)` may configure the simulator, so a step at another mu must call it first.
+"""
 
 import inspect
 import threading
@@ -23,20 +26,25 @@ class SetUp:
         self._owner: Any = None
         self._mu = b""
 
-    def record(self, owner: Any, mu: np.ndarray | None) -> None:
-        """Note that `owner` has set the simulator up for `mu`. None stands for a failure."""
-        self._owner = None if mu is None else owner
-        self._mu = b"" if mu is None else mu.tobytes()
+    def record(self, owner: Any, mu: np.ndarray) -> None:
+        """Note that the model `owner` has set the simulator up for `mu`."""
+        self._owner = owner
+        self._mu = mu.tobytes()
+
+    def forget(self) -> None:
+        """Note that the simulator is not set up for any mu."""
+        self._owner = None
+        self._mu = b""
 
     def is_for(self, owner: Any, mu: np.ndarray) -> bool:
         return self._owner is owner and self._mu == mu.tobytes()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """In another process, the simulator has not been set up."""
+        """Pickle only the simulator, since in another process it has not been set up."""
         return _shared, (self.simulator,)
 
 
-_SET_UPS: WeakValueDictionary[int, SetUp] = WeakValueDictionary()
+_SET_UPS: WeakValueDictionary[int, SetUp] = WeakValueDictionary()  # by the simulator's id
 _LOCK = threading.Lock()
 
 
@@ -44,7 +52,7 @@ def _renew_locks() -> None:
     """Another thread may have been setting a simulator up, so each is set up again."""
     for set_up in _SET_UPS.values():
         set_up.lock = threading.RLock()
-        set_up.record(None, None)
+        set_up.forget()
 
 
 wait_at_fork(_LOCK)
@@ -52,8 +60,9 @@ after_fork(_renew_locks)
 
 
 def set_up_of(initial_state: Callable[..., Any]) -> SetUp:
-    """That of the function, or of the object whose method it is."""
-    return _shared(initial_state.__self__ if inspect.ismethod(initial_state) else initial_state)
+    """The shared record of this function, or of the object whose method it is."""
+    simulator = initial_state.__self__ if inspect.ismethod(initial_state) else initial_state
+    return _shared(simulator)
 
 
 def _shared(simulator: Any) -> SetUp:

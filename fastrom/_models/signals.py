@@ -1,4 +1,4 @@
-"""Input signals u(t)."""
+"""Input signals u(t), and the forms in which a user can pass them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,28 +12,33 @@ from fastrom._support.errors import InputError
 
 from .names import in_order
 
-LOST = 0.2  # of a signal's range: an excursion between two steps that is worth a warning
+# An excursion between two steps is worth a warning beyond this share of the signal's range.
+LARGEST_MISSED_EXCURSION = 0.2
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A function, samples joined by straight lines, or (without `times`) constant `values`."""
+    """The inputs u(t) of one solve, in one of three forms.
+
+    It is a `function` of t; or samples joined by straight lines, as `times` and `values`,
+    (time, input); or constant `values`, (input,).
+    """
 
     n_inputs: int
     function: Callable[[float], Any] | None = None
     times: np.ndarray | None = None
     values: np.ndarray | None = None
-    missed: str = ""  # what was lost in sampling it
+    missed: str = ""  # a warning on what was lost when `sampled` made this signal
 
     @property
     def is_constant(self) -> bool:
         return self.function is None and self.times is None
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """(time, input)"""
+        """The values at `times`, (time, input)."""
         if self.function is not None:
             distinct, places = np.unique(times, return_inverse=True)
-            return self._called(distinct.tolist())[places]
+            return self._call_at(distinct.tolist())[places]
         assert self.values is not None
         if self.times is None:
             return np.tile(self.values, (times.size, 1))
@@ -48,34 +53,44 @@ class Signal:
         return np.stack([np.interp(times, self.times, column) for column in self.values.T], axis=1)
 
     def sampled(self, times: np.ndarray) -> "Signal":
-        return Signal(self.n_inputs, None, times, self.at(times), self.passed_over(times, times[0]))
+        """This signal as samples at `times`."""
+        values = self.at(times)
+        missed = self.passed_over(times, start=times[0])
+        return Signal(self.n_inputs, times=times, values=values, missed=missed)
 
     def passed_over(self, times: np.ndarray, start: float) -> str:
-        """A sentence if the samples show something that reading them at `times` loses."""
+        """A warning if the samples have a peak that steps from `start` to `times` miss, or ""."""
         if self.times is None or self.values is None:
             return ""
-        read = np.unique(np.r_[start, times])
-        first, end = np.searchsorted(self.times, read[[0, -1]])
-        if first >= end or read.size < 2:
+        step_times = np.unique(np.r_[start, times])
+        first, end = np.searchsorted(self.times, step_times[[0, -1]])
+        if first >= end or step_times.size < 2:
             return ""
-        own, seen = self.values[first:end], self.at(read)
-        before = np.clip(np.searchsorted(read, self.times[first:end]) - 1, 0, read.size - 2)
-        ends = np.sort([seen[before], seen[before + 1]], axis=0)
-        beyond = np.abs(own - np.clip(own, ends[0], ends[1])) > LOST * self._ranges
-        for sample, i in np.argwhere(beyond)[:1]:
-            return (
-                f"u[{i}] reaches {own[sample, i]:g} at t = {self.times[first + sample]:g}, "
-                "between two "
-                "steps that do not see it; shorten the steps there, with dt or times"
-            )
-        return ""
+        sample_times = self.times[first:end]
+        samples = self.values[first:end]
+
+        # Each sample is compared with the values at the two ends of the step that it falls in.
+        step_values = self.at(step_times)
+        steps = np.clip(np.searchsorted(step_times, sample_times) - 1, 0, step_times.size - 2)
+        low, high = np.sort([step_values[steps], step_values[steps + 1]], axis=0)
+        excursions = np.abs(samples - np.clip(samples, low, high))
+        is_missed = excursions > LARGEST_MISSED_EXCURSION * self._ranges
+        if not is_missed.any():
+            return ""
+        sample, i = np.argwhere(is_missed)[0]
+        return (
+            f"u[{i}] reaches {samples[sample, i]:g} at t = {sample_times[sample]:g}, between two "
+            "steps that do not see it; shorten the steps there, with dt or times"
+        )
 
     @cached_property
     def _ranges(self) -> np.ndarray:
+        """The range of each input's samples, which is never below their round-off."""
         values = np.asarray(self.values)
         return np.ptp(values, axis=0) + 1e-12 * np.abs(values).max(axis=0)
 
-    def _called(self, times: list[float]) -> np.ndarray:
+    def _call_at(self, times: list[float]) -> np.ndarray:
+        """The function's checked values, (time, input)."""
         assert self.function is not None
         table = np.empty((len(times), self.n_inputs))
         for i, t in enumerate(times):
@@ -103,6 +118,7 @@ class Signal:
 
 
 def as_signal(value: Any, n_inputs: int) -> Signal:
+    """A checked signal, from a function of t, a pair (times, values), or constant values."""
     if isinstance(value, Signal) and value.n_inputs == n_inputs:
         return value
     if n_inputs == 0:
@@ -120,30 +136,15 @@ def as_signal(value: Any, n_inputs: int) -> Signal:
     if isinstance(value, Signal):
         value = value.times, value.values
     if callable(value):
-        return Signal(n_inputs, value)
-    if not _is_sampled(value):
-        return Signal(n_inputs, values=checks.vector(value, "inputs", n_inputs))
-    times = checks.increasing(value[0], "the times of inputs")
-    values = checks.finite_array(value[1], "the values of inputs")
-    if values.shape != (times.size, n_inputs) and (n_inputs > 1 or values.shape != times.shape):
-        raise InputError(
-            f"the values of inputs have shape {values.shape}; expected ({times.size}, "
-            f"{n_inputs}), a row for each time"
-        )
-    return Signal(n_inputs, None, times, values.reshape(-1, n_inputs).copy())
+        return Signal(n_inputs, function=value)
+    if _is_samples(value):
+        return _from_samples(value[0], value[1], n_inputs)
+    return Signal(n_inputs, values=checks.vector(value, "inputs", n_inputs))
 
 
 def as_signals(values: Any, n_inputs: int, count: int) -> list[Signal]:
-    """From one signal for each of `count` solves, or one for them all."""
-    is_one_pair = (
-        isinstance(values, tuple) and _is_sampled(values) and not any(map(_is_sampled, values))
-    )
-    is_one_vector = (
-        n_inputs > 1
-        and isinstance(values, list | tuple | np.ndarray)
-        and all(np.isscalar(v) for v in values)
-    )
-    if not isinstance(values, list | tuple | np.ndarray) or is_one_pair or is_one_vector:
+    """The signals of `count` solves. `values` has one for each, or is one for them all."""
+    if _is_one_signal(values, n_inputs):
         return [as_signal(values, n_inputs)] * count
     if len(values) != count:
         raise InputError(
@@ -154,26 +155,57 @@ def as_signals(values: Any, n_inputs: int, count: int) -> list[Signal]:
 
 
 def by_name(value: Any, names: tuple[str, ...]) -> Any:
-    """One signal from a dict that has one for each input. Anything else is left as it is."""
+    """A dict with a signal for each input, joined into one value that `as_signal` takes.
+
+    Anything else is left as it is.
+    """
     if not isinstance(value, Mapping):
         return value
-    parts = [as_signal(each, 1) for each in in_order(value, names, "inputs")]
-    if all(part.is_constant for part in parts):
-        return np.concatenate([part.at(np.zeros(1))[0] for part in parts])
-    if all(part.function is None for part in parts):
-        clocks = [part.times for part in parts if part.times is not None]
-        times = np.unique(np.concatenate(clocks))
-        times = times[(times >= max(c[0] for c in clocks)) & (times <= min(c[-1] for c in clocks))]
-        return times, np.hstack([part.at(times) for part in parts])
-    return lambda t: np.concatenate([part.at(np.array([t]))[0] for part in parts])
+    signals = [as_signal(entry, n_inputs=1) for entry in in_order(value, names, "inputs")]
+    if all(signal.is_constant for signal in signals):
+        return np.concatenate([signal.at(np.zeros(1))[0] for signal in signals])
+    if any(signal.function is not None for signal in signals):
+        return lambda t: np.concatenate([signal.at(np.array([t]))[0] for signal in signals])
+
+    # Samples are joined at all their times, within the span that they share.
+    grids = [signal.times for signal in signals if signal.times is not None]
+    start = max(grid[0] for grid in grids)
+    end = min(grid[-1] for grid in grids)
+    times = np.unique(np.concatenate(grids))
+    times = times[(times >= start) & (times <= end)]
+    return times, np.hstack([signal.at(times) for signal in signals])
 
 
-def _is_sampled(value: Any) -> bool:
+def _from_samples(times: Any, values: Any, n_inputs: int) -> Signal:
+    """A checked signal from samples. The values of a single input may be flat."""
+    times = checks.increasing(times, "the times of inputs")
+    values = checks.finite_array(values, "the values of inputs")
+    is_flat = n_inputs == 1 and values.shape == times.shape
+    if values.shape != (times.size, n_inputs) and not is_flat:
+        raise InputError(
+            f"the values of inputs have shape {values.shape}; expected ({times.size}, "
+            f"{n_inputs}), a row for each time"
+        )
+    return Signal(n_inputs, times=times, values=values.reshape(-1, n_inputs).copy())
+
+
+def _is_samples(value: Any) -> bool:
+    """Whether it has the form (times, values)."""
     return (
         isinstance(value, tuple | list)
         and len(value) == 2
-        and all(isinstance(part, list | tuple) or np.ndim(part) > 0 for part in value)
+        and all(isinstance(entry, list | tuple) or np.ndim(entry) > 0 for entry in value)
     )
 
 
-NO_SIGNAL = Signal(0, values=np.empty(0))
+def _is_one_signal(value: Any, n_inputs: int) -> bool:
+    """Whether it is a single signal, rather than a sequence of them."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return True
+    if isinstance(value, tuple) and _is_samples(value) and not any(map(_is_samples, value)):
+        return True
+    # With a single input, a list of numbers is a constant for each solve.
+    return n_inputs > 1 and all(np.isscalar(entry) for entry in value)
+
+
+NO_SIGNAL = Signal(0, values=np.empty(0))  # of a model without inputs

@@ -1,8 +1,11 @@
-"""A simulator that advances its own state."""
+"""`StepModel`: a simulator that advances its own state.
 
-import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+The solvers hold a state as one flat float64 vector, and the simulator holds it in arrays of its own
+shapes and types. A step unpacks the vector, calls the simulator, and packs the result. `structure`
+knows the shapes, and `part_type` the types. `set_up` knows which mu the simulator is ready for.
+"""
+
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,23 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrom._support import checks
-from fastrom._support.errors import FastromWarning, InputError, StartError
+from fastrom._support.errors import StartError
 from fastrom._support.layout import Layout, checked_grid
 from fastrom._support.mesh import as_mesh
 
+from .arguments import checked_fields, checked_outputs, require_function
 from .differences import DOUBLE
+from .in_place import require_in_place
 from .names import Names
-from .outputs import checked_outputs, outputs_sample
+from .outputs import outputs_sample
+from .part_type import PartTypes, in_floats
 from .sample import Sample
 from .set_up import set_up_of
-from .structure import Structure, Types
-from .user_calls import Caller
+from .step_layout import layout_of
+from .structure import Structure
+from .user_calls import Caller, Function
 from .without_velocity import WithoutVelocity
-
-Function = Callable[..., Any]
-
-# A step that seems to do nothing is tried this many steps later too, in case it waits for a time.
-LATER_STEPS = (0, 10, 100, 1e3, 1e4, 1e6)
 
 
 class StepModel(WithoutVelocity):
@@ -92,21 +94,25 @@ class StepModel(WithoutVelocity):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        for name, function in ("step", step), ("initial_state", initial_state):
-            if not callable(function):
-                raise InputError(f"{name} must be a function, got {function!r:.80}; wrap it in one")
-        if not isinstance(fields, Mapping | None):
-            raise InputError(f"fields must map names to slices or indices, got {fields!r:.80}")
-        self.step, self.start, self.observed = step, initial_state, checked_outputs(outputs)
-        self.dt, self.grid = checks.positive(dt, "dt"), checked_grid(grid)
-        self.fields, self.mesh = dict(fields or {}), None if mesh is None else as_mesh(mesh)
-        self.declare(Names.checked(parameters, input_names, output_names), None, n_inputs)
+        require_function(step, "step")
+        require_function(initial_state, "initial_state")
+        self.fields = checked_fields(fields)
+        # The user's three functions, which take and return states as the simulator holds them.
+        self.step = step
+        self.start = initial_state
+        self.observed = checked_outputs(outputs)  # It may also be a CSR matrix, or None.
+        self.dt = checks.positive(dt, "dt")
+        self.grid = checked_grid(grid)
+        self.mesh = None if mesh is None else as_mesh(mesh)
+        names = Names.checked(parameters, input_names, output_names)
+        self.declare(names, n_parameters=None, n_inputs=n_inputs)
+
         self.structure: Structure | None = None  # The first initial state fixes it.
         self.set_up = set_up_of(initial_state)
         self._caller = Caller()
-        self._first_types: Types = ()  # of the initial state of the last set-up
-        self._later_types: Types = ()  # after a step from there, once one has been taken
-        self._is_in_place = False
+        self._initial_types: PartTypes = ()  # of the initial state of the last set-up
+        self._stepped_types: PartTypes = ()  # after a step from there, once one has been taken
+        self._is_in_place = False  # whether the step has been accepted as updating x in place
 
     @property
     def name(self) -> str:
@@ -116,32 +122,38 @@ class StepModel(WithoutVelocity):
         return f"StepModel({self.name})"
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
-        return self.begin(self.checked_mu(mu))[0]
+        x, _ = self.begin(self.checked_mu(mu))
+        return x
 
-    def begin(self, mu: np.ndarray) -> tuple[np.ndarray, Types]:
+    def begin(self, mu: np.ndarray) -> tuple[np.ndarray, PartTypes]:
         """Set the simulator up. Returns the flat initial state, and the types of its parts."""
         with self.set_up.lock:
-            self.set_up.record(self, None)
+            self.set_up.forget()  # A failure may leave it half done.
             try:
                 state = self.start(mu.copy())
-                self.structure = self.structure or Structure.of(state)
-                flat = self.structure.packed(state)
-                self.structure.require_finite(flat)
+                if self.structure is None:
+                    self.structure = Structure.of(state)
+                x = self.structure.packed(state)
+                self.structure.require_finite(x)
             except Exception as error:
                 raise StartError(f"initial_state({mu.tolist()}) failed: {error!r}") from error
-            self.n_dofs = flat.size
-            self._first_types = self.structure.types(state)
-            self._later_types = ()
+            self.n_dofs = x.size
+            self._initial_types = self.structure.types(state)
+            self._stepped_types = ()
             self.set_up.record(self, mu)
-            return flat, self._first_types
+            return x, self._initial_types
 
     def checked_mus(self, mus: Any) -> np.ndarray:
-        """Workers may do all the solving, and the caller still needs the state's structure."""
+        """Check the parameters, and learn the state's structure from the first that starts.
+
+        Workers may do all the solving, and the caller still needs that structure.
+        """
         table = super().checked_mus(mus)
         for mu in table:
+            if self.structure is not None:
+                break
             with suppress(StartError):
-                if self.structure is None:
-                    self.initial_state(mu)
+                self.initial_state(mu)
         return table
 
     def advance(self, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -151,126 +163,81 @@ class StepModel(WithoutVelocity):
         """
         with self.set_up.lock:
             types = self._types_in_a_run(x, t, mu, u)
-            after, later_types = self.advance_as(types, x, t, mu, u)
+            next_x, next_types = self.advance_as(types, x, t, mu, u)
             assert self.structure is not None
-            self.structure.add_fractions(after, x, types, later_types)
-            return after
+            self.structure.add_fractions(next_x, x, types, next_types)
+            return next_x
 
     def advance_as(
-        self, types: Types, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
-    ) -> tuple[np.ndarray, Types]:
+        self, types: PartTypes, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, PartTypes]:
         """One step from a flat state whose parts have `types`. Returns the next of both."""
         with self.set_up.lock:
-            structure = self._prepared(mu)
+            structure = self._ensure_set_up(mu)
             state = structure.unpacked(x, types)
             try:
-                result = self._call(state, t, mu, u)
+                result = self._call_step(state, t, mu, u)
             except Exception as error:
-                if not any(each.is_whole for each in types):
+                if not any(part_type.is_whole for part_type in types):
                     raise
                 # Whole numbers may stand for real ones, as in `x += 0.5` from np.full(n, 300).
                 try:
                     return self.advance_as(in_floats(types), x, t, mu, u)
                 except Exception:
                     raise error from None
-            after = state if result is None else result
-            flat = structure.packed(after)
-            next_types = structure.types(after)
+
+            next_state = state if result is None else result
+            next_x = structure.packed(next_state)
+            next_types = structure.types(next_state)
             structure.require_same_masks(types, next_types)
             if result is None and not self._is_in_place:
-                if np.array_equal(flat, x):
-                    self._require_in_place(next_types, x, t, mu, u)
+                if np.array_equal(next_x, x):
+                    require_in_place(
+                        self._call_step, structure, next_types, x=x, t=t, mu=mu, u=u, dt=self.dt
+                    )
                 self._is_in_place = True
-            if types is self._first_types:
-                self._later_types = next_types
-            return flat, next_types
+            if types is self._initial_types:
+                self._stepped_types = next_types
+            return next_x, next_types
 
-    def _prepared(self, mu: np.ndarray) -> Structure:
-        """Set the simulator up for `mu`, unless it is already."""
+    def layout(self, n_dofs: int) -> Layout:
+        if self.structure is None:
+            return Layout(n_dofs, mesh=self.mesh)
+        return layout_of(
+            self.structure, n_dofs, grid=self.grid, named_fields=self.fields, mesh=self.mesh
+        )
+
+    def outputs(self, n_dofs: int) -> Sample | None:
+        outputs = self._flat_outputs if callable(self.observed) else self.observed
+        return outputs_sample(outputs, self.layout(n_dofs), self._caller, lambda: DOUBLE)
+
+    def _flat_outputs(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
+        """The user's outputs function at a flat state."""
+        with self.set_up.lock:
+            structure = self._ensure_set_up(mu)
+            types = self._stepped_types or structure.holding(self._initial_types, x)
+            if types is not self._initial_types:
+                with suppress(Exception):  # The outputs may be defined where a step is not.
+                    types = self._types_in_a_run(x, t, mu, np.zeros(self.n_inputs))
+            return np.ravel(self.observed(structure.unpacked(x, types), t, mu))
+
+    def _ensure_set_up(self, mu: np.ndarray) -> Structure:
+        """Set the simulator up for `mu`, unless it is already. Returns the state's structure."""
         if not self.set_up.is_for(self, mu):
             self.begin(mu)
         assert self.structure is not None
         return self.structure
 
-    def _call(self, state: Any, t: float, mu: np.ndarray, u: np.ndarray) -> Any:
+    def _call_step(self, state: Any, t: float, mu: np.ndarray, u: np.ndarray) -> Any:
         if self.n_inputs:
             return self.step(state, t, mu.copy(), u.copy())
         return self.step(state, t, mu.copy())
 
-    def _types_in_a_run(self, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray) -> Types:
+    def _types_in_a_run(self, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray) -> PartTypes:
         """The types that a step returns. It may widen a start of integers or float32."""
-        self._prepared(mu)
-        if all(each.is_double for each in self._first_types):
-            return self._first_types
-        if not self._later_types:
-            self._later_types = self.advance_as(self._first_types, x, t, mu, u)[1]
-        return self._later_types
-
-    def _require_in_place(
-        self, types: Types, x: np.ndarray, t: float, mu: np.ndarray, u: np.ndarray
-    ) -> None:
-        """Tell a state at rest from a missing `return`, by stepping other states."""
-        assert self.structure is not None
-        other = x + (1 + np.abs(x)) * (0.1 + 0.05 * np.sin(np.arange(x.size)))
-        for steps in LATER_STEPS:
-            state = self.structure.unpacked(other, types)
-            before = self.structure.packed(state)
-            try:
-                with np.errstate(all="ignore"):
-                    self._call(state, t + steps * self.dt, mu, u + 1)
-            except Exception:  # It does something, and may reject these arguments.
-                return
-            if not np.array_equal(self.structure.packed(state), before):
-                return
-        message = "step returned None and left x as it was; return the next state"
-        if x.any():
-            raise InputError(message)
-        warnings.warn(message, FastromWarning, stacklevel=2)  # It may wait for a short pulse.
-
-    def layout(self, n_dofs: int) -> Layout:
-        structure = self.structure
-        if structure is None:
-            return Layout(n_dofs, mesh=self.mesh)
-        n_channels, channels_first = self._channels(structure, n_dofs)
-        fields: Any = self.fields or structure.fields
-        shapes = () if self.fields or (n_channels > 1 and not fields) else structure.real_shapes
-        return Layout(n_dofs, n_channels, self.grid, channels_first, fields, self.mesh, shapes)
-
-    def _channels(self, structure: Structure, n_dofs: int) -> tuple[int, bool]:
-        """The unknowns in each cell of the grid, and whether each fills a block of the state."""
-        if self.grid is None:
-            return 1, False
-        n_cells = math.prod(self.grid)
-        if n_dofs % n_cells:
-            raise InputError(
-                f"a state of {n_dofs} unknowns does not fit grid={self.grid}; leave it out"
-            )
-        for shape in structure.shapes:
-            if shape != self.grid and sorted(shape) == sorted(self.grid):
-                warnings.warn(
-                    f"the state has shape {shape}, but grid={self.grid}, so its cells would be "
-                    f"misplaced; pass grid={shape}",
-                    FastromWarning,
-                    stacklevel=2,
-                )
-        if structure.container is not None:
-            return n_dofs // n_cells, True
-        return n_dofs // n_cells, structure.shapes[0][1:] in (self.grid, (n_cells,))
-
-    def outputs(self, n_dofs: int) -> Sample | None:
-        given = self.flat_outputs if callable(self.observed) else self.observed
-        return outputs_sample(given, self.layout(n_dofs), self._caller, lambda: DOUBLE)
-
-    def flat_outputs(self, x: np.ndarray, t: float, mu: np.ndarray) -> Any:
-        with self.set_up.lock:
-            structure = self._prepared(mu)
-            types = self._later_types or structure.holding(self._first_types, x)
-            if types is not self._first_types:
-                with suppress(Exception):  # The outputs may be defined where a step is not.
-                    types = self._types_in_a_run(x, t, mu, np.zeros(self.n_inputs))
-            return np.ravel(self.observed(structure.unpacked(x, types), t, mu))
-
-
-def in_floats(types: Types) -> Types:
-    """`types`, with float64 in the place of booleans and integers."""
-    return tuple(each._replace(dtype=np.dtype(float)) if each.is_whole else each for each in types)
+        self._ensure_set_up(mu)
+        if all(part_type.is_double for part_type in self._initial_types):
+            return self._initial_types
+        if not self._stepped_types:
+            _, self._stepped_types = self.advance_as(self._initial_types, x, t, mu, u)
+        return self._stepped_types

@@ -1,4 +1,4 @@
-"""Models that have no velocity to give."""
+"""Models that have no velocity: the base of `StepModel`, and a placeholder for a simulator."""
 
 from typing import Any, NoReturn
 
@@ -13,17 +13,25 @@ from .names import Names
 
 
 class WithoutVelocity(Model):
+    """A model that refuses every request which needs a velocity."""
+
     can_sample = False
-    lacks: str  # why, and what to do
+    lacks: str  # the error's message: why there is no velocity, and what to do
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError(self.lacks)
 
-    velocity = jacobian = sample = bind_full = _refuse
+    velocity = _refuse
+    jacobian = _refuse
+    sample = _refuse
+    bind_full = _refuse
 
 
 class Absent(WithoutVelocity):
-    """Stands for a simulator of which only runs, or a fitted model, are at hand."""
+    """A placeholder for a simulator of which only runs, or a fitted model, are at hand.
+
+    It knows the simulator's layout, names and step length, and can compute nothing.
+    """
 
     lacks = (
         "the simulator is not at hand, only a model fitted to it; solve that, or pass the "
@@ -34,7 +42,9 @@ class Absent(WithoutVelocity):
         self, layout: Layout, names: Names, n_parameters: int, n_inputs: int, dt: float | None
     ) -> None:
         self.declare(names, n_parameters, n_inputs)
-        self._layout, self.n_dofs, self.dt = layout, layout.n_dofs, dt
+        self._layout = layout
+        self.n_dofs = layout.n_dofs
+        self.dt = dt
 
     def initial_state(self, mu: ArrayLike) -> np.ndarray:
         self._refuse()

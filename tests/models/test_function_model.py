@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fastrom
 from fastrom import FunctionModel, ReducedModel, check_model
-from fastrom._models import function
+from fastrom._models import differences
 from tests.helpers import HEAT_MUS, HEAT_TIME, Heat
 
 HEAT, MU = Heat(), [0.13]
@@ -60,7 +60,7 @@ def test_every_form_of_model_gives_the_same_solutions(form, manifold):
 
 
 def test_a_large_model_without_a_jacobian_is_solved_matrix_free(monkeypatch):
-    monkeypatch.setattr(function, "LARGEST_DENSE_DIFFERENCE", 10)
+    monkeypatch.setattr(differences, "LARGEST_DENSE_JACOBIAN", 10)
     found, expected = (
         fastrom.solve(m, MU, **HEAT_TIME) for m in (HEAT.model(jacobian=None), HEAT.model())
     )
