@@ -1,6 +1,16 @@
-"""The trial manifold."""
+"""The trial manifold, on which a reduced model's states lie.
 
-from collections.abc import Callable
+    x = x_ref + g(z),    with    x_ref = x^0 - g(z^0)
+
+so that every initial state x^0 is met exactly. Here g is `decoder`, z^0 is `initial_latent`, and
+g(z^0) is `origin`. A manifold that `is_absolute` has no x_ref, and x = g(z).
+
+A solve does not call `decode` or `jacobian`, which are for users. It cuts the decoder down to its
+sample, and runs that decoder's `jet_graph` itself.
+
+Source: Lee and Carlberg, sections 3.1 and 4.3.
+"""
+
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -14,20 +24,19 @@ from fastrom._onnx.flops import LayerCost
 from fastrom._onnx.graph import network_dtype
 from fastrom._onnx.runtime import Session
 from fastrom._programs.folding import FactoredSums
-from fastrom._support import checks
-from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike, replacing
 
 from .coverage import Coverage
 from .decoders import Decoder
-from .nearest import nearest_latents
+from .nearest import nearest_latents, search_latents
+from .sessions import DecoderSessions
 from .snapshots import Snapshots
+from .stacks import checked_stack, map_in_blocks
 from .time_parameter_coordinates import TimeParameterCoordinates
 from .view import View, checked_out, lift
 
-VALUES_PER_CALL = 2**20
-SEARCHED_ROWS, SEARCHED_POINTS = 4096, 400
+VARIATION_POINTS = 8  # the random latent states that `variation` is estimated from
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,13 +57,13 @@ class Manifold:
     architecture: str
     decoder: Decoder
     layout: Layout
-    initial_latent: np.ndarray
-    encoder: onnx.ModelProto | None = None
+    initial_latent: np.ndarray  # (dim,)
+    encoder: onnx.ModelProto | None = None  # With a basis, it takes the coefficients in that.
     channel_scale: np.ndarray | None = None  # basis / scale has orthonormal columns
-    steady: bool = False
+    steady: bool = False  # whether it was trained on steady solutions
     coverage: Coverage | None = None
     training: dict[str, Any] = field(default_factory=dict)
-    time_parameter_coordinates: TimeParameterCoordinates | None = None
+    time_parameter_coordinates: TimeParameterCoordinates | None = None  # if z is t and mu
 
     @cached_property
     def dim(self) -> int:
@@ -90,14 +99,14 @@ class Manifold:
         InputError
             If the last axis has another length.
         """
-        latents = _stack(z, "z", self.dim)
+        latents = checked_stack(z, "z", self.dim)
         out = checked_out(out, dtype, (*latents.shape[:-1], self.n_dofs))
-        rows, basis = latents.reshape(-1, self.dim), self.decoder.basis
+        basis = self.decoder.basis
         if basis is None:
-            out[...] = self._map(self._values, latents, "z", self.dim, self.n_dofs)
+            out[...] = self._whole_states(latents)
         else:
-            features = rows if self.decoder.is_affine else self._features(rows)
-            lift(features, basis, 0.0, out.reshape(len(rows), self.n_dofs))
+            features = self._sessions.features(latents.reshape(-1, self.dim))
+            lift(features, basis, reference=0.0, out=out.reshape(len(features), self.n_dofs))
         return out
 
     def jacobian(self, z: ArrayLike) -> np.ndarray:
@@ -119,10 +128,12 @@ class Manifold:
             If the last axis has another length.
         """
 
-        def evaluate(batch: np.ndarray) -> np.ndarray:
-            return self.jets(batch)[1:].transpose(1, 2, 0)
+        def jacobians(latents: np.ndarray) -> np.ndarray:
+            tangents = self.jets(latents)[1:]
+            return tangents.transpose(1, 2, 0)
 
-        return self._map(evaluate, z, "z", self.dim, self.n_dofs, self.dim)
+        stack = checked_stack(z, "z", self.dim)
+        return map_in_blocks(jacobians, stack, (self.n_dofs, self.dim), self.n_dofs)
 
     def encode(self, x: ArrayLike) -> np.ndarray:
         """Find latent coordinates.
@@ -142,7 +153,8 @@ class Manifold:
         InputError
             If the last axis has another length.
         """
-        return self._map(self._encode, x, "x", self.n_dofs, self.dim)
+        stack = checked_stack(x, "x", self.n_dofs)
+        return map_in_blocks(self._encode_block, stack, (self.dim,), self.n_dofs)
 
     def export_onnx(self, path: PathLike) -> None:
         """Write one standard graph from `latent` to `value` and `jacobian`.
@@ -177,153 +189,20 @@ class Manifold:
         # Leaves out the cached sessions, which do not pickle.
         return Manifold, tuple(getattr(self, entry.name) for entry in fields(self))
 
+    # The rest is not public. First, where a solve starts and may go.
+
     @property
-    def encoding_matrix(self) -> np.ndarray:
-        """What `encode` multiplies by, on a linear basis."""
-        assert self.decoder.basis is not None
-        squares = 1.0 if self.channel_scale is None else self.layout.spread(self.channel_scale**2)
-        return self.decoder.basis.T / squares
-
-    @cached_property
-    def leverage(self) -> np.ndarray:
-        """The squared length of each row of the basis."""
-        basis = self.decoder.basis
-        return np.ones(self.n_dofs) if basis is None else np.einsum("ij,ij->i", basis, basis)
-
-    @cached_property
-    def digest(self) -> bytes:
-        """Equal only for equal decoders."""
-        return self.decoder.digest
-
-    @cached_property
-    def _values(self) -> Callable[[np.ndarray], np.ndarray]:
-        if self._is_pointwise:
-            return partial(self.decoder.values, part=None)
-        return Session(self.decoder.value_graph())
-
-    @cached_property
-    def jets(self) -> Session:
-        return Session(self.decoder.jet_graph())
-
-    @cached_property
-    def _encoder_session(self) -> Session:
-        assert self.encoder is not None
-        return Session(self.encoder)
+    def is_absolute(self) -> bool:
+        """Whether g gives whole states, rather than offsets from the initial one."""
+        return self.steady or self.time_parameter_coordinates is not None
 
     @cached_property
     def origin(self) -> np.ndarray:
-        """What is subtracted from g so that the initial condition holds exactly."""
+        """What is subtracted from g so that the initial condition holds exactly, (unknown,)."""
         return np.zeros(self.n_dofs) if self.is_absolute else self.decode(self.initial_latent)
 
-    @cached_property
-    def _features(self) -> Session:
-        return Session(replace(self.decoder, basis=None).value_graph())
-
-    @cached_property
-    def _feature_origin(self) -> np.ndarray | float:
-        return 0.0 if self.steady else self._features(self.initial_latent[None])
-
-    def offsets(self, latents: np.ndarray, part: Part | None = None) -> np.ndarray:
-        """g - origin for a stack of latent states."""
-        return self.on(part).states(latents, 0.0)
-
-    def on(self, part: Part | None) -> View:
-        """With a basis, only the part is ever computed."""
-        basis = self.decoder.basis
-        if self._is_pointwise and not isinstance(part and part.sums, FactoredSums):
-            jets = cache(
-                lambda: Session(self.decoder.on_part(part).jet_graph()) if part else self.jets
-            )
-            return View(partial(self.decoder.values, part=part), lambda z: jets()(z), None, None)
-        if basis is None:
-            return View(
-                lambda z: self._map(self._values, z, "z", self.dim, self.n_dofs) - self.origin,
-                self.jets,
-                None,
-                part,
-            )
-        return View(
-            self._centred_features,
-            self._feature_jets,
-            basis if part is None else part.of(basis),
-            None,
-        )
-
-    def _centred_features(self, latents: np.ndarray) -> np.ndarray:
-        if self.decoder.is_affine:
-            return latents - (0.0 if self.steady else self.initial_latent)
-        return self._features(latents) - self._feature_origin
-
-    def _feature_jets(self, latents: np.ndarray) -> np.ndarray:
-        if self.decoder.is_affine:
-            return np.concatenate(
-                [latents[None], np.tile(np.eye(self.dim)[:, None], (1, len(latents), 1))]
-            )
-        return self._feature_jet_session(latents)
-
-    @cached_property
-    def _feature_jet_session(self) -> Session:
-        return Session(replace(self.decoder, basis=None).jet_graph())
-
-    @property
-    def latent_box(self) -> np.ndarray:
-        """The trained range of each latent coordinate, or a guess at it."""
-        if self.coverage is None:
-            return self.initial_latent + np.array([[-1.0], [1.0]])
-        return self.coverage.latent_box
-
-    def variation(self, part: Part) -> np.ndarray:
-        """About how far each entry of `part` gets from its start, within the trained range."""
-        low, high = self.latent_box
-        points = low + (high - low) * np.random.default_rng(0).random((8, self.dim))
-        moves = np.nan_to_num(self.offsets(points, part))
-        if self.time_parameter_coordinates is None or self.channel_scale is None:
-            return np.sqrt(np.mean(moves**2, axis=0))
-        # A front may reach an entry in none of these states, and then move it by a whole jump.
-        spread, floor = moves.std(axis=0), self.channel_scale[self.layout.quantity_of(part.stencil)]
-        spread[: floor.size] = np.maximum(spread[: floor.size], floor)
-        return spread
-
-    def _encode(self, x: np.ndarray) -> np.ndarray:
-        basis = self.decoder.basis
-        if basis is not None:
-            if self.channel_scale is not None:
-                x = x / self.layout.spread(self.channel_scale**2)
-            x = x.astype(basis.dtype, copy=False) @ basis
-        if self.encoder is not None:
-            return self._encoder_session(x.astype(network_dtype(self.encoder), copy=False))
-        if basis is not None:
-            return x
-        if self._is_pointwise:
-            return self._search(x)
-        guesses = np.tile(self.initial_latent, (len(x), 1))
-        return nearest_latents(self.jets, x + self.origin, guesses)
-
-    def _search(self, x: np.ndarray) -> np.ndarray:
-        """From the nearest of many points of the manifold, on a spread of the unknowns."""
-        rng, (low, high) = np.random.default_rng(0), self.latent_box
-        part = Part(np.sort(rng.permutation(self.n_dofs)[:SEARCHED_ROWS]))
-        view, tried = self.on(part), low + (high - low) * rng.random((SEARCHED_POINTS, self.dim))
-        from scipy.spatial.distance import cdist  # slow to import
-
-        nearest = cdist(x[:, part.stencil], view.features(tried)).argmin(axis=1)
-        return nearest_latents(view.feature_jets, x[:, part.stencil], tried[nearest])
-
-    def latents_of(self, snapshots: Snapshots, rows: np.ndarray | None = None) -> np.ndarray:
-        """Of the snapshots at rising row numbers, or of all."""
-        chosen = np.arange(snapshots.n_snapshots) if rows is None else rows
-        if self.time_parameter_coordinates is not None:
-            TimeParameterCoordinates.of(snapshots)  # They must have times and parameters.
-            return self.time_parameter_coordinates.latents(snapshots, chosen)
-        return np.concatenate(
-            [
-                self.encode(snapshots.centred(span if rows is None else rows[span]))
-                for span in snapshots.spans(0, chosen.size)
-            ]
-        )
-
     def starts(self, mus: np.ndarray) -> np.ndarray:
-        """Where the solves at these parameters begin."""
+        """The first latent states, (member, dim), of solves at `mus`, (member, parameter)."""
         if self.time_parameter_coordinates is not None:
             return self.time_parameter_coordinates.starts(mus)
         if self.steady and self.coverage is not None:
@@ -342,52 +221,144 @@ class Manifold:
         return self.dim
 
     @property
-    def is_absolute(self) -> bool:
-        """Whether g gives whole states, rather than offsets from the initial one."""
-        return self.steady or self.time_parameter_coordinates is not None
+    def latent_box(self) -> np.ndarray:
+        """The trained range of each latent coordinate, (2, dim), or a guess at it."""
+        if self.coverage is None:
+            return self.initial_latent + np.array([[-1.0], [1.0]])
+        return self.coverage.latent_box
 
-    @property
-    def _is_pointwise(self) -> bool:
-        return self.decoder.basis is None and self.decoder.can_sample
-
-    def _map(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        value: ArrayLike,
-        name: str,
-        width: int,
-        *result: int,
-    ) -> np.ndarray:
-        array = _stack(value, name, width)
-        rows = array.reshape(-1, width)
-        out = np.empty((len(rows), *result))
-        step = int(np.clip(VALUES_PER_CALL // self.n_dofs, 32, 256))
-        for first in range(0, len(rows), step):
-            out[first : first + step] = function(rows[first : first + step])
-        return out.reshape(*array.shape[:-1], *result)
+    def variation(self, part: Part) -> np.ndarray:
+        """About how far each entry of `part` gets from its start, within the trained range."""
+        low, high = self.latent_box
+        shares = np.random.default_rng(0).random((VARIATION_POINTS, self.dim))
+        offsets = np.nan_to_num(self.offsets(low + (high - low) * shares, part))
+        if self.time_parameter_coordinates is None or self.channel_scale is None:
+            return np.sqrt(np.mean(offsets**2, axis=0))
+        # A front may reach an entry in none of these states, and then move it by a whole jump.
+        spread = offsets.std(axis=0)
+        floor = self.channel_scale[self.layout.quantity_of(part.stencil)]
+        spread[: floor.size] = np.maximum(spread[: floor.size], floor)
+        return spread
 
     def covering(self, snapshots: Snapshots, latents: np.ndarray | None = None) -> "Manifold":
-        """This manifold, anchored at the encoding of zero and knowing what it was fitted to."""
+        """This manifold, with the trained ranges and the initial latent state of `snapshots`.
+
+        `latents`, (snapshot, dim), spares encoding them. Offsets start at the encoding of zero.
+        """
         if latents is None:
             latents = self.latents_of(snapshots)
-        times, steady = snapshots.times, snapshots.steady
-        coverage = Coverage(
-            np.array([latents.min(axis=0), latents.max(axis=0)], dtype=float),
-            None if times is None or steady else np.array([times.min(), times.max()]),
-            snapshots.parameters,
-            latents.astype(float) if steady else None,
-            snapshots.input_box,
+        coverage = Coverage.of(snapshots, latents)
+        if snapshots.steady or self.time_parameter_coordinates is not None:
+            start = latents.mean(axis=0)
+        else:
+            start = self.encode(np.zeros(self.n_dofs))
+        return replace(
+            self, initial_latent=start.astype(float), steady=snapshots.steady, coverage=coverage
         )
-        start = (
-            latents.mean(axis=0)
-            if steady or self.time_parameter_coordinates
-            else self.encode(np.zeros(self.n_dofs))
-        )
-        return replace(self, initial_latent=start.astype(float), steady=steady, coverage=coverage)
 
+    # Decoding.
 
-def _stack(value: ArrayLike, name: str, width: int) -> np.ndarray:
-    array = checks.finite_array(value, name)
-    if array.ndim == 0 or array.shape[-1] != width:
-        raise InputError(f"{name} has shape {array.shape}; its last axis must have {width}")
-    return array
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash that is equal only for equal decoders."""
+        return self.decoder.digest
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """The squared length of each row of the basis, (unknown,). Without a basis, ones."""
+        basis = self.decoder.basis
+        return np.ones(self.n_dofs) if basis is None else np.einsum("ij,ij->i", basis, basis)
+
+    @cached_property
+    def jets(self) -> Session:
+        """The function from latent states, (batch, dim), to g's jet, (1 + dim, batch, unknown)."""
+        return self._sessions.jets
+
+    def offsets(self, latents: np.ndarray, part: Part | None = None) -> np.ndarray:
+        """g(z) - origin, (batch, part), from latent states, (batch, dim)."""
+        return self.on(part).states(latents, reference=0.0)
+
+    def on(self, part: Part | None) -> View:
+        """A view that decodes `part`, or with None all unknowns.
+
+        A decoder that can be sampled computes only the part.
+        """
+        basis = self.decoder.basis
+        if basis is not None:
+            on_part = basis if part is None else part.of(basis)
+            return View(self._centred_features, self._sessions.feature_jets, basis=on_part)
+        reads_whole_mesh = part is not None and isinstance(part.sums, FactoredSums)
+        if self.decoder.is_pointwise and not reads_whole_mesh:
+            return self._pointwise_view(part)
+        return View(lambda z: self._whole_states(z) - self.origin, self.jets, part=part)
+
+    def _pointwise_view(self, part: Part | None) -> View:
+        @cache
+        def jet_session() -> Session:  # Most views are never asked for derivatives.
+            if part is None:
+                return self.jets
+            return Session(self.decoder.on_part(part).jet_graph())
+
+        return View(partial(self.decoder.values, part=part), lambda z: jet_session()(z))
+
+    @cached_property
+    def _sessions(self) -> DecoderSessions:
+        return DecoderSessions(self.decoder)
+
+    def _whole_states(self, z: ArrayLike) -> np.ndarray:
+        """g, (..., unknown), from the decoder's own graph."""
+        stack = checked_stack(z, "z", self.dim)
+        return map_in_blocks(self._sessions.values, stack, (self.n_dofs,), self.n_dofs)
+
+    def _centred_features(self, latents: np.ndarray) -> np.ndarray:
+        """The features whose product with the basis is g(z) - origin, (batch, feature)."""
+        return self._sessions.features(latents) - self._feature_origin
+
+    @cached_property
+    def _feature_origin(self) -> np.ndarray | float:
+        return 0.0 if self.steady else self._sessions.features(self.initial_latent[None])[0]
+
+    # Encoding.
+
+    def latents_of(self, snapshots: Snapshots, rows: np.ndarray | None = None) -> np.ndarray:
+        """The latent states, (row, dim), of the snapshots at rising row numbers, or of all."""
+        chosen = np.arange(snapshots.n_snapshots) if rows is None else rows
+        if self.time_parameter_coordinates is not None:
+            TimeParameterCoordinates.of(snapshots)  # They must have times and parameters.
+            return self.time_parameter_coordinates.latents(snapshots, chosen)
+        latents = []
+        for span in snapshots.spans(0, chosen.size):
+            states = snapshots.centred(span if rows is None else rows[span])
+            latents.append(self.encode(states))
+        return np.concatenate(latents)
+
+    @property
+    def encoding_matrix(self) -> np.ndarray:
+        """What `encode` multiplies by on a linear basis, (dim, unknown)."""
+        assert self.decoder.basis is not None
+        squares = 1.0 if self.channel_scale is None else self.layout.spread(self.channel_scale**2)
+        return self.decoder.basis.T / squares
+
+    def _encode_block(self, x: np.ndarray) -> np.ndarray:
+        """(batch, dim) from (batch, unknown), by the basis and the encoder, or else by a search."""
+        basis = self.decoder.basis
+        if basis is None and self.encoder is None:
+            return self._nearest_latents(x)
+        if basis is not None:
+            if self.channel_scale is not None:
+                x = x / self.layout.spread(self.channel_scale**2)
+            x = x.astype(basis.dtype, copy=False) @ basis
+        if self.encoder is None:
+            return x
+        return self._encoder_session(x.astype(network_dtype(self.encoder), copy=False))
+
+    def _nearest_latents(self, x: np.ndarray) -> np.ndarray:
+        if self.decoder.is_pointwise:
+            return search_latents(self.on, x, self.latent_box)
+        guesses = np.tile(self.initial_latent, (len(x), 1))
+        return nearest_latents(self.jets, x + self.origin, guesses)
+
+    @cached_property
+    def _encoder_session(self) -> Session:
+        assert self.encoder is not None
+        return Session(self.encoder)

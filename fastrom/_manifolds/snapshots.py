@@ -16,7 +16,8 @@ from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
 from fastrom._support.paths import PathLike
 
-CHUNK_BYTES = 64 * 2**20
+CHUNK_BYTES = 64 * 2**20  # of the snapshots that are read at once
+LEAST_VARIATION = 1e-13  # of its size: a quantity that varies less is constant
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,20 @@ class Failure:
 
 @dataclass(frozen=True)
 class ChannelStatistics:
-    """Of the centred snapshots, one entry per channel."""
+    """The ranges and sizes of the centred snapshots.
 
-    low: np.ndarray
-    high: np.ndarray
-    scale: np.ndarray  # by quantity: the root mean square, or for a constant one its own size
-    varies: np.ndarray
+    A quantity is a field if the fields are named, and otherwise a channel.
+    """
+
+    low: np.ndarray  # (channel,)
+    high: np.ndarray  # (channel,)
+    scale: np.ndarray  # (quantity,): the root mean square, or for a constant one its own size
+    varies: np.ndarray  # (channel,): whether it is not constant
 
 
 @dataclass(frozen=True)
 class SolvedOn:
-    """Every time of the solves, also those not kept, and the scheme as it is saved."""
+    """The time grid of the solves: every time, also those not kept, and the scheme as saved."""
 
     times: np.ndarray
     scheme: Any
@@ -79,6 +83,7 @@ class Snapshots:
         names: Names | None = None,
     ) -> None:
         self.store = states  # anything indexed by a slice or by rising row numbers
+        # The first row of each trajectory, and after them the end of the last.
         self.offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
         self.layout = layout
         self.solved_on = solved_on
@@ -89,7 +94,7 @@ class Snapshots:
         self.inputs = inputs
         self.names = names or Names()
         self.origin: np.ndarray | None = None  # to centre on, instead of each run's first state
-        self.left_out: list[str] = []  # of the files that they were read from
+        self.left_out: list[str] = []  # what was not read from the files that they came from
 
     @property
     def n_dofs(self) -> int:
@@ -113,12 +118,14 @@ class Snapshots:
 
     @property
     def input_box(self) -> np.ndarray | None:
+        """The lowest and the highest value of each input, (2, input), if there are any."""
         if self.inputs is None:
             return None
         values = np.concatenate([values for _, values in self.inputs])
         return np.array([values.min(axis=0), values.max(axis=0)])
 
     def signal(self, index: int, n_inputs: int) -> Signal:
+        """The input signal of one trajectory."""
         return as_signal(None if self.inputs is None else self.inputs[index], n_inputs)
 
     def trajectory(self, index: int) -> np.ndarray:
@@ -158,27 +165,31 @@ class Snapshots:
         import_module("fastrom._formats.snapshot_file").write_snapshots(self, path)
 
     def __repr__(self) -> str:
+        runs = "steady solutions" if self.steady else "trajectories"
         return (
             f"<Snapshots: {self.n_snapshots} of {self.n_dofs} unknowns in {self.lengths.size} "
-            f"{'steady solutions' if self.steady else 'trajectories'}, {len(self.failures)} failed>"
+            f"{runs}, {len(self.failures)} failed>"
         )
 
     def about(self, origin: np.ndarray | None) -> "Snapshots":
         """The same data, all centred on one state, or with None on each run's first."""
-        moved = copy.copy(self)
-        moved.origin = origin
-        vars(moved).pop("statistics", None)
-        return moved
+        recentred = copy.copy(self)
+        recentred.origin = origin
+        vars(recentred).pop("statistics", None)  # The cached ones are about the old centre.
+        return recentred
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        """The snapshots at a slice or at rising row numbers, read-only and not centred."""
         states = np.asarray(self.store[rows], dtype=np.float64).view()
         states.flags.writeable = False
         return states
 
     def owners(self, rows: np.ndarray) -> np.ndarray:
+        """The number of the trajectory that each of these rows is in."""
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
     def spans(self, start: int = 0, stop: int | None = None) -> Iterator[slice]:
+        """Slices that cut a range of rows into chunks which fit in memory."""
         stop = self.n_snapshots if stop is None else stop
         step = max(1, CHUNK_BYTES // (8 * self.n_dofs))
         return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
@@ -189,38 +200,45 @@ class Snapshots:
         if self.origin is not None:
             states -= self.origin
         elif not self.steady:
-            owners = self.owners(np.arange(self.n_snapshots)[rows])
-            present, firsts = np.unique(owners, return_index=True)
-            origins = self.store[self.offsets[present]]
-            for origin, part in zip(origins, np.split(states, firsts[1:]), strict=True):
-                part -= origin
+            run_of_row = self.owners(np.arange(self.n_snapshots)[rows])
+            runs, first_rows = np.unique(run_of_row, return_index=True)
+            initial_states = self.store[self.offsets[runs]]
+            views_by_run = np.split(states, first_rows[1:])
+            for initial_state, run_states in zip(initial_states, views_by_run, strict=True):
+                run_states -= initial_state
         return states
 
     def chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """All centred snapshots, as fresh arrays (row, unknown), each with its span of rows."""
         return ((span, self.centred(span)) for span in self.spans())
 
     @cached_property
     def statistics(self) -> ChannelStatistics:
+        """The ranges and sizes of the centred snapshots, from one pass over them."""
         layout = self.layout
-        low, high = np.full((2, layout.n_dofs), [[np.inf], [-np.inf]])
+        low = np.full(layout.n_dofs, np.inf)
+        high = np.full(layout.n_dofs, -np.inf)
         squares = np.zeros(layout.n_dofs)
         for _, chunk in self.chunks():
-            low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
+            low = np.minimum(low, chunk.min(axis=0))
+            high = np.maximum(high, chunk.max(axis=0))
             squares += np.einsum("ij,ij->j", chunk, chunk)
+
         rms = np.sqrt(layout.gather(squares, np.mean) / self.n_snapshots)
-        size = layout.gather(np.abs(self.read(slice(0, 1))[0]), np.max)
-        varies = rms > 1e-13 * size
+        first_state = self.read(slice(0, 1))[0]
+        size = layout.gather(np.abs(first_state), np.max)
+        varies = rms > LEAST_VARIATION * size
         if not varies.any():
             raise InputError(
                 "every snapshot equals its trajectory's first state, so there is nothing to "
                 "learn; collect more steps, or pass steady=True for steady solutions"
             )
-        scale = np.where(varies, rms, np.where(size > 0, size, rms.max()))
+        scale_if_constant = np.where(size > 0, size, rms.max())
         return ChannelStatistics(
-            layout.by_cell(low).min(axis=0),
-            layout.by_cell(high).max(axis=0),
-            scale,
-            layout.by_cell(layout.spread(varies)).max(axis=0),
+            low=layout.by_cell(low).min(axis=0),
+            high=layout.by_cell(high).max(axis=0),
+            scale=np.where(varies, rms, scale_if_constant),
+            varies=layout.by_cell(layout.spread(varies)).max(axis=0),
         )
 
 

@@ -14,13 +14,21 @@ from .snapshots import Snapshots
 
 @dataclass(frozen=True)
 class TimeParameterCoordinates:
+    """The map from (t, mu) to z, which takes the place of an encoder.
+
+    z holds the time, unless the solutions are steady, and then each parameter that varies.
+    """
+
     box: ParameterBox
-    span: np.ndarray | None  # None for steady solutions
+    span: np.ndarray | None  # the first and the last time; None for steady solutions
 
     @staticmethod
     def of(snapshots: Snapshots) -> "TimeParameterCoordinates":
-        mus, times = snapshots.parameters, snapshots.times
-        if mus is None or (times is None and not snapshots.steady) or snapshots.inputs is not None:
+        """The coordinates in which these snapshots run from -1 to 1."""
+        mus = snapshots.parameters
+        times = snapshots.times
+        lacks_times = times is None and not snapshots.steady
+        if mus is None or lacks_times or snapshots.inputs is not None:
             raise InputError(
                 "a coordinate decoder needs snapshots that their time and parameters fix; pass "
                 "times= and parameters= to read_snapshots and no inputs, or use "
@@ -31,35 +39,40 @@ class TimeParameterCoordinates:
 
     @property
     def dim(self) -> int:
-        return int(self.box.varies.sum()) + (self.span is not None)
+        n_varying = int(self.box.varies.sum())
+        return n_varying if self.span is None else 1 + n_varying
 
     def starts(self, mus: Any) -> Any:
+        """z at the first time, (member, dim), from mus, (member, parameter). It can be traced."""
         if mus.shape[1] != self.box.low.size:
             raise InputError(
                 f"mu has {mus.shape[1]} entries, but the manifold was trained with "
                 f"{self.box.low.size}"
             )
-        clock = np.full((len(mus), int(self.span is not None)), -1.0)
-        return np.concatenate([clock, 2 * self.box.to_unit(mus) - 1], axis=1)
+        n_time_columns = 0 if self.span is None else 1
+        first_times = np.full((len(mus), n_time_columns), -1.0)
+        return np.concatenate([first_times, 2 * self.box.to_unit(mus) - 1], axis=1)
 
     def latents(self, snapshots: Snapshots, rows: np.ndarray) -> np.ndarray:
-        found = self.starts(np.asarray(snapshots.parameters)[snapshots.owners(rows)])
+        """z for the snapshots with these row numbers, (row, dim)."""
+        mus = np.asarray(snapshots.parameters)[snapshots.owners(rows)]
+        latents = self.starts(mus)
         if self.span is not None:
-            found[:, 0] += (
-                2 * (np.asarray(snapshots.times)[rows] - self.span[0]) / np.ptp(self.span)
-            )
-        return found
+            elapsed = np.asarray(snapshots.times)[rows] - self.span[0]
+            latents[:, 0] += 2 * elapsed / np.ptp(self.span)
+        return latents
 
     def saved(self) -> dict[str, Any]:
         return {"chart_box": np.array([self.box.low, self.box.high]), "chart_span": self.span}
 
     @staticmethod
     def restored(members: dict[str, Any], dim: int) -> "TimeParameterCoordinates | None":
-        if (box := member(members, "chart_box", 2, None)) is None:
+        """The coordinates that `saved` wrote, or None if the file has none."""
+        bounds = member(members, "chart_box", 2, None)
+        if bounds is None:
             return None
-        time_parameter_coordinates = TimeParameterCoordinates(
-            ParameterBox.of(box.T, "its chart"), member(members, "chart_span", 2)
-        )
-        if time_parameter_coordinates.dim != dim:
-            raise ValueError("its chart does not match its decoder")
-        return time_parameter_coordinates
+        box = ParameterBox.of(bounds.T, "its chart_box")
+        coordinates = TimeParameterCoordinates(box, span=member(members, "chart_span", 2))
+        if coordinates.dim != dim:
+            raise ValueError("its time and parameter coordinates do not match its decoder")
+        return coordinates
