@@ -25,8 +25,14 @@
 
 typedef enum { fmi2OK, fmi2Warning, fmi2Discard, fmi2Error, fmi2Fatal, fmi2Pending } fmi2Status;
 typedef enum { fmi2ModelExchange, fmi2CoSimulation } fmi2Type;
-typedef enum { fmi2DoStepStatus, fmi2PendingStatus, fmi2LastSuccessfulTime, fmi2Terminated } fmi2StatusKind;
+typedef enum {
+    fmi2DoStepStatus,
+    fmi2PendingStatus,
+    fmi2LastSuccessfulTime,
+    fmi2Terminated
+} fmi2StatusKind;
 
+/* The host's functions, as the standard lays them out. Only the first and last fields are used. */
 typedef struct {
     void (*logger)(void *, const char *, fmi2Status, const char *, const char *, ...);
     void *(*allocateMemory)(size_t, size_t);
