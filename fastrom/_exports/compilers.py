@@ -25,16 +25,27 @@ TARGETS = {
     Platform("x86_64", "darwin"): ["x86_64-macos.11.0", "aarch64-macos.11.0"],
 }
 FLAGS = (
-    *("-std=c99", "-O3", "-Wall", "-Wextra", "-shared", "-fPIC", "-fvisibility=hidden"),
-    "-DDISABLE_PREFIX",
+    "-std=c99",
+    "-O3",
+    "-Wall",
+    "-Wextra",
+    "-shared",
+    "-fPIC",
+    "-fvisibility=hidden",
+    "-DDISABLE_PREFIX",  # FMI's functions get the model's prefix only when built from source.
 )
 USUAL_COMPILERS = ("cc", "gcc", "clang")
+OUTPUT_FILE = "built.bin"
 
 
 def binaries(
     files: dict[str, str], main: str, identifier: str, platforms: Sequence[str] | None
 ) -> dict[str, bytes]:
-    """An FMU's libraries, by their places in it."""
+    """An FMU's libraries, by their places in it.
+
+    `files` has the text of each source, and `main` names the one to compile. Without `platforms`,
+    the user's own compiler builds one library, or none with a warning.
+    """
     if platforms is None:
         return _from_own_compiler(files, main, identifier)
     names = [platforms] if isinstance(platforms, str) else platforms
@@ -44,27 +55,28 @@ def binaries(
 
 
 def zig(purpose: str) -> list[str]:
+    """The command of Zig's C compiler. If that is missing, the error says `purpose` needs it."""
     if importlib.util.find_spec("ziglang") is None:
         raise DependencyError(f"{purpose} needs ziglang; pip install 'fastrom[cross]'")
     return [sys.executable, "-m", "ziglang", "cc"]
 
 
 def built(files: dict[str, str], command: list[str]) -> bytes:
-    """What `command` makes of `files`, in a temporary folder."""
-    command = [*command, "-o", "built.bin", "-lm"]
+    """The file that a compiler's `command` makes of `files`, in a temporary folder."""
+    command = [*command, "-o", OUTPUT_FILE, "-lm"]
     # On Windows, a virus scanner may still hold the new library when the folder is removed.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for file, text in files.items():
             Path(folder, file).write_text(text, "ascii", newline="\n")
         try:
-            done = subprocess.run(
+            process = subprocess.run(
                 command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace"
             )
         except OSError as error:
             raise _failed(command, str(error)) from error
-        result = Path(folder, "built.bin")
-        if done.returncode or not result.exists():
-            raise _failed(command, done.stderr or done.stdout)
+        result = Path(folder, OUTPUT_FILE)
+        if process.returncode != 0 or not result.exists():
+            raise _failed(command, process.stderr or process.stdout)
         return result.read_bytes()
 
 
@@ -76,15 +88,20 @@ def _failed(command: list[str], output: str) -> DependencyError:
 
 
 def _from_zig(files: dict[str, str], main: str, platform: Platform) -> bytes:
+    """The library for a platform, which is a universal one if that has several targets."""
+    compiler = zig("platforms=")
     parts = [
-        built(files, [*zig("platforms="), "-target", target, *FLAGS, "-s", main])
+        built(files, [*compiler, "-target", target, *FLAGS, "-s", main])
         for target in TARGETS[platform]
     ]
     return universal(parts) if len(parts) > 1 else parts[0]
 
 
 def _from_own_compiler(files: dict[str, str], main: str, identifier: str) -> dict[str, bytes]:
-    """It may be a cross-compiler, so the library itself says where it belongs."""
+    """The library from the user's compiler, by its place in an FMU.
+
+    That may be a cross-compiler, so the library itself says where it belongs.
+    """
     name, *arguments = _own_compiler()
     program = shutil.which(name)
     if program is None:
@@ -122,7 +139,8 @@ def _own_compiler() -> list[str]:
     setting = os.environ.get("CC", "").strip()
     if not setting:
         return [next(filter(shutil.which, USUAL_COMPILERS), USUAL_COMPILERS[0])]
-    # A path such as C:\Program Files\LLVM\bin\clang is seldom quoted.
+    # A path such as C:\Program Files\LLVM\bin\clang is seldom quoted, so the program is the
+    # longest run of leading words that names one.
     for word in reversed(list(re.finditer(r"\S+", setting))):
         program = setting[: word.end()]
         if shutil.which(program):

@@ -11,12 +11,15 @@ from fastrom._solvers.schemes import Multistep
 from fastrom._support.errors import InputError
 from fastrom._support.paths import PathLike, as_path, replacing
 
-from .c_sources import RUNTIME, identifier, sources
+from .c_sources import identifier, runtime_files, sources
 from .compilers import binaries
-from .description import describe
-from .fmu_xml import model_description
+from .description import describe, n_outputs, n_probes
+from .fmu_xml import Identity, model_description
 
 UNIX = 3  # as a zip archive numbers the systems
+# Unix modes of a file, which a zip entry holds in the upper half of its attributes.
+EXECUTABLE_FILE = 0o100755 << 16
+PLAIN_FILE = 0o100644 << 16
 
 
 def export_fmu(
@@ -54,33 +57,56 @@ def export_fmu(
     FastromError
         If it cannot be compiled or written. An older file is then left intact.
     """
-    model, name = describe(rom, dt, scheme, probes), as_path(path).stem if name is None else name
-    short = identifier(name)
-    if not model["outputs"]["function"]["n_outputs"] + model["probes"]["function"]["n_outputs"]:
+    model = describe(rom, dt, scheme, probes)
+    if name is None:
+        name = as_path(path).stem
+    c_name = identifier(name)
+    if n_outputs(model) + n_probes(model) == 0:
         raise InputError(
             "this FMU would have nothing to read; pass probes, or give the model outputs"
         )
-    files = sources(model, short)
-    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(files[f'{short}.c'].encode()).digest()[:16])}}}"
-    files |= {each.name: each.read_text("ascii") for each in sorted(RUNTIME.glob("fmi2*"))}
-    # One translation unit keeps every name but FMI's private, so that FMUs link side by side.
-    whole = [
-        "#define FASTROM_API static inline",
-        f"#define FMU_IDENTIFIER {short}_",
-        f'#define FMU_MODEL {short}_model\n#define FMU_GUID "{guid}"',
-    ]
-    whole += [f'#include "{file}"' for file in files if file.endswith(".c")]
-    files[main := f"fmi2_{short}_all.c"] = "\n".join(whole) + "\n"
+    files = sources(model, c_name) | runtime_files("fmi2*")
+    identity = Identity(
+        name=name,
+        identifier=c_name,
+        guid=_guid(files[f"{c_name}.c"]),
+        main_source=f"fmi2_{c_name}_all.c",
+    )
+    files[identity.main_source] = _translation_unit(files, identity)
+
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        members: dict[str, str | bytes] = {
-            "modelDescription.xml": model_description(rom, model, probes, name, short, guid, main),
-            **{f"sources/{file}": text for file, text in files.items()},
-            **binaries(files, main, short, platforms),
-        }
-        for member, content in members.items():
-            entry = zipfile.ZipInfo(member)
-            entry.create_system = UNIX  # Otherwise the permissions below are ignored.
-            entry.external_attr = (
-                0o100755 << 16 if member.startswith("binaries") else 0o100644 << 16
-            )
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+        description = model_description(rom, model, probes, identity)
+        libraries = binaries(files, identity.main_source, c_name, platforms)
+        _add_member(archive, "modelDescription.xml", description, PLAIN_FILE)
+        for file, text in files.items():
+            _add_member(archive, f"sources/{file}", text, PLAIN_FILE)
+        for member, library in libraries.items():
+            _add_member(archive, member, library, EXECUTABLE_FILE)
+
+
+def _guid(model_source: str) -> str:
+    """The FMU's GUID, in braces. It is a hash of the model's data, so an export repeats exactly."""
+    digest = hashlib.sha256(model_source.encode()).digest()
+    return f"{{{uuid.UUID(bytes=digest[:16])}}}"
+
+
+def _translation_unit(files: dict[str, str], identity: Identity) -> str:
+    """The C file that includes all the others.
+
+    As one unit they keep every name but FMI's private, so that FMUs link side by side.
+    """
+    lines = [
+        "#define FASTROM_API static inline",
+        f"#define FMU_IDENTIFIER {identity.identifier}_",
+        f"#define FMU_MODEL {identity.identifier}_model",
+        f'#define FMU_GUID "{identity.guid}"',
+    ]
+    lines += [f'#include "{file}"' for file in files if file.endswith(".c")]
+    return "\n".join(lines) + "\n"
+
+
+def _add_member(archive: zipfile.ZipFile, name: str, content: str | bytes, mode: int) -> None:
+    entry = zipfile.ZipInfo(name)
+    entry.create_system = UNIX  # Otherwise the mode is ignored.
+    entry.external_attr = mode
+    archive.writestr(entry, content, zipfile.ZIP_DEFLATED)

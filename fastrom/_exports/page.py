@@ -18,21 +18,28 @@ from fastrom._support.paths import PathLike, as_path, replacing
 
 from .c_sources import sources
 from .compilers import built, zig
-from .description import describe, time_span
+from .description import describe, n_outputs
+from .initialisers import Struct
+from .ranges import time_span
 
 TEMPLATES = Path(__file__).with_name("web")
-# Each drawn value costs one weight of the decoder for each of its features.
-MOST_WEIGHTS, MOST_VALUES, LARGEST_PAGE = 200_000, 20_000, 25e6
+# Each drawn value costs one weight for each of the decoder's modes, so both are limited.
+MOST_WEIGHTS = 200_000
+MOST_VALUES = 20_000
+NETWORK_MODES = 64  # assumed for a decoder that is not affine
+LARGEST_PAGE = 25e6  # in bytes
+# The functions of fastrom.h that the page's script calls.
 CALLED = ("create", "set_parameters", "step", "outputs", "probes", "message", "error_estimate")
+WASM_FLAGS = ("-target", "wasm32-wasi", "-mexec-model=reactor", "-std=c99", "-O2", "-s")
 
 
 class Picture(NamedTuple):
     """The unknowns of one field that are drawn, as a curve, an image or points."""
 
     name: str
-    rows: np.ndarray
-    note: str
-    points: list[list[float]] | None = None
+    rows: np.ndarray  # (point,), or (y, x) for an image
+    note: str  # for the caption: what was left out
+    points: list[list[float]] | None = None  # (point, 2): their places on a mesh
 
 
 def export_html(
@@ -64,66 +71,83 @@ def export_html(
     FastromError
         If it cannot be compiled or written. An older file is then left intact.
     """
-    compiler, title = zig("export_html"), as_path(path).stem if name is None else str(name)
+    compiler = zig("export_html")
+    title = as_path(path).stem if name is None else str(name)
     pictures = _pictures(require_reduced(rom))
-    model = describe(rom, dt, scheme, np.concatenate([each.rows.ravel() for each in pictures]))
+    probes = np.concatenate([picture.rows.ravel() for picture in pictures])
+    model = describe(rom, dt, scheme, probes)
+    code = _webassembly(model, compiler)
+    page = _filled_template(title, _about(rom, model, pictures) | {"code": code})
+    with replacing(path) as temporary:
+        temporary.write_text(page, "utf-8", newline="\n")
+
+
+def _webassembly(model: Struct, compiler: list[str]) -> str:
+    """A described model and the runtime, compiled, gzipped and in base64."""
     files = sources(model, "rom")
-    exported = ["malloc", "rom_model", *(f"fastrom_{each}" for each in CALLED)]
-    command = [
-        *compiler,
-        *("-target", "wasm32-wasi", "-mexec-model=reactor", "-std=c99", "-O2", "-s"),
-        *(f"-Wl,--export={each}" for each in exported),
-        *(file for file in files if file.endswith(".c")),
-    ]
-    code = base64.b64encode(gzip.compress(built(files, command), mtime=0)).decode()
+    functions = ["malloc", "rom_model", *(f"fastrom_{function}" for function in CALLED)]
+    exports = [f"-Wl,--export={function}" for function in functions]
+    c_files = [file for file in files if file.endswith(".c")]
+    module = built(files, [*compiler, *WASM_FLAGS, *exports, *c_files])
+    code = base64.b64encode(gzip.compress(module, mtime=0)).decode()
     if len(code) > LARGEST_PAGE:
         raise InputError(
             f"the page would take {len(code) / 1e6:.0f} MB; reduce to a looser tolerance, or give "
             "the model outputs that read fewer unknowns"
         )
-    # In JSON, an escaped "<" cannot end the script that holds it.
-    about = json.dumps(_about(rom, model, pictures) | {"code": code}).replace("<", "\\u003c")
-    parts = {
+    return code
+
+
+def _filled_template(title: str, about: dict[str, Any]) -> str:
+    """web/page.html, with each @@KEY@@ replaced."""
+    replacements = {
         "TITLE": html.escape(title),
-        "ABOUT": about,
+        # In JSON, an escaped "<" cannot end the script that holds it.
+        "ABOUT": json.dumps(about).replace("<", "\\u003c"),
         "SCRIPT": (TEMPLATES / "page.js").read_text("utf-8"),
     }
     pieces = (TEMPLATES / "page.html").read_text("utf-8").split("@@")
-    pieces[1::2] = [parts[key] for key in pieces[1::2]]
-    with replacing(path) as temporary:
-        temporary.write_text("".join(pieces), "utf-8", newline="\n")
+    pieces[1::2] = [replacements[key] for key in pieces[1::2]]
+    return "".join(pieces)
 
 
-def _about(rom: ReducedModel, model: dict[str, Any], pictures: list[Picture]) -> dict[str, Any]:
-    coverage, names, span = rom.manifold.coverage, rom.model.names, time_span(rom)
+def _about(rom: ReducedModel, model: Struct, pictures: list[Picture]) -> dict[str, Any]:
+    """What the page's script knows of the model, as its `about`."""
+    coverage = rom.manifold.coverage
     assert coverage is not None and coverage.parameter_box is not None
-    inputs = (
-        np.outer([-1, 1], np.ones(model["n_inputs"]))
-        if coverage.input_box is None
-        else coverage.input_box
-    )
-    if rom.report is not None:
-        errors = ", ".join(f"{key} {value:.1e}" for key, value in rom.report.errors.items())
-        checked = f"Largest field errors on unseen runs: {errors}."
-        checked += "" if rom.report.met else " The tolerance was missed."
-    elif rom.calibration is not None:
-        checked = f"Largest error in validation: {rom.calibration.validation_error:.1e}."
-    else:
-        checked = "The error of this model has not been checked."
+    input_box = coverage.input_box
+    if input_box is None:
+        input_box = np.outer([-1, 1], np.ones(model["n_inputs"]))
+    names = rom.model.names
+    span = time_span(rom)
+    fields = [
+        picture._asdict() | {"rows": picture.rows.size, "shape": picture.rows.shape}
+        for picture in pictures
+    ]
     return {
         "parameters": _sliders(names.parameters, "mu", coverage.parameter_box),
-        "inputs": _sliders(names.inputs, "u", inputs),
-        "outputs": names.of_outputs(model["outputs"]["function"]["n_outputs"]),
-        "fields": [
-            each._asdict() | {"rows": each.rows.size, "shape": each.rows.shape} for each in pictures
-        ],
+        "inputs": _sliders(names.inputs, "u", input_box),
+        "outputs": names.of_outputs(n_outputs(model)),
+        "fields": fields,
         "span": [0, 100 * model["dt"]] if span is None else span.tolist(),
         "dt": model["dt"],
-        "checked": checked,
+        "checked": _checked_error(rom),
     }
 
 
+def _checked_error(rom: ReducedModel) -> str:
+    """The page's statement of the model's error."""
+    if rom.report is not None:
+        errors = ", ".join(f"{name} {error:.1e}" for name, error in rom.report.errors.items())
+        statement = f"Largest field errors on unseen runs: {errors}."
+        return statement if rom.report.met else f"{statement} The tolerance was missed."
+    if rom.calibration is not None:
+        return f"Largest error in validation: {rom.calibration.validation_error:.1e}."
+    return "The error of this model has not been checked."
+
+
 def _sliders(names: tuple[str, ...], prefix: str, box: np.ndarray) -> list[dict[str, Any]]:
+    """A slider for each variable of a box, (2, variable). Without names, they are numbered."""
     return [
         {"name": names[i] if names else f"{prefix}_{i}", "low": low, "high": high}
         for i, (low, high) in enumerate(box.T.tolist())
@@ -131,24 +155,39 @@ def _sliders(names: tuple[str, ...], prefix: str, box: np.ndarray) -> list[dict[
 
 
 def _pictures(rom: ReducedModel) -> list[Picture]:
-    layout, width = rom.layout, rom.manifold.dim if rom.manifold.decoder.is_affine else 64
-    most = min(MOST_WEIGHTS // width, MOST_VALUES) // layout.n_quantities
-    return [_picture(layout, name, max(most, 2)) for name in layout.quantity_names]
+    """A picture of each field, with an equal share of the values that the page can afford."""
+    layout = rom.layout
+    n_modes = rom.manifold.dim if rom.manifold.decoder.is_affine else NETWORK_MODES
+    n_values = min(MOST_WEIGHTS // n_modes, MOST_VALUES)
+    most_points = max(n_values // layout.n_quantities, 2)
+    return [_picture(layout, name, most_points) for name in layout.quantity_names]
 
 
-def _picture(layout: Layout, name: str, most: int) -> Picture:
+def _picture(layout: Layout, name: str, most_points: int) -> Picture:
+    """One field, sliced to two dimensions at most, and thinned to about `most_points`."""
     rows, shape = layout.placing_in_space(name)
-    rows, notes = np.atleast_1d(rows.reshape(shape).squeeze()), []
+    rows = np.atleast_1d(rows.reshape(shape).squeeze())
+    notes = []
+    if rows.ndim > 2:
+        notes.append("the middle slice")
     while rows.ndim > 2:
-        rows, notes = (
-            rows.take(min(rows.shape) // 2, int(np.argmin(rows.shape))),
-            ["the middle slice"],
-        )
-    stride, mesh = math.ceil((rows.size / most) ** (1 / rows.ndim)), layout.mesh
-    notes += [f"one point in {stride}" + " each way" * (rows.ndim > 1)] * (stride > 1)
+        shortest_axis = int(np.argmin(rows.shape))
+        rows = rows.take(rows.shape[shortest_axis] // 2, shortest_axis)
+
+    stride = math.ceil((rows.size / most_points) ** (1 / rows.ndim))
+    if stride > 1:
+        thinning = f"one point in {stride}"
+        notes.append(f"{thinning} each way" if rows.ndim > 1 else thinning)
     points = None
+    mesh = layout.mesh
     if rows.ndim == 1 and mesh is not None and rows.size == len(mesh.points):
-        axes = np.sort(np.argsort(np.ptp(mesh.points, axis=0))[1:])
-        flat = mesh.points[::stride, axes]
-        points = flat.tolist() if np.ptp(flat, axis=0).all() else None
-    return Picture(name, rows[(slice(None, None, stride),) * rows.ndim], ", ".join(notes), points)
+        points = _in_plane(mesh.points, stride)
+    thinned = rows[(slice(None, None, stride),) * rows.ndim]
+    return Picture(name, thinned, ", ".join(notes), points)
+
+
+def _in_plane(points: np.ndarray, stride: int) -> list[list[float]] | None:
+    """Every `stride`-th of a mesh's points on its two widest axes, or None if one has no width."""
+    widest_axes = np.sort(np.argsort(np.ptp(points, axis=0))[1:])
+    flat = points[::stride, widest_axes]
+    return flat.tolist() if np.ptp(flat, axis=0).all() else None

@@ -12,7 +12,7 @@ ELF_LINUX_ABIS = (0, 3)  # System V and GNU
 ELF_PROCESSORS = {(1, 3): "x86", (2, 62): "x86_64", (2, 183): "aarch64"}
 PE_PROCESSORS = {0x014C: "x86", 0x8664: "x86_64", 0xAA64: "aarch64"}
 MACH_O_PROCESSORS = {0x01000007: "x86_64", 0x0100000C: "aarch64"}
-PAGE_BITS = 14
+PAGE_BITS = 14  # A page of Apple silicon has 2**14 bytes.
 
 SUFFIXES = {"linux": ".so", "windows": ".dll", "darwin": ".dylib"}
 FMI_2_FOLDERS = {
@@ -64,6 +64,7 @@ def _platform(processor: str | None, system: str) -> Platform | None:
 
 
 def _elf_processor(library: bytes) -> str | None:
+    """The processor of an ELF file, or None unless it is for Linux."""
     word_size, abi, machine = struct.unpack_from("<4xB2xB10xH", library)
     return ELF_PROCESSORS.get((word_size, machine)) if abi in ELF_LINUX_ABIS else None
 
@@ -80,7 +81,10 @@ def _mach_o_processor(library: bytes) -> str | None:
 
 
 def _universal_processor(library: bytes) -> str | None:
-    """With a part for x86-64, it serves every host that looks in darwin64."""
+    """The processor of a universal binary.
+
+    With a part for x86-64 it counts as that, since it serves every host that looks in darwin64.
+    """
     (count,) = struct.unpack_from(">I", library, 4)
     cpu_types = {struct.unpack_from(">I", library, 8 + 20 * i)[0] for i in range(count)}
     return next((name for key, name in MACH_O_PROCESSORS.items() if key in cpu_types), None)
