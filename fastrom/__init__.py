@@ -1,4 +1,8 @@
-"""Fast reduced-order models on nonlinear manifolds."""
+"""Fast reduced-order models on nonlinear manifolds.
+
+`reduce` makes a checked reduced model of a `Model` or of `Snapshots`, and `solve` runs either kind
+of model. The public names are those of `__all__`, and every package here but `problems` is private.
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
@@ -51,7 +55,7 @@ if TYPE_CHECKING:
     from ._readers.read import read_snapshots
 
 # Solving needs none of these, so each is imported when it is first used.
-_HOMES = {
+_LAZY_MODULES = {
     "export_c": "._exports.c_sources",
     "export_fmu": "._exports.fmu",
     "export_html": "._exports.page",
@@ -112,11 +116,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    """Import a public function on its first use."""
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    found = globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
-    return found
+    function = getattr(_import_module(_LAZY_MODULES[name], __name__), name)
+    globals()[name] = function
+    return function
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *_LAZY_MODULES})

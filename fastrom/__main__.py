@@ -1,3 +1,5 @@
+"""`python -m fastrom`, which is the `fastrom` command."""
+
 import sys
 
 from ._command.main import main

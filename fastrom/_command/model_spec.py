@@ -5,6 +5,7 @@ import os
 import runpy
 import sys
 from pathlib import Path
+from typing import Any
 
 from fastrom._formats.model_file import PROBLEMS
 from fastrom._models.base import Model, require_model
@@ -12,19 +13,15 @@ from fastrom._support.errors import FastromError, InputError
 
 
 def find_model(spec: str) -> Model:
+    """The model that "Problem:key=value,...", "file.py:name" or "module:name" stands for."""
     name, _, settings = spec.partition(":")
     try:
         if name in PROBLEMS:
-            pairs = (setting.split("=") for setting in settings.split(",") if setting)
-            return PROBLEMS[name](**{key.strip(): int(value) for key, value in pairs})
-        place, _, attribute = spec.rpartition(":")
-        if place.endswith(".py"):
-            sys.path.insert(0, str(Path(place).resolve().parent))
-            found = runpy.run_path(place)[attribute]
-        else:
-            sys.path.insert(0, os.getcwd())
-            found = getattr(importlib.import_module(place), attribute)
-        return require_model(found() if callable(found) else found)
+            return PROBLEMS[name](**_integer_settings(settings))
+        model_or_factory = _users_object(spec)
+        if callable(model_or_factory):
+            return require_model(model_or_factory())
+        return require_model(model_or_factory)
     except FastromError:
         raise
     except Exception as error:
@@ -32,3 +29,19 @@ def find_model(spec: str) -> Model:
             f"cannot get a model from {spec!r} ({error!r}); give one of {', '.join(PROBLEMS)}, "
             "or file.py:name or module:name for a model or a function that returns one"
         ) from error
+
+
+def _integer_settings(text: str) -> dict[str, int]:
+    """The keyword arguments in a text such as "nx=32,ny=16"."""
+    pairs = (setting.split("=") for setting in text.split(",") if setting)
+    return {key.strip(): int(value) for key, value in pairs}
+
+
+def _users_object(spec: str) -> Any:
+    """Run a user's file or import their module, and return what it calls by the given name."""
+    source, _, name = spec.rpartition(":")  # A path on Windows has a colon of its own.
+    if source.endswith(".py"):
+        sys.path.insert(0, str(Path(source).resolve().parent))
+        return runpy.run_path(source)[name]
+    sys.path.insert(0, os.getcwd())
+    return getattr(importlib.import_module(source), name)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fastrom
-from fastrom._command.main import _parser
+from fastrom._command.parser import build_parser
 from tests.fixtures import make_release_3 as release_3
 from tests.fixtures.make_reduction_2 import CALL, MODEL, Counting
 from tests.helpers import FIXTURES
@@ -35,7 +35,7 @@ def test_a_released_name_takes_its_released_arguments(name, signature):
 
 
 def test_released_flags_remain():
-    commands = _parser()._subparsers._group_actions[0].choices
+    commands = build_parser()._subparsers._group_actions[0].choices
     for name, flags in [pair for each in RELEASES for pair in each["flags"].items()]:
         assert set(flags) <= set(commands[name]._option_string_actions)
 
