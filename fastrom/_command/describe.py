@@ -55,7 +55,8 @@ def _describe_model_file(path: Path, max_bytes: int) -> None:
     with reading(path, "a saved reduced model"):
         manifold = unpack(header["manifold"], members, max_bytes, path)
         if "interpolant" in header:
-            print(f"interpolant, error on its runs {header['interpolant']['error']:.2e}")
+            kind = "training" if manifold.time_parameter_coordinates else "cross-validated"
+            print(f"interpolant, {kind} error {header['interpolant']['error']:.2e}")
         else:
             _describe_reduced_model(header, members)
         _describe_manifold(manifold)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import fastrom
 from fastrom._command.main import main
 
 OWN_MODEL = """
@@ -56,6 +57,22 @@ def test_the_stages_with_a_users_model(run, tmp_path):
     assert printed_error(run(f"solve rom {model} --mu 1.5 {time} --compare --output x.npz")) < 1e-4
     assert np.load(tmp_path / "x.npz")["states"].shape == (11, 20)
     assert "model of your own" in run(f"solve rom --mu 1.5 {time}", status=1)
+
+
+def test_info_tells_a_training_error_from_a_cross_validated_one(run):
+    from fastrom_training import train
+
+    mus = [(4.5, 0.02), (5.0, 0.03), (5.5, 0.02), (5.0, 0.015), (4.8, 0.022)]
+    runs = fastrom.collect(fastrom.problems.Burgers1D(16), mus, dt=0.5, n_steps=5)
+    manifolds = {
+        "cross-validated": fastrom.pod(runs, 3),
+        "training": train(runs, 3, "coordinate", steps=5, progress=False),
+    }
+    for kind, manifold in manifolds.items():
+        interpolant = fastrom.interpolate(manifold, runs)
+        interpolant.save("saved")
+        assert f"{kind} error" in repr(interpolant)
+        assert f"interpolant, {kind} error {interpolant.error:.2e}" in run("info saved")
 
 
 def test_the_stages_with_training_and_sampling(run, tmp_path):
