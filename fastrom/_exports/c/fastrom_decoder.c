@@ -37,7 +37,10 @@ static void multiply_four_rows(const float *weights, int n_inputs, const float *
     memcpy(out + 3 * stride, sums3, sizeof sums3);
 }
 
-/* The same for one row. */
+/* The same for one row. Inlined by GCC, it would keep its sums in memory and not in registers. */
+#if defined(__GNUC__) && !defined(__clang__)
+__attribute__((noinline))
+#endif
 static void multiply_one_row(const float *weights, int n_inputs, const float *in, float *out) {
     float sums[BLOCK] = {0};
     for (int i = 0; i < n_inputs; i++) {
