@@ -54,7 +54,7 @@ def torch_decoder(
 
     recipe = Recipe(**manifold.training["recipe"])
     layers = conv_autoencoder((manifold.n_dofs,), 1, manifold.dim, recipe).decoder
-    tensors = map(numpy_helper.to_array, manifold.decoder.inner_graph().graph.initializer)
+    tensors = map(numpy_helper.to_array, manifold.decoder.feature_graph().graph.initializer)
     stored = (torch.tensor(array) for array in tensors if array.dtype.kind == "f")
     layers.requires_grad_(False)
     channels, length = layers[1].unflattened_size

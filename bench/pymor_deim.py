@@ -133,7 +133,7 @@ class _Velocities:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         snapshots = self.snapshots
-        mus = snapshots.parameters[snapshots.owners(np.arange(snapshots.n_snapshots)[rows])]
+        mus = snapshots.parameters[snapshots.runs_of(np.arange(snapshots.n_snapshots)[rows])]
         pairs = zip(snapshots.read(rows), mus, strict=True)
         return np.array([self.model.velocity(x, 0.0, mu) for x, mu in pairs])
 

@@ -120,7 +120,7 @@ def _projection_fields(rom: ReducedModel) -> Struct:
     assert rom.sampling is not None
     network = None
     if rom.manifold.time_parameter_coordinates is None:
-        network = rom.projected.sampled_system.decoder.inner_graph()
+        network = rom.projected.sampled_system.decoder.feature_graph()
     layers = [] if network is None else dense_layers(network)
     samples = [
         sample_struct(rom, rom.projected.sampled_system_in(region))

@@ -165,7 +165,7 @@ def _pictures(rom: ReducedModel) -> list[Picture]:
 
 def _picture(layout: Layout, name: str, most_points: int) -> Picture:
     """One field, sliced to two dimensions at most, and thinned to about `most_points`."""
-    rows, shape = layout.placing_in_space(name)
+    rows, shape = layout.rows_and_grid_shape(name)
     rows = np.atleast_1d(rows.reshape(shape).squeeze())
     notes = []
     if rows.ndim > 2:

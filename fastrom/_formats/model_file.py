@@ -12,7 +12,7 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.compiled import CompiledModel
 from fastrom._models.names import Names
 from fastrom._models.traced import TracedModel
-from fastrom._models.without_velocity import Absent
+from fastrom._models.without_velocity import MissingSimulator
 from fastrom._online.indicator import Calibration, CheckedGrid
 from fastrom._online.reduced_model import ReducedModel, Remembered
 from fastrom._online.report import Report
@@ -180,7 +180,7 @@ def _stored_model(
         box = None if manifold.coverage is None else manifold.coverage.parameter_box
         if box is None or box.shape[1] != n_parameters:
             raise ValueError("its number of parameters does not match its training data")
-        return Absent(layout, names, n_parameters, n_inputs, dt)
+        return MissingSimulator(layout, names, n_parameters, n_inputs, dt)
     if "traced" in header:
         traced = traced_members.unpack(header["traced"], members, layout, user_model)
         if traced is not None:

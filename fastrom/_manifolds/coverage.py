@@ -75,20 +75,22 @@ class Coverage:
                 f"mu has {mu.size} entries, but the model was trained with {box.shape[1]}"
             )
         elif box is not None:
-            warnings["parameter"] = outside("mu[{}]", mu, mu, box, PARAMETER_MARGIN)
+            warnings["parameter"] = range_warning("mu[{}]", mu, mu, box, PARAMETER_MARGIN)
 
         margin = LATENT_MARGIN if self.input_box is None else DRIVEN_MARGIN
-        warnings["latent"] = outside(
+        warnings["latent"] = range_warning(
             "latent[{}]", latent_box[0], latent_box[1], self.latent_box, margin
         )
         if self.input_box is not None and self.input_box.shape == input_box.shape:
-            warnings["input"] = outside(
+            warnings["input"] = range_warning(
                 "u[{}]", input_box[0], input_box[1], self.input_box, INPUT_MARGIN
             )
         return warnings
 
 
-def outside(name: str, low: np.ndarray, high: np.ndarray, box: np.ndarray, margin: float) -> str:
+def range_warning(
+    name: str, low: np.ndarray, high: np.ndarray, box: np.ndarray, margin: float
+) -> str:
     """A warning on the first quantity whose range, `low` to `high`, leaves `box`; or "".
 
     `margin` is a share of the box's width. `name` is formatted with the quantity's index.

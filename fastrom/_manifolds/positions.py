@@ -75,7 +75,7 @@ def positions_of(layout: Layout, states: np.ndarray) -> Positions:
 
 def _channels_on_mesh(layout: Layout, name: str, mesh: Mesh) -> list[_Channel]:
     """The components of the field `name`, at the mesh's points or at its cells' centres."""
-    rows, _ = layout.placing_in_space(name)
+    rows, _ = layout.rows_and_grid_shape(name)
     on_cells, n_components = mesh.place(name, rows.size)
     points = mesh.centres() if on_cells else mesh.points
     # All axes get one scale, and those along which the mesh is flat are dropped.
@@ -102,7 +102,7 @@ def _channels_on_grid(layout: Layout, name: str, states: np.ndarray) -> list[_Ch
 
 def _components(layout: Layout, name: str) -> np.ndarray:
     """The unknowns of the field `name`, (component, *sides). Its long axes are those of space."""
-    rows, shape = layout.placing_in_space(name)
+    rows, shape = layout.rows_and_grid_shape(name)
     longest_short_axis = 1 if shape == layout.grid else MOST_COMPONENTS
     is_short = np.array(shape, dtype=int) <= longest_short_axis
     if is_short.all():

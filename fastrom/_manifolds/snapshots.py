@@ -171,7 +171,7 @@ class Snapshots:
             f"{runs}, {len(self.failures)} failed>"
         )
 
-    def about(self, origin: np.ndarray | None) -> "Snapshots":
+    def centred_on(self, origin: np.ndarray | None) -> "Snapshots":
         """The same data, all centred on one state, or with None on each run's first."""
         recentred = copy.copy(self)
         recentred.origin = origin
@@ -184,7 +184,7 @@ class Snapshots:
         states.flags.writeable = False
         return states
 
-    def owners(self, rows: np.ndarray) -> np.ndarray:
+    def runs_of(self, rows: np.ndarray) -> np.ndarray:
         """The number of the trajectory that each of these rows is in."""
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
@@ -200,7 +200,7 @@ class Snapshots:
         if self.origin is not None:
             states -= self.origin
         elif not self.steady:
-            run_of_row = self.owners(np.arange(self.n_snapshots)[rows])
+            run_of_row = self.runs_of(np.arange(self.n_snapshots)[rows])
             runs, first_rows = np.unique(run_of_row, return_index=True)
             initial_states = self.store[self.offsets[runs]]
             views_by_run = np.split(states, first_rows[1:])

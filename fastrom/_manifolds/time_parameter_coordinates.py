@@ -55,7 +55,7 @@ class TimeParameterCoordinates:
 
     def latents(self, snapshots: Snapshots, rows: np.ndarray) -> np.ndarray:
         """z for the snapshots with these row numbers, (row, dim)."""
-        mus = np.asarray(snapshots.parameters)[snapshots.owners(rows)]
+        mus = np.asarray(snapshots.parameters)[snapshots.runs_of(rows)]
         latents = self.starts(mus)
         if self.span is not None:
             elapsed = np.asarray(snapshots.times)[rows] - self.span[0]

@@ -38,7 +38,7 @@ def fingerprint(model: Model, mu: np.ndarray, t: float) -> list[float]:
     return [float(number) for number in numbers]
 
 
-def along(
+def fingerprint_along_run(
     model: Model, mu: np.ndarray, times: np.ndarray, states: np.ndarray, at: np.ndarray
 ) -> list[float]:
     """A fingerprint along a run, whose `states`, (time, unknown), are at `times`.

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from fastrom._programs.codegen import DERIVATIVES
 from fastrom._programs.folding import folded
-from fastrom._programs.interpreter import bind_jets, prepare, pull_back, values_and_derivatives
+from fastrom._programs.interpreter import bind_jets, member_slots, pull_back, values_and_derivatives
 from fastrom._programs.native import NEVER, Native
 from fastrom._programs.program import Program
 from fastrom._support.batch import Batch, Operation
@@ -107,7 +107,7 @@ class ProgramSample(Sample):
         program = self.program
         code = program.code
         partials = np.tile(program.weights, (len(batch.mus), 1))  # (member, operand)
-        slots = prepare(program, batch)
+        slots = member_slots(program, batch)
         switch = NEVER if self.native is None else self.native.switch(DERIVATIVES, batch)
         evaluate = bind(
             values_and_derivatives,

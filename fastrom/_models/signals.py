@@ -55,10 +55,10 @@ class Signal:
     def sampled(self, times: np.ndarray) -> "Signal":
         """This signal as samples at `times`."""
         values = self.at(times)
-        missed = self.passed_over(times, start=times[0])
+        missed = self.missed_excursion(times, start=times[0])
         return Signal(self.n_inputs, times=times, values=values, missed=missed)
 
-    def passed_over(self, times: np.ndarray, start: float) -> str:
+    def missed_excursion(self, times: np.ndarray, start: float) -> str:
         """A warning if the samples have a peak that steps from `start` to `times` miss, or ""."""
         if self.times is None or self.values is None:
             return ""

@@ -74,7 +74,7 @@ class StepModel(WithoutVelocity):
     """
 
     dt: float
-    lacks = (
+    refusal = (
         "a StepModel has steps, but no velocity to differentiate or project; solve it, or pass it "
         "to fastrom.reduce, whose result has derivatives"
     )
@@ -99,8 +99,8 @@ class StepModel(WithoutVelocity):
         self.fields = checked_fields(fields)
         # The user's three functions, which take and return states as the simulator holds them.
         self.step = step
-        self.start = initial_state
-        self.observed = checked_outputs(outputs)  # It may also be a CSR matrix, or None.
+        self.user_initial_state = initial_state
+        self.user_outputs = checked_outputs(outputs)  # It may also be a CSR matrix, or None.
         self.dt = checks.positive(dt, "dt")
         self.grid = checked_grid(grid)
         self.mesh = None if mesh is None else as_mesh(mesh)
@@ -130,7 +130,7 @@ class StepModel(WithoutVelocity):
         with self.set_up.lock:
             self.set_up.forget()  # A failure may leave it half done.
             try:
-                state = self.start(mu.copy())
+                state = self.user_initial_state(mu.copy())
                 if self.structure is None:
                     self.structure = Structure.of(state)
                 x = self.structure.packed(state)
@@ -208,18 +208,18 @@ class StepModel(WithoutVelocity):
         )
 
     def outputs(self, n_dofs: int) -> Sample | None:
-        outputs = self._flat_outputs if callable(self.observed) else self.observed
+        outputs = self._flat_outputs if callable(self.user_outputs) else self.user_outputs
         return outputs_sample(outputs, self.layout(n_dofs), self._caller, lambda: DOUBLE)
 
     def _flat_outputs(self, x: np.ndarray, t: float, mu: np.ndarray) -> np.ndarray:
         """The user's outputs function at a flat state."""
         with self.set_up.lock:
             structure = self._ensure_set_up(mu)
-            types = self._stepped_types or structure.holding(self._initial_types, x)
+            types = self._stepped_types or structure.widened_for(self._initial_types, x)
             if types is not self._initial_types:
                 with suppress(Exception):  # The outputs may be defined where a step is not.
                     types = self._types_in_a_run(x, t, mu, np.zeros(self.n_inputs))
-            return np.ravel(self.observed(structure.unpacked(x, types), t, mu))
+            return np.ravel(self.user_outputs(structure.unpacked(x, types), t, mu))
 
     def _ensure_set_up(self, mu: np.ndarray) -> Structure:
         """Set the simulator up for `mu`, unless it is already. Returns the state's structure."""

@@ -80,7 +80,7 @@ class Structure:
         """The type of each part of the simulator's `state`."""
         return tuple(map(PartType.of, self.parts(state)))
 
-    def holding(self, types: PartTypes, flat: np.ndarray) -> PartTypes:
+    def widened_for(self, types: PartTypes, flat: np.ndarray) -> PartTypes:
         """Types that hold `flat` exactly: `types` themselves, or a copy with some parts widened."""
         if all(part_type.is_double for part_type in types):
             return types

@@ -94,12 +94,12 @@ class TracedModel(Model):
             return program.with_sums(stencil, sums)
         if self.start_modes is None:
             summed = program.then(sums.program)
-            return summed.giving(np.r_[program.outputs[stencil], summed.outputs])
+            return summed.with_outputs(np.r_[program.outputs[stencil], summed.outputs])
         # The start is a combination of a few modes, so its sums need not visit the whole mesh.
         sums_of_modes = sp.csr_matrix(sums @ self.start_modes)
         no_rows = stencil[:0]
         summed = self.programs["start_coefficients"].with_sums(no_rows, sums_of_modes)
-        return program.on_rows(stencil).beside(summed)
+        return program.on_rows(stencil).joined_with(summed)
 
     def start_on(self, n_dofs: int, part: Part) -> Start:
         """The initial state on `part`, with exact derivatives if it is a program."""

@@ -16,10 +16,10 @@ class WithoutVelocity(Model):
     """A model that refuses every request which needs a velocity."""
 
     can_sample = False
-    lacks: str  # the error's message: why there is no velocity, and what to do
+    refusal: str  # the error's message: why there is no velocity, and what to do
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(self.lacks)
+        raise InputError(self.refusal)
 
     velocity = _refuse
     jacobian = _refuse
@@ -27,13 +27,13 @@ class WithoutVelocity(Model):
     bind_full = _refuse
 
 
-class Absent(WithoutVelocity):
+class MissingSimulator(WithoutVelocity):
     """A placeholder for a simulator of which only runs, or a fitted model, are at hand.
 
     It knows the simulator's layout, names and step length, and can compute nothing.
     """
 
-    lacks = (
+    refusal = (
         "the simulator is not at hand, only a model fitted to it; solve that, or pass the "
         "simulator in, as in fastrom.load(path, model=my_model)"
     )

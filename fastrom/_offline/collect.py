@@ -20,13 +20,13 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.signals import Signal
 from fastrom._online.many import solve_each
 from fastrom._online.outcome import warn_about
-from fastrom._online.planned import own_dt
 from fastrom._online.solve_request import SolveRequest
+from fastrom._online.time_arguments import dt_or_default
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
-from fastrom._support.errors import FastromWarning, NumericalError, keep_on
+from fastrom._support.errors import FastromWarning, NumericalError, attach_finished_work
 from fastrom._support.memory import require_memory
 from fastrom._support.paths import DEFAULT_MAX_BYTES, PathLike, as_path
 
@@ -104,7 +104,7 @@ def collect(
     (42, 48)
     """
     model = require_model(model)
-    grid = time_grid(own_dt(model, dt, n_steps), n_steps, scheme, times, steady)
+    grid = time_grid(dt_or_default(model, dt, n_steps), n_steps, scheme, times, steady)
     every = checks.integer(every, "every")
     keep_first = checks.integer(keep_first, "keep_first", minimum=0)
     kept_steps = grid.kept_steps(every, keep_first)
@@ -213,7 +213,9 @@ def _collect_in_memory(collection: _Collection) -> Snapshots:
             solved.append(run)
     except KeyboardInterrupt as interrupt:
         if solved:
-            keep_on(interrupt, "snapshots", _compacted(collection, block, sorted(solved)))
+            attach_finished_work(
+                interrupt, "snapshots", _compacted(collection, block, sorted(solved))
+            )
         raise
     collection.require_a_success(solved)
     return _compacted(collection, block, sorted(solved))

@@ -236,7 +236,7 @@ class Lineariser:
         self.is_fragile |= ~np.isfinite(velocities[0]).all(axis=0)
 
     def _run_of(self, snapshot: int) -> int:
-        (run,) = self.snapshots.owners(np.array([snapshot]))
+        (run,) = self.snapshots.runs_of(np.array([snapshot]))
         return run
 
     def _case_of(self, snapshot: int) -> tuple[Case, Signal]:

@@ -121,7 +121,7 @@ class _Examples:
         mu_radius = 5 * DISTURBANCE * np.ptp(self.mus, axis=0)
 
         values = np.empty((count, program.outputs.size))
-        for example, (row, run) in enumerate(zip(rows, snapshots.owners(rows), strict=True)):
+        for example, (row, run) in enumerate(zip(rows, snapshots.runs_of(rows), strict=True)):
             size = np.exp(rng.uniform(-2, 0))
             pair, shares = self._blend(row, run, rng)
             centred = snapshots.centred(pair)
@@ -129,7 +129,7 @@ class _Examples:
             z = z + size * radius * rng.standard_normal(manifold.dim)
             start = shares @ (snapshots.read(pair) - centred)
             x = start + manifold.offsets(z[None])[0]
-            mu = shares @ self.mus[snapshots.owners(pair)]
+            mu = shares @ self.mus[snapshots.runs_of(pair)]
             mu += mu_radius * rng.uniform(-1, 1, mu.size)
             times = np.asarray(snapshots.times)[[row]]
             inputs = snapshots.signal(run, self.model.n_inputs).at(times)
@@ -207,7 +207,9 @@ def _with_sums_rebuilt(
     squared_gains = _squared_gains(program, sums, scales, rng)
     extended, features, gains = _with_features(extended, program, reach, squared_gains)
 
-    feature_sizes = gains * examples.values(extended.giving(features), PILOT_EXAMPLES).std(axis=0)
+    feature_sizes = gains * examples.values(extended.with_outputs(features), PILOT_EXAMPLES).std(
+        axis=0
+    )
     candidates = _draw_candidates(feature_sizes, rng)
     features = features[candidates]
     gains = gains[candidates]
@@ -217,7 +219,9 @@ def _with_sums_rebuilt(
     difference_weights = np.c_[1 / scales, -exact_weights / scales]
     fitted_parts = extended.with_nodes(_linear_nodes(np.c_[sums, exact_parts], difference_weights))
     count = int(np.clip(MOST_VALUES // sums.size, FEWEST_EXAMPLES, MOST_EXAMPLES))
-    values = examples.values(fitted_parts.giving(np.r_[features, fitted_parts.outputs]), count)
+    values = examples.values(
+        fitted_parts.with_outputs(np.r_[features, fitted_parts.outputs]), count
+    )
     if len(values) < count / 2:
         return None
     feature_values, fitted_values = np.split(values, [features.size], axis=1)
@@ -249,7 +253,7 @@ def _scales_of(program: Program, sums: np.ndarray, examples: _Examples) -> np.nd
 
     Outputs share their field's. The units of the others are unknown, and each has its own.
     """
-    squares = (examples.values(program.giving(sums), PILOT_EXAMPLES) ** 2).sum(axis=0)
+    squares = (examples.values(program.with_outputs(sums), PILOT_EXAMPLES) ** 2).sum(axis=0)
     field_of_slot = np.full(program.n_slots, -1)
     field_of_slot[program.outputs] = examples.snapshots.layout.quantities()
     fields = field_of_slot[sums]
@@ -265,7 +269,7 @@ def _with_exact_parts(
 
     L K x is a copy of the linear nodes without their nonlinear terms.
     """
-    is_copied = (reach.states > 0) & ~reach.is_pure
+    is_copied = (reach.states > 0) & ~reach.is_affine
     copied = np.flatnonzero(is_copied)
     copy_of = np.arange(program.n_slots)
     copy_of[copied] = program.n_slots + np.arange(copied.size)
@@ -307,7 +311,7 @@ def _with_features(
     """
     first_node = original.first_node
     is_leaf_or_nonlinear = np.r_[np.ones(first_node, bool), original.ops != LINEAR]
-    is_feature = is_leaf_or_nonlinear & ~reach.is_pure & (squared_gains > 0)
+    is_feature = is_leaf_or_nonlinear & ~reach.is_affine & (squared_gains > 0)
 
     is_read_once = np.bincount(original.operands, minlength=original.n_slots) == 1
     lone_terms = original.terms() @ sp.diags((is_feature & is_read_once).astype(float))

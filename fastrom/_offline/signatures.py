@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastrom._formats.parts import another_collection
-from fastrom._models.fingerprint import agree, along
+from fastrom._models.fingerprint import agree, fingerprint_along_run
 from fastrom._online.solve_request import SolveRequest
 from fastrom._online.systems import full_model
 
@@ -33,7 +33,7 @@ def signature(request: SolveRequest, mus: np.ndarray, run: int, states: np.ndarr
     n_probes = min(MOST_PROBES if is_dense else FEW_PROBES, step_times.size)
     probe_times = step_times[np.linspace(0, step_times.size - 1, n_probes).astype(int)]
     state_times = request.grid.output_times[request.kept_steps]
-    return along(model, mus[run], state_times, states.astype(float), probe_times)
+    return fingerprint_along_run(model, mus[run], state_times, states.astype(float), probe_times)
 
 
 def verified_signatures(

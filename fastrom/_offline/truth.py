@@ -11,7 +11,7 @@ from fastrom._models.sample import Sample
 from fastrom._online.field_error import FieldNorms
 
 
-class Truth(NamedTuple):
+class FullRun(NamedTuple):
     """All that an error needs of one full run, apart from its states."""
 
     times: np.ndarray | None  # None for a single state
@@ -20,15 +20,15 @@ class Truth(NamedTuple):
     squares: np.ndarray  # (time, column): the squared denominators up to each time
 
 
-class Reference(NamedTuple):
+class ErrorDefinition(NamedTuple):
     """What defines an error: its norms, the outputs that count, and a steady problem's start."""
 
     field_norms: FieldNorms
     outputs: Sample | None
     mean: tuple[np.ndarray, np.ndarray] | None = None  # of steady training runs, and their outputs
 
-    def truth(self, snapshots: Snapshots, index: int, most: int | None = None) -> Truth:
-        """The `Truth` of the run `index`, from all of its snapshots or from `most` of them."""
+    def truth(self, snapshots: Snapshots, index: int, most: int | None = None) -> FullRun:
+        """The `FullRun` of the run `index`, from all of its snapshots or from `most` of them."""
         first, end = snapshots.offsets[index : index + 2]
         count = min(most, end - first) if most else end - first
         rows = np.unique(np.linspace(first, end - 1, count).round().astype(int))
@@ -54,7 +54,7 @@ class Reference(NamedTuple):
             moments.append(self.field_norms.moments(states, span_outputs, start))
         has_start = self.mean is not None or times is not None
         squares = self.field_norms.squares(np.concatenate(moments, axis=1), shares, has_start)
-        return Truth(times, shares, np.concatenate(outputs), squares)
+        return FullRun(times, shares, np.concatenate(outputs), squares)
 
     def outputs_at(
         self, snapshots: Snapshots, index: int, rows: np.ndarray, states: np.ndarray
@@ -64,7 +64,7 @@ class Reference(NamedTuple):
         times = np.zeros(rows.size) if snapshots.times is None else snapshots.times[rows]
         return outputs_of(self.outputs, snapshots.parameters[index], times, states)
 
-    def centred_on(self, training: Snapshots) -> "Reference":
+    def centred_on(self, training: Snapshots) -> "ErrorDefinition":
         """A copy in which, for a steady problem, the mean of the training runs is the start."""
         if not training.steady:
             return self
@@ -81,7 +81,7 @@ def output_names(sample: Sample | None, snapshots: Snapshots, model: Model) -> t
     if sample is None:
         return ()
     first_row = np.array([0])
-    reference = Reference(FieldNorms(snapshots.layout), sample)
+    reference = ErrorDefinition(FieldNorms(snapshots.layout), sample)
     outputs = reference.outputs_at(snapshots, 0, first_row, snapshots.read(first_row))
     return tuple(model.names.of_outputs(outputs.shape[1]))
 

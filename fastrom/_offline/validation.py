@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
-from fastrom._online.field_error import FieldNorms, ratios, training_mean
+from fastrom._online.field_error import FieldNorms, error_ratios, training_mean
 from fastrom._online.indicator import TINY, Calibration, CheckedGrid
 from fastrom._online.many import solve_each
 from fastrom._online.reduced_model import ReducedModel, require_reduced
@@ -19,7 +19,7 @@ from fastrom._online.solution import Solution
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import (
     TimeGrid,
-    nearest_places,
+    nearest_indices,
     scheme_from_json,
     scheme_to_json,
     time_grid,
@@ -30,7 +30,7 @@ from fastrom._support import checks
 from fastrom._support.errors import FastromWarning, InputError, NumericalError
 from fastrom._support.layout import Layout
 
-from .truth import Reference, Truth, output_names
+from .truth import ErrorDefinition, FullRun, output_names
 
 NORMS = ("field", "state")
 USELESS_ERROR = 0.1
@@ -239,7 +239,7 @@ def measure(
     snapshots: Snapshots,
     runs: np.ndarray,
     stepping: Stepping,
-    reference: Reference | None = None,
+    reference: ErrorDefinition | None = None,
 ) -> Measurements:
     """Solve `rom` for some `runs` of the snapshots, and compare it with them."""
     assert snapshots.parameters is not None
@@ -282,13 +282,13 @@ def measure(
     )
 
 
-def _reference_of(rom: ReducedModel, snapshots: Snapshots, norm: str = "field") -> Reference:
+def _reference_of(rom: ReducedModel, snapshots: Snapshots, norm: str = "field") -> ErrorDefinition:
     outputs = rom.rule.outputs()
     whole_state = checks.choice(norm, "norm", NORMS) == "state"
     names = output_names(outputs, snapshots, rom.model)
     field_norms = FieldNorms(rom.layout, names, whole_state=whole_state)
     mu = np.asarray(snapshots.parameters)[0]
-    return Reference(field_norms, outputs, training_mean(rom, Case(mu)))
+    return ErrorDefinition(field_norms, outputs, training_mean(rom, Case(mu)))
 
 
 class _RunErrors(NamedTuple):
@@ -300,7 +300,7 @@ class _RunErrors(NamedTuple):
 
 
 def _errors(
-    solution: Solution, snapshots: Snapshots, run: int, truth: Truth, field_norms: FieldNorms
+    solution: Solution, snapshots: Snapshots, run: int, truth: FullRun, field_norms: FieldNorms
 ) -> _RunErrors:
     """Compare a solution with the snapshots of its run."""
     by_column, whole = _squared_norms(solution, snapshots, run, truth, field_norms)
@@ -311,12 +311,12 @@ def _errors(
     return _RunErrors(
         relative=math.sqrt(misfit / (size or 1.0)),
         variation=math.sqrt(misfit / (variation or math.inf)),
-        field_so_far=ratios(misfits_so_far, truth.squares).max(axis=1),
+        field_so_far=error_ratios(misfits_so_far, truth.squares).max(axis=1),
     )
 
 
 def _squared_norms(
-    solution: Solution, snapshots: Snapshots, run: int, truth: Truth, field_norms: FieldNorms
+    solution: Solution, snapshots: Snapshots, run: int, truth: FullRun, field_norms: FieldNorms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Squared norms at each snapshot of a run, which is read a span at a time.
 
@@ -325,7 +325,9 @@ def _squared_norms(
     """
     first, end = snapshots.offsets[run : run + 2]
     start = snapshots.read(slice(first, first + 1))
-    steps = np.zeros(1, int) if truth.times is None else nearest_places(solution.times, truth.times)
+    steps = (
+        np.zeros(1, int) if truth.times is None else nearest_indices(solution.times, truth.times)
+    )
     outputs = truth.outputs if solution.outputs is None else solution.outputs[steps]
     by_column = []
     whole = []

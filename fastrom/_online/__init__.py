@@ -3,7 +3,7 @@
 A solve passes through these files, in this order:
 
     solve, many       the public `solve` and `solve_many`
-    planned           from their time arguments to a grid
+    time_arguments    from their time arguments to a grid
     solve_request     runs the time loop for some parameters
     systems           makes that loop, for a full or a reduced model
     rules             gives a reduced model's problem to the loop

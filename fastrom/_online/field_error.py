@@ -99,7 +99,7 @@ class FieldNorms:
         return np.maximum(variation, floor)
 
 
-def ratios(misfits: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def error_ratios(misfits: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """The errors sqrt(misfits / squares), with infinity in the place of NaN.
 
     Against no variation at all, an exact answer has error 0 and any other infinity.
@@ -162,7 +162,7 @@ def field_errors(approximate: Any, exact: Any) -> dict[str, float]:
         misfits += norms.sums(state_errors**2, output_errors**2).sum(axis=0)
         moments.append(norms.moments(states[steps], outputs[steps], start))
     squares = norms.squares(np.concatenate(moments, axis=1), np.ones(n_times), has_start)
-    return dict(zip(norms.names, ratios(misfits, squares[-1]).tolist(), strict=True))
+    return dict(zip(norms.names, error_ratios(misfits, squares[-1]).tolist(), strict=True))
 
 
 def _paired_outputs(approximate: Any, exact: Any, n_times: int) -> tuple[np.ndarray, np.ndarray]:

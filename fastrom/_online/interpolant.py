@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from fastrom._manifolds.coverage import outside
+from fastrom._manifolds.coverage import range_warning
 from fastrom._manifolds.manifold import Manifold
 from fastrom._models.sample import Case, Part
 from fastrom._solvers.grid import interpolation
@@ -178,7 +178,7 @@ class Interpolant:
     def _parameter_warning(self, mu: np.ndarray) -> str:
         """A sentence if `mu` is where leaving runs out cannot have shown the error."""
         bounds = np.array([self.box.low, self.box.high])
-        out_of_bounds = outside("mu[{}]", mu, mu, bounds, margin=1e-9)
+        out_of_bounds = range_warning("mu[{}]", mu, mu, bounds, margin=1e-9)
         if out_of_bounds:
             return out_of_bounds
         points = self._points

@@ -14,7 +14,7 @@ from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.problem import MAX_ITERATIONS, Accuracy
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
-from fastrom._support.errors import StartError, keep_on
+from fastrom._support.errors import StartError, attach_finished_work
 from fastrom._support.executors import cores, run_tasks
 from fastrom._support.layout import Layout
 from fastrom._support.memory import require_memory
@@ -22,11 +22,11 @@ from fastrom._support.progress import progress_bar
 
 from .interpolant import Interpolant
 from .outcome import warn_about
-from .planned import TimeArguments, choose_grid, interpolant_times
 from .reduced_model import ReducedModel
 from .solution import Solution
 from .solve_request import SolveRequest
 from .systems import System, full_model
+from .time_arguments import TimeArguments, choose_grid, interpolant_times
 
 # A batch's working arrays should stay in a core's cache, and its paths in a modest memory.
 CACHE_BYTES = 2**21
@@ -184,7 +184,7 @@ def _in_order(results: Generator[tuple[int, Solution], None, None], count: int) 
         with closing(results):
             finished.update(results)
     except KeyboardInterrupt as interrupt:
-        keep_on(interrupt, "solutions", [finished.get(row) for row in range(count)])
+        attach_finished_work(interrupt, "solutions", [finished.get(row) for row in range(count)])
         raise
     return [finished[row] for row in range(count)]
 

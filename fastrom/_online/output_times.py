@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from fastrom._models.sample import Case
 from fastrom._models.signals import Signal
 from fastrom._solvers.algebraic import make_consistent
-from fastrom._solvers.grid import SAME_TIME, TimeGrid, interpolation, nearest_places
+from fastrom._solvers.grid import SAME_TIME, TimeGrid, interpolation, nearest_indices
 from fastrom._solvers.schemes import resolve
 
 from .reduced_model import ReducedModel
@@ -81,7 +81,7 @@ def correct_algebraic_unknowns(
     They follow their equations, which no polynomial through the steps does. A reduced model cannot
     be corrected, and this returns a warning for it.
     """
-    nearest_steps = grid.times[nearest_places(grid.times, output.times)]
+    nearest_steps = grid.times[nearest_indices(grid.times, output.times)]
     shortest_step = np.diff(grid.times).min(initial=np.inf)
     between = np.flatnonzero(np.abs(nearest_steps - output.times) > SAME_TIME * shortest_step)
     if isinstance(system, ReducedModel):

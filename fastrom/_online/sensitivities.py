@@ -8,8 +8,8 @@ import numpy as np
 from fastrom._models.parameter_derivatives import differentiate_by_parameters
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import SolvedStages
-from fastrom._solvers.sensitivity import full_derivatives, has_a_line_of_roots
-from fastrom._solvers.switches import moving_switch
+from fastrom._solvers.sensitivity import full_derivatives, has_singular_jacobian
+from fastrom._solvers.switches import moving_switch_warning
 
 from .reduced_model import ReducedModel
 from .systems import System
@@ -32,7 +32,7 @@ def path_derivatives(
 
     case = solved.case
     points = solved.points
-    if grid.steady and has_a_line_of_roots(system, points[0], case):
+    if grid.steady and has_singular_jacobian(system, points[0], case):
         # Which of a line of roots is reached depends on the way there, so solves are compared.
         derivatives = differentiate_by_parameters(
             partial(steady_state, case.inputs), case.mu, STEADY_PRECISION, points[0]
@@ -42,4 +42,6 @@ def path_derivatives(
     derivatives = full_derivatives(solved.problem, case, solved.plan, points, solved.forcing)
     all_cells = system.sample(solved.problem.layout, None)
     stage_times = np.unique(solved.plan.stages["time"])
-    return derivatives, moving_switch(all_cells, points[-1], case.mu, stage_times, case.inputs)
+    return derivatives, moving_switch_warning(
+        all_cells, points[-1], case.mu, stage_times, case.inputs
+    )

@@ -171,7 +171,7 @@ class Solution:
         InputError
             If there is no such field.
         """
-        rows, shape = self.layout.placing(name)
+        rows, shape = self.layout.rows_and_shape(name)
         return self.decode(rows=rows).reshape(-1, *shape)
 
     @property

@@ -10,10 +10,10 @@ from fastrom._support.errors import InputError
 
 from .interpolant import Interpolant
 from .outcome import warn_about
-from .planned import TimeArguments, choose_grid, interpolant_times
 from .solution import Solution
 from .solve_request import SolveRequest
 from .systems import System, full_model
+from .time_arguments import TimeArguments, choose_grid, interpolant_times
 
 
 def solve(

@@ -11,7 +11,7 @@ import numpy as np
 from fastrom._models.sample import Case
 from fastrom._models.signals import NO_SIGNAL, Signal
 from fastrom._models.step import StepModel
-from fastrom._solvers.algebraic import suitable
+from fastrom._solvers.algebraic import grid_for_model
 from fastrom._solvers.full import FullProblem
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import SolvedStages
@@ -29,7 +29,7 @@ from .output_times import at_output_times, correct_algebraic_unknowns, interpola
 from .reduced_model import ReducedModel
 from .sensitivities import path_derivatives
 from .solution import Solution
-from .systems import System, borrowed_loop, settled_in
+from .systems import System, borrowed_loop, consistent_case
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,13 @@ class SolveRequest:
     def __post_init__(self) -> None:
         system = self.system
         if isinstance(system, ReducedModel):
-            grid = system.rule.suited(self.grid)
+            grid = system.rule.solvable_grid(self.grid)
         elif isinstance(system, StepModel):
             if self.sensitivities:
-                raise InputError(system.lacks)
+                raise InputError(system.refusal)
             grid = stepping_grid(system, self.grid)
         else:
-            grid = suitable(system, self.grid)
+            grid = grid_for_model(system, self.grid)
         object.__setattr__(self, "grid", grid)
 
     @cached_property
@@ -132,7 +132,7 @@ class SolveRequest:
         first_time = float(stage_times[0])
         forcing = np.array([signal.at(stage_times) for signal in signals])  # (member, stage, input)
         cases = [
-            settled_in(self.system, Case(mu, first_time, inputs[0]))
+            consistent_case(self.system, Case(mu, first_time, inputs[0]))
             for mu, inputs in zip(mus, forcing, strict=True)
         ]
         with borrowed_loop(self.system, cases, self.grid, self.accuracy) as loop:

@@ -29,7 +29,7 @@ from .solve_request import SolveRequest
 from .stepper_arguments import checked_new_mu, checked_step, fixed_step_length
 from .stepper_state import Arrays, Identity, checked_state, load_loop, loop_state
 from .stepper_time import Time, divided, next_plan, placed
-from .systems import System, full_model, full_outputs, make_loop, settled_in
+from .systems import System, consistent_case, full_model, full_outputs, make_loop
 from .trajectory_summary import TrajectorySummary
 from .trust import assess
 
@@ -371,7 +371,7 @@ class Stepper:
                 summary = self._summary.followed_by(summary)
             self._summary = summary
         step_warnings = accuracy_warning(log, first_step=self._n_steps)
-        missed = signal.passed_over(plan.stages["time"], start)
+        missed = signal.missed_excursion(plan.stages["time"], start)
         if missed:
             step_warnings["signal"] = missed
         return step_warnings
@@ -405,7 +405,7 @@ class Stepper:
 
     def _begin(self, case: Case) -> None:
         """Make a new loop, at the initial state of `case`."""
-        case = settled_in(self._system, case)
+        case = consistent_case(self._system, case)
         self._loop = make_loop(self._system, [case], self._grid, self._accuracy)
         self._case: Case = case
 

@@ -11,7 +11,7 @@ from fastrom._models.base import Model, require_model
 from fastrom._models.outputs import evaluate_outputs
 from fastrom._models.sample import Case
 from fastrom._models.step import StepModel
-from fastrom._solvers.algebraic import consistent_state, settled
+from fastrom._solvers.algebraic import consistent_state, with_consistent_state
 from fastrom._solvers.full import BYTES_PER_UNKNOWN, FullProblem
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.problem import Accuracy, Problem
@@ -36,11 +36,11 @@ def full_model(system: System) -> Model:
     return system.model if isinstance(system, ReducedModel) else require_model(system)
 
 
-def settled_in(system: System, case: Case) -> Case:
+def consistent_case(system: System, case: Case) -> Case:
     """The case with its consistent initial state, if finding that takes a solve."""
     if isinstance(system, ReducedModel):
-        return system.rule.settled(case)
-    return settled(system, case)
+        return system.rule.with_consistent_state(case)
+    return with_consistent_state(system, case)
 
 
 def make_loop(system: System, cases: list[Case], grid: TimeGrid, accuracy: Accuracy) -> TimeLoop:

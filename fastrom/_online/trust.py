@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fastrom._manifolds.coverage import Coverage, outside
+from fastrom._manifolds.coverage import Coverage, range_warning
 from fastrom._solvers.grid import scheme_from_json
 from fastrom._solvers.schemes import Multistep, resolve
 
@@ -81,7 +81,7 @@ def _time_warning(
         return ""
     start = np.array([summary.start])
     end = np.array([summary.end])
-    return outside("t", start, end, span[:, None], TIME_MARGIN)
+    return range_warning("t", start, end, span[:, None], TIME_MARGIN)
 
 
 def _step_warning(checked: CheckedGrid, scheme: str | Multistep, summary: TrajectorySummary) -> str:

@@ -98,11 +98,11 @@ class _LoopWriter(VectorWriter):
         last = n_iterations - self.lanes
         ahead = self.emit(f"add i64 {self.iteration}, {self.lanes}")
         is_inside = self.emit(f"icmp slt i64 {ahead}, {last}")
-        following = self.emit(f"select i1 {is_inside}, i64 {ahead}, i64 {last}")
+        derived_from_mus = self.emit(f"select i1 {is_inside}, i64 {ahead}, i64 {last}")
         goes_on = self.emit(f"icmp slt i64 {self.iteration}, {last}")
         self.lines.append(f"br i1 {goes_on}, label %loop{number}, label %done{number}")
         # The counter comes first in the loop, but names the block that ends it.
-        incoming = f"[0, %{block_before}], [{following}, %{self.block}]"
+        incoming = f"[0, %{block_before}], [{derived_from_mus}, %{self.block}]"
         self.lines.insert(first_line, f"{self.iteration} = phi i64 {incoming}")
         self.begin_block(f"done{number}")
 

@@ -71,7 +71,7 @@ def folded(program: Program, widest: int = WIDEST_STENCIL) -> tuple[Program, Sum
     n_nodes = program.ops.size
     owners = np.repeat(np.arange(n_nodes, dtype=np.int32), np.diff(program.indptr))
     # For each term of a linear node that is affine in the state, its number of paths from there.
-    paths_to_slot = np.where(reach.is_pure, reach.states, 0.0)
+    paths_to_slot = np.where(reach.is_affine, reach.states, 0.0)
     paths = paths_to_slot[program.operands] * (program.ops == LINEAR)[owners]
     is_wide = np.bincount(owners, weights=paths, minlength=n_nodes) > widest
     if not is_wide.any():
@@ -118,7 +118,7 @@ def _with_new_states(program: Program, nodes: np.ndarray, offsets: np.ndarray) -
         operands=unsigned(np.insert(operands, positions[is_added], new_operands[is_added])),
         weights=np.insert(program.weights, positions[is_added], new_weights[is_added]),
     )
-    return extended.giving(shifted_slots(program.outputs, first_new, n_new))
+    return extended.with_outputs(shifted_slots(program.outputs, first_new, n_new))
 
 
 def _multiplied_out(sums: Program, n_paths: float) -> Sums:

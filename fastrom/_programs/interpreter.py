@@ -44,7 +44,7 @@ def evaluate(
     return values[program.outputs]
 
 
-def prepare(program: Program, batch: Batch) -> np.ndarray:
+def member_slots(program: Program, batch: Batch) -> np.ndarray:
     """(member, slot): room for the values, with all that depends on mu alone kept filled in."""
     values = np.zeros((len(batch.mus), program.n_slots))
     evaluate_fixed_nodes = bind(_evaluate_fixed_nodes, program.code, program.weights, values)
@@ -89,7 +89,7 @@ def bind_jets(
     else:
         weights = program.weights
         tangents = np.zeros(0)
-    values = prepare(program, batch)
+    values = member_slots(program, batch)
     n_moved_parameters = program.n_parameters if by_mu else 0
     return bind(
         _jets,

@@ -15,7 +15,14 @@ from fastrom._support.batch import Batch
 from fastrom._support.colouring import colour_columns
 from fastrom._support.jit import bind, kernel, unsigned
 
-from .interpreter import LANES, WITH_DERIVATIVES, bind_jets, evaluate_nodes, prepare, push_tangents
+from .interpreter import (
+    LANES,
+    WITH_DERIVATIVES,
+    bind_jets,
+    evaluate_nodes,
+    member_slots,
+    push_tangents,
+)
 from .native import Native
 from .opcodes import LINEAR
 from .program import TIME_SLOT, Code, Program
@@ -138,7 +145,7 @@ def _bind_operator(program: Program, batch: Batch, state: np.ndarray) -> Callabl
     """As `bind_jacobian`. The call finds the partial derivatives, and each product uses them."""
     code = program.code
     weights = program.weights.copy()
-    (values,) = prepare(program, batch)
+    (values,) = member_slots(program, batch)
     tangents = np.zeros(LANES * program.n_slots)
     first_lane = tangents[::LANES]
     input_slots = slice(program.first_input, program.first_state)

@@ -175,9 +175,9 @@ class Program:
 
     def on_rows(self, rows: Any) -> "Program":
         """With only some of the outputs, and the nodes that they need."""
-        return self.giving(self.outputs[rows])
+        return self.with_outputs(self.outputs[rows])
 
-    def giving(self, slots: Any) -> "Program":
+    def with_outputs(self, slots: Any) -> "Program":
         """With these slots as outputs, and the nodes that they need.
 
         The work is in proportion to the nodes that are kept.
@@ -266,7 +266,7 @@ class Program:
         added = sp.csr_matrix((weights, slots, sums.indptr.copy()), (sums.shape[0], self.n_slots))
         added.sum_duplicates()
         extended = self.with_nodes(added)
-        return extended.giving(np.r_[self.outputs[rows], extended.outputs])
+        return extended.with_outputs(np.r_[self.outputs[rows], extended.outputs])
 
     def then(self, later: "Program") -> "Program":
         """The composition: `later`, which reads only its state, applied to these outputs."""
@@ -280,7 +280,7 @@ class Program:
             outputs=new_slots[later.outputs],
         )
 
-    def beside(self, other: "Program") -> "Program":
+    def joined_with(self, other: "Program") -> "Program":
         """With the outputs of both programs, which must read the same leaves and tables."""
         other_outputs = shifted_slots(other.outputs, self.first_node, self.ops.size)
         return self._extended(

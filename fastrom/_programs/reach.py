@@ -36,7 +36,7 @@ class Reach(NamedTuple):
         return Reach(states, sources)
 
     @property
-    def is_pure(self) -> np.ndarray:
+    def is_affine(self) -> np.ndarray:
         """(slot,): whether it is affine in the state, with constant weights."""
         return self.sources == 0
 
@@ -54,7 +54,7 @@ def global_slots(program: Program, reach: Reach) -> np.ndarray:
     rng = np.random.default_rng(0)
     sum_of_least = np.zeros(program.n_slots)
     for _ in range(DRAWS):
-        draws = np.where(reach.is_pure, np.inf, rng.standard_exponential(program.n_slots))
+        draws = np.where(reach.is_affine, np.inf, rng.standard_exponential(program.n_slots))
         _through_linear_nodes(program.code, draws, takes_least=True)
         sum_of_least += draws
     # The unbiased estimate of n is (DRAWS - 1) / sum_of_least.

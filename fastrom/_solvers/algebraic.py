@@ -32,7 +32,7 @@ from .time_loop import TimeLoop
 TOLERANCE = 1e-10
 
 
-def suitable(model: Model, grid: TimeGrid) -> TimeGrid:
+def grid_for_model(model: Model, grid: TimeGrid) -> TimeGrid:
     """The grid on which `model` is solved if `grid` is asked for. An unfit scheme is refused."""
     if model.dt is not None:  # A traced step: its velocity is the change, over the step's length.
         return replace(grid.own_steps(model.dt), scheme="forward_euler")
@@ -74,7 +74,7 @@ def consistent_state(model: Model, case: Case) -> np.ndarray:
     return _solve_conditions(model, case, guess)
 
 
-def settled(model: Model, case: Case) -> Case:
+def with_consistent_state(model: Model, case: Case) -> Case:
     """`case` with its consistent state, which a solve needs again each time that it is decoded."""
     if model.constraints is None or case.state is not None:
         return case

@@ -15,7 +15,7 @@ import numpy as np
 from fastrom._models.base import Model
 from fastrom._models.sample import Case
 from fastrom._support.batch import Batch, Operation
-from fastrom._support.jit import above, bind, inlined, kernel, reduction, set_scaled
+from fastrom._support.jit import bind, excess_over, inlined, kernel, reduction, set_scaled
 
 from .linear.shifted import ShiftedSolver
 from .linear.stopping import StoppingCriterion
@@ -331,8 +331,8 @@ def _relative_sizes(
     residual_bits: Any = 0
     for i in range(point.size):
         round_off = LAST_DIGITS * abs(point[i])
-        update_square = weights[i] * above(update[i], round_off) ** 2
-        residual_square = row_weights[i] * above(residual[i], round_off) ** 2
+        update_square = weights[i] * excess_over(update[i], round_off) ** 2
+        residual_square = row_weights[i] * excess_over(residual[i], round_off) ** 2
         update_bits = max(update_bits, _bits(update_square))
         residual_bits = max(residual_bits, _bits(residual_square))
     update_size = math.sqrt(_from_bits(update_bits))

@@ -121,12 +121,12 @@ def interpolation(times: np.ndarray, at: np.ndarray, order: int) -> sp.csr_matri
     Each row is a polynomial through the nearest times. Its degree is `order`, or else the highest
     that is well conditioned.
     """
-    following = np.clip(np.searchsorted(times, at), 1, max(times.size - 1, 1))
+    derived_from_mus = np.clip(np.searchsorted(times, at), 1, max(times.size - 1, 1))
     columns = np.zeros((at.size, order + 1), dtype=int)
     weights = np.zeros((at.size, order + 1))
     weights[:, 0] = 1.0
     for n_points in range(2, min(order + 1, times.size) + 1):
-        first = np.clip(following - (n_points + 1) // 2, 0, times.size - n_points)
+        first = np.clip(derived_from_mus - (n_points + 1) // 2, 0, times.size - n_points)
         window = first[:, None] + np.arange(n_points)
         candidates = lagrange_weights(times[window] - at[:, None])
         well_posed = np.abs(candidates).sum(axis=1) <= LARGEST_INTERPOLATION_GAIN
@@ -136,7 +136,7 @@ def interpolation(times: np.ndarray, at: np.ndarray, order: int) -> sp.csr_matri
     return sp.csr_matrix((weights.ravel(), columns.ravel(), indptr), (at.size, times.size))
 
 
-def nearest_places(times: np.ndarray, at: np.ndarray) -> np.ndarray:
+def nearest_indices(times: np.ndarray, at: np.ndarray) -> np.ndarray:
     """For each of `at`, the index of the nearest of `times`."""
     midpoints = (times[1:] + times[:-1]) / 2
     return np.searchsorted(midpoints, at)

@@ -89,7 +89,7 @@ class ReducedProblem(Problem):
     def bind(self, trial: Trial, batch: Batch, tolerance: float, atol: Any) -> list[Operation]:
         """The operations that decode, evaluate and project, on the current region's sample."""
         system = self.sampled_system_in(self.region)
-        references = batch.following(lambda: system.references(self._cases))
+        references = batch.derived_from_mus(lambda: system.references(self._cases))
         if atol is None:
             convergence = system.default_convergence_weights
         else:
@@ -132,7 +132,7 @@ class ReducedProblem(Problem):
         """Operations that keep round-off in the guesses from moving the other coordinates."""
         if n_free == self.start.shape[1]:
             return []
-        return [jit.bind(_hold, n_free, batch.following(lambda: self.start), trial.point)]
+        return [jit.bind(_hold, n_free, batch.derived_from_mus(lambda: self.start), trial.point)]
 
     def restart(self, cases: list[Case]) -> None:
         self.start = self._latent_starts(np.array([case.mu for case in cases]))

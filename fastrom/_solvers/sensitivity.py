@@ -141,7 +141,7 @@ class _SensitivityEquations:
         return x
 
 
-def has_a_line_of_roots(model: Model, x: np.ndarray, case: Case) -> bool:
+def has_singular_jacobian(model: Model, x: np.ndarray, case: Case) -> bool:
     """Whether the Jacobian J at the steady state x is about singular, as with a conserved total.
 
     The condition number is estimated as |J^-1 b| |J s| / |b|^2, for an irregular b and signs s.

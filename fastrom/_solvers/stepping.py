@@ -96,7 +96,7 @@ class SteppingProblem(Problem):
         time = now[0]
         input_change = now[1:] - last_inputs
         types = self._types if last_time == self._time_of_types else self._first_types
-        types = model.structure.holding(types, x)
+        types = model.structure.widened_for(types, x)
         done = round((last_time - self._first_time) / model.dt)
         count = whole_steps(model, time - last_time, time)
         for i in range(count):

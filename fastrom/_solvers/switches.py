@@ -20,7 +20,7 @@ JUMP_SHARE = 0.2
 PARAMETER_MOVE = 1e-4  # relative
 
 
-def moving_switch(
+def moving_switch_warning(
     sample: Sample, x: np.ndarray, mu: np.ndarray, times: np.ndarray, inputs: np.ndarray
 ) -> str:
     """A warning about the first such jump that is found at the state `x`, or an empty string."""

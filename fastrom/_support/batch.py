@@ -42,7 +42,7 @@ class Batch:
             errors={},
         )
 
-    def following(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def derived_from_mus(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """The array that `compute` gives, which is refilled in place whenever `mus` changes."""
         array = compute()
         self.renewals.append(lambda: np.copyto(array, compute()))

@@ -170,10 +170,10 @@ class _PackedLoop:
         """Append the rows of a sequence, whose last operation leads to the row `continuation`."""
         for position, operation in enumerate(operations):
             if position + 1 < len(operations):
-                following = len(self._calls) + _row_count(operation)
+                derived_from_mus = len(self._calls) + _row_count(operation)
             else:
-                following = continuation
-            next_rows = [following] * N_OUTCOMES
+                derived_from_mus = continuation
+            next_rows = [derived_from_mus] * N_OUTCOMES
             self._next_rows.append(next_rows)
             self._is_test.append(isinstance(operation, Choice))
             if not isinstance(operation, Choice):
@@ -183,7 +183,7 @@ class _PackedLoop:
             for outcome, branch in enumerate(operation.branches):
                 if branch:
                     next_rows[outcome] = len(self._calls)
-                    self._add_rows(branch, following)
+                    self._add_rows(branch, derived_from_mus)
 
     def _repack(self, advance: Call) -> None:
         """Take the same kernel with other arguments, and pack only those that have changed."""

@@ -81,7 +81,7 @@ class ExtrapolationWarning(FastromWarning):
     """A reduced solve left what its training covered, or has a large estimated error."""
 
 
-def keep_on(interrupt: KeyboardInterrupt, name: str, work: Any) -> None:
+def attach_finished_work(interrupt: KeyboardInterrupt, name: str, work: Any) -> None:
     """Let finished work outlive a Ctrl-C, as an attribute of the exception."""
     setattr(interrupt, name, work)
     interrupt.add_note(f"The finished work is in this exception's `{name}`.")

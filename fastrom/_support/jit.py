@@ -235,7 +235,7 @@ def multiply_dense(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def above(value: float, floor: float) -> float:
+def excess_over(value: float, floor: float) -> float:
     """By how much |value| exceeds `floor`, or 0. A NaN stays one."""
     excess = abs(value) - floor
     return 0.0 if excess < 0 else excess

@@ -149,7 +149,7 @@ class Layout:
             return ["state"]
         return [f"channel {i}" for i in range(self.n_channels)]
 
-    def placing(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+    def rows_and_shape(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
         """A quantity's unknowns, and the shape that they have."""
         quantity = self.quantity_names.index(checks.choice(name, "field", self.quantity_names))
         if self.fields:
@@ -162,9 +162,9 @@ class Layout:
             return rows, self.grid
         return rows, rows.shape
 
-    def placing_in_space(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
-        """As `placing`, but an axis that runs over all cells is unfolded into the grid's axes."""
-        rows, shape = self.placing(name)
+    def rows_and_grid_shape(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
+        """As `rows_and_shape`, with an axis over all cells unfolded into the grid's axes."""
+        rows, shape = self.rows_and_shape(name)
         if self.grid is None or self.n_cells not in shape:
             return rows, shape
         axis = shape.index(self.n_cells)

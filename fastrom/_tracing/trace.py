@@ -106,7 +106,9 @@ def traced_outputs(model: Model, mu: np.ndarray) -> Program:
     if isinstance(model, TracedModel) and "outputs" in model.programs:
         return model.programs["outputs"]
     source: Any = getattr(model, "source", None) or model
-    outputs: Any = source.observed if isinstance(source, StepModel) else source.functions.outputs
+    outputs: Any = (
+        source.user_outputs if isinstance(source, StepModel) else source.functions.outputs
+    )
     start = model.initial_state(mu)
     if not callable(outputs):
         return matrix_program(outputs, start.size)
@@ -128,7 +130,7 @@ def traced_step(model: StepModel, mu: np.ndarray) -> TracedModel:
     # The sandbox copies all that a traced closure refers to, so those below leave `model` out.
     step = model.step
     dt = model.dt
-    make_state = model.start
+    make_state = model.user_initial_state
     structure = model.structure
     assert structure is not None
     flatten = _flattening(structure)
@@ -149,7 +151,7 @@ def traced_step(model: StepModel, mu: np.ndarray) -> TracedModel:
         ),
         "initial_state": tracer.initial_state(lambda mu: flatten(make_state(mu))),
     }
-    if model.observed is not None:
+    if model.user_outputs is not None:
         programs["outputs"] = traced_outputs(model, mu)
     compiled = TracedModel(programs, model.layout(start.size), None, model.name)
     compiled.names = model.names

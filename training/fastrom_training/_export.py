@@ -64,9 +64,9 @@ def add_decoder(
         bias = as_array(layer.bias) * factor + offset
         if isinstance(layer, nn.Linear):
             weight = as_array(layer.weight).T * factor
-            following = None if is_last else layers[i + 1]
-            if isinstance(following, nn.Unflatten):  # Channels go last from here on.
-                n_channels, *grid = following.unflattened_size
+            derived_from_mus = None if is_last else layers[i + 1]
+            if isinstance(derived_from_mus, nn.Unflatten):  # Channels go last from here on.
+                n_channels, *grid = derived_from_mus.unflattened_size
                 order = CellOrder.natural(grid)
                 channels_last = np.arange(bias.size).reshape(n_channels, -1).T.ravel()
                 weight = weight[:, channels_last]

@@ -37,7 +37,7 @@ class _LinearPart(NamedTuple):
 
 def with_linear_part(manifold: Manifold, snapshots: Snapshots, n_linear: int) -> Manifold:
     """`manifold` with `n_linear` more latent coordinates, which are linear."""
-    network = manifold.decoder.inner_graph()
+    network = manifold.decoder.feature_graph()
     assert network is not None and manifold.encoder is not None
     n_curved, _ = network_widths(network)
     states, misfits, scale = _scaled_examples(manifold, snapshots, n_linear)

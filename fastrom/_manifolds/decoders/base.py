@@ -36,7 +36,7 @@ class Decoder(ABC):
     # A fixed basis, (output, feature), that multiplies what `emit` gives, if there is one.
     basis: np.ndarray | None = field(default=None, kw_only=True)
     # Whether its graphs take and return the type that they compute in, rather than float64.
-    native: bool = field(default=False, kw_only=True)
+    keeps_dtype: bool = field(default=False, kw_only=True)
 
     @property
     @abstractmethod
@@ -152,16 +152,16 @@ class Decoder(ABC):
             jacobian=(jacobian, ["batch", n_outputs, dim]),
         )
 
-    def inner_graph(self) -> onnx.ModelProto | None:
+    def feature_graph(self) -> onnx.ModelProto | None:
         """The graph of the features, in their own type. None if they are the latent state."""
         if self.is_affine:
             return None
-        return replace(self, basis=None, native=True).value_graph()
+        return replace(self, basis=None, keeps_dtype=True).value_graph()
 
     @property
     def _interface_dtype(self) -> np.dtype:
         """The type of its graphs' inputs and outputs."""
-        return self.dtype if self.native else np.dtype(float)
+        return self.dtype if self.keeps_dtype else np.dtype(float)
 
     def _begin_graph(self) -> tuple[Graph, str, str]:
         """A new graph of the features, and the names in it of z and of the features."""

@@ -59,7 +59,7 @@ class Product(Decoder):
     def emit(self, graph: Graph, latent: str) -> str:
         return latent if self.network is None else graph.inline(self.network, latent)
 
-    def inner_graph(self) -> onnx.ModelProto | None:
+    def feature_graph(self) -> onnx.ModelProto | None:
         return self.network
 
     def up_to_a_constant(self) -> Decoder:

@@ -21,15 +21,15 @@ from fastrom._support.parameter_box import ParameterBox
 from fastrom._tracing.record import record
 from fastrom._tracing.trace import traced_outputs
 
-from .features import FittedRange, Level, choose
+from .features import FeatureCounts, FittedRange, choose_features
 from .least_squares import Points, fit
 
 # For what is not dynamics, each is tried in turn.
 STATIC_LEVELS = (
-    Level(pairs=0, units=0, constant_terms=1, linear_terms=60, pair_terms=0),
-    Level(pairs=40, units=0, constant_terms=12, linear_terms=100, pair_terms=0),
-    Level(pairs=150, units=60, constant_terms=40, linear_terms=150, pair_terms=40),
-    Level(pairs=300, units=250, constant_terms=130, linear_terms=200, pair_terms=100),
+    FeatureCounts(pairs=0, units=0, constant_terms=1, linear_terms=60, pair_terms=0),
+    FeatureCounts(pairs=40, units=0, constant_terms=12, linear_terms=100, pair_terms=0),
+    FeatureCounts(pairs=150, units=60, constant_terms=40, linear_terms=150, pair_terms=40),
+    FeatureCounts(pairs=300, units=250, constant_terms=130, linear_terms=200, pair_terms=100),
 )
 REQUIRED_GAIN = 0.7  # A later level is kept only if it lowers the error by this factor.
 ROWS_PER_FEATURE = 1.5  # A later level is tried only with so many points.
@@ -43,7 +43,7 @@ def static_fit(fitted_range: FittedRange, points: Points, results: np.ndarray) -
     best = None
     best_error = np.inf
     for level in STATIC_LEVELS:
-        features = choose(fitted_range, level, rng)
+        features = choose_features(fitted_range, level, rng)
         n_weights = features.count + len(features.terms)
         if best is not None and len(results) < ROWS_PER_FEATURE * n_weights:
             break
@@ -71,7 +71,7 @@ def start_fit(box: ParameterBox, mus: np.ndarray, starts: np.ndarray) -> Regress
 
 
 @dataclass(frozen=True)
-class Frame:
+class FittedModelBuilder:
     """All that the fitted models on one basis share. It makes each of them from its step."""
 
     model: Model
@@ -103,7 +103,7 @@ class Frame:
             self.training.layout,
             map=latent_map,
             origin=origin,
-            observed=outputs,
+            output_program=outputs,
             observes_latent=outputs_read_latent,
             name="fitted",
         )

@@ -13,7 +13,7 @@ from fastrom._programs.program import Program
 from fastrom._solvers.latent_map import LatentMap, Regression
 from fastrom._support.parameter_box import ParameterBox
 
-from .features import FittedRange, Level, choose
+from .features import FeatureCounts, FittedRange, choose_features
 from .least_squares import NormalEquations, Points
 
 N_STEPS = 4  # The cubic through their knots is exact on a straight path.
@@ -43,7 +43,7 @@ def keeping_time(model: Model, manifold: Manifold, outputs: Program | None) -> R
         manifold.layout,
         map=latent_map,
         origin=np.zeros(manifold.n_dofs),
-        observed=outputs,
+        output_program=outputs,
         name="fitted",
     )
     return ReducedModel.of(rule)
@@ -59,7 +59,7 @@ def _change(box: ParameterBox, mus: np.ndarray, dim: int, rng: np.random.Generat
         box=box,
     )
     n_runs = len(mus)
-    features = choose(fitted_range, _polynomial(int(MONOMIALS_PER_RUN * n_runs)), rng)
+    features = choose_features(fitted_range, _polynomial(int(MONOMIALS_PER_RUN * n_runs)), rng)
     zeros = np.zeros((n_runs, dim))
     points = Points(z=zeros, inputs=np.zeros((n_runs, 0)), times=np.zeros(n_runs), mus=mus)
     equations = NormalEquations(features, dim)
@@ -71,13 +71,15 @@ def _change(box: ParameterBox, mus: np.ndarray, dim: int, rng: np.random.Generat
 
 def _start(box: ParameterBox, dim: int, rng: np.random.Generator) -> Regression:
     """The first z: a time of -1, and the scaled parameters."""
-    features = choose(FittedRange.of_parameters(box), _polynomial(1), rng)
+    features = choose_features(FittedRange.of_parameters(box), _polynomial(1), rng)
     weights = np.zeros((features.count + len(features.terms), dim))
     weights[0, 0] = -1.0
     weights[features.count :, 1:] = np.eye(dim - 1)
     return Regression(features, weights)
 
 
-def _polynomial(most_monomials: int) -> Level:
+def _polynomial(most_monomials: int) -> FeatureCounts:
     """The level of a polynomial in mu alone. It is at least linear."""
-    return Level(pairs=0, units=0, constant_terms=most_monomials, linear_terms=0, pair_terms=0)
+    return FeatureCounts(
+        pairs=0, units=0, constant_terms=most_monomials, linear_terms=0, pair_terms=0
+    )

@@ -21,7 +21,7 @@ MOST_STEEPNESS = 3.0
 TIME_SIGMOIDS = 64  # evenly spaced steps in t, for a simulator that looks at the time
 
 
-class Level(NamedTuple):
+class FeatureCounts(NamedTuple):
     """The most features of each kind. Terms with a monomial cost probes, but no time in a solve."""
 
     pairs: int  # products of two variables
@@ -49,7 +49,9 @@ class FittedRange(NamedTuple):
         )
 
 
-def choose(fitted_range: FittedRange, level: Level, rng: np.random.Generator) -> Features:
+def choose_features(
+    fitted_range: FittedRange, level: FeatureCounts, rng: np.random.Generator
+) -> Features:
     """As many features as `level` allows, of the most important variables first."""
     constant = [[-1], [1]]
     times = fitted_range.times[:, None]

@@ -88,7 +88,7 @@ class Shortlist:
         judge = (
             DecodingJudge(solves, goal)
             if basis is None
-            else Judge(solves.about(candidate.origin), basis, goal)
+            else Judge(solves.centred_on(candidate.origin), basis, goal)
         )
         return judge(candidate.rom, candidate.grid, self.accuracy)
 

@@ -41,9 +41,9 @@ class Evidence:
         )
         goal = Goal.of(task.wish, task.original, training)
         origin = None if task.model.can_sample or grid.steady else mean_start(training)
-        training = training.about(origin)
+        training = training.centred_on(origin)
         modes, validation = scaled_modes(training, count, goal), runs.joined(VALIDATION, layout)
-        judge = Judge(validation.about(origin), modes.basis, goal)
+        judge = Judge(validation.centred_on(origin), modes.basis, goal)
         # The signals of later solves may be faster than any seen here, so their steps stay.
         keeps_steps = (
             grid.steady or task.model.n_inputs or grid.times.size < FEWEST_WORTH_COARSENING

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.base import Model
-from fastrom._offline.truth import Reference, output_names
+from fastrom._offline.truth import ErrorDefinition, output_names
 from fastrom._offline.validation import NORMS
 from fastrom._online.field_error import ROUND_OFF, FieldNorms
 from fastrom._support import checks
@@ -61,7 +61,7 @@ def _by_name(value: Any, names: list[str], default: float, what: str) -> np.ndar
 
 @dataclass(frozen=True)
 class Goal:
-    reference: Reference
+    reference: ErrorDefinition
     tolerances: np.ndarray
     tolerance: float  # the unit in which the search compares errors
 
@@ -74,7 +74,7 @@ class Goal:
         tolerances = _by_name(wish.tolerance, field_norms.names, DEFAULT_TOLERANCE, "tolerance")
         floors = _by_name(wish.atol, field_norms.names, 0.0, "atol") / tolerances
         return Goal(
-            Reference(replace(field_norms, floors=floors), outputs).centred_on(snapshots),
+            ErrorDefinition(replace(field_norms, floors=floors), outputs).centred_on(snapshots),
             tolerances,
             wish.tightest,
         )
@@ -91,7 +91,7 @@ class Goal:
         field_norms, count = self.reference.field_norms, training.layout.n_quantities
         if field_norms.whole_state:
             return training.statistics.scale, None, np.zeros(count, dtype=bool)
-        fields = Reference(
+        fields = ErrorDefinition(
             replace(field_norms, outputs=(), floors=field_norms.floors[:count]),
             None,
             self.reference.mean and (self.reference.mean[0], np.empty(0)),

@@ -9,8 +9,8 @@ import numpy as np
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.outputs import evaluate_outputs
 from fastrom._models.program_sample import ProgramSample
-from fastrom._offline.truth import Truth
-from fastrom._online.field_error import ratios
+from fastrom._offline.truth import FullRun
+from fastrom._online.field_error import error_ratios
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.solve_request import SolveRequest
 from fastrom._solvers.grid import TimeGrid
@@ -34,7 +34,11 @@ class Judge:
     """For manifolds whose basis is the leading columns of `basis`, centred as `snapshots` are."""
 
     def __init__(
-        self, snapshots: Snapshots, basis: np.ndarray, goal: Goal, truths: list[Truth] | None = None
+        self,
+        snapshots: Snapshots,
+        basis: np.ndarray,
+        goal: Goal,
+        truths: list[FullRun] | None = None,
     ) -> None:
         self.snapshots, self.goal, self.basis = snapshots, goal, basis.astype(float, copy=False)
         runs, owners = range(snapshots.lengths.size), goal.reference.field_norms.owners
@@ -54,7 +58,7 @@ class Judge:
         self._floors: dict[int, np.ndarray] = {}
 
     def on(self, basis: np.ndarray, origin: np.ndarray | None = None) -> "Judge":
-        return Judge(self.snapshots.about(origin), basis, self.goal, self.truths)
+        return Judge(self.snapshots.centred_on(origin), basis, self.goal, self.truths)
 
     def errors(
         self, index: int, coefficients: np.ndarray, outputs: np.ndarray | None
@@ -68,10 +72,10 @@ class Judge:
         return self._by_column(truth, misfits, outputs)
 
     @staticmethod
-    def _by_column(truth: Truth, misfits: np.ndarray, outputs: np.ndarray | None) -> np.ndarray:
+    def _by_column(truth: FullRun, misfits: np.ndarray, outputs: np.ndarray | None) -> np.ndarray:
         missed = np.zeros_like(truth.outputs) if outputs is None else (outputs - truth.outputs) ** 2
         sums = np.vstack([misfits, missed.T])[: truth.squares.shape[1]] @ truth.shares
-        return ratios(sums, truth.squares[-1])
+        return error_ratios(sums, truth.squares[-1])
 
     def errors_of(self, index: int, coefficients: np.ndarray) -> np.ndarray:
         return self.errors(index, coefficients, self._outputs(index, coefficients))
@@ -153,7 +157,9 @@ class Judge:
 class DecodingJudge(Judge):
     """For a manifold without a basis, whose features are the states themselves."""
 
-    def __init__(self, snapshots: Snapshots, goal: Goal, truths: list[Truth] | None = None) -> None:
+    def __init__(
+        self, snapshots: Snapshots, goal: Goal, truths: list[FullRun] | None = None
+    ) -> None:
         self.snapshots, self.goal = snapshots, goal
         self.truths = truths or [
             goal.reference.truth(snapshots, i) for i in range(snapshots.lengths.size)

@@ -18,7 +18,7 @@ def pictures(rom: ReducedModel, full: np.ndarray, reduced: np.ndarray) -> list[d
         sampled[layout.rows_of(rom.sampling.cells)] = True
     for quantity in range(min(layout.n_quantities, MOST_PICTURED)):
         rows = np.flatnonzero(layout.quantities() == quantity)
-        grid = layout.placing_in_space(layout.quantity_names[quantity])[1]
+        grid = layout.rows_and_grid_shape(layout.quantity_names[quantity])[1]
         picture: dict[str, Any] = {}
         if (places := _places(layout.mesh, rows.size)) is not None:
             stride, marks = -(-rows.size // MOST_POINTS), places[sampled[rows]]

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from fastrom._manifolds.snapshots import Snapshots, require_snapshots
 from fastrom._models.base import Model, require_model
 from fastrom._models.names import in_order
-from fastrom._models.without_velocity import Absent, WithoutVelocity
+from fastrom._models.without_velocity import MissingSimulator, WithoutVelocity
 from fastrom._offline.validation import Stepping
-from fastrom._online.planned import own_dt
 from fastrom._online.reduced_model import ReducedModel
 from fastrom._online.solve_request import SolveRequest
+from fastrom._online.time_arguments import dt_or_default
 from fastrom._solvers.grid import scheme_to_json, time_grid
 from fastrom._solvers.schemes import Multistep
 from fastrom._support import checks
@@ -130,7 +130,7 @@ def reduce(
         model = _outline(snapshots)
     if max_runs is not None:
         checks.integer(max_runs, "max_runs", minimum=len(ROLES) - (snapshots is not None))
-    dt = own_dt(require_model(model), dt, n_steps)
+    dt = dt_or_default(require_model(model), dt, n_steps)
     if snapshots is not None:
         if require_snapshots(snapshots).parameters is None or (
             snapshots.times is None and not snapshots.steady
@@ -155,7 +155,10 @@ def reduce(
     box = ParameterBox.of(in_order(bounds, model.names.parameters, "bounds"), "bounds")
     model.checked_mu(box.low)
     grid = replace(
-        grid, scheme="step" if isinstance(model, Absent) else SolveRequest(model, grid).grid.scheme
+        grid,
+        scheme="step"
+        if isinstance(model, MissingSimulator)
+        else SolveRequest(model, grid).grid.scheme,
     )
     design = Design(box, grid.times, model, inputs, input_bounds, seed)
     identity = {
@@ -213,8 +216,10 @@ def _runs_alone(runs: Snapshots, more: Snapshots | None) -> Snapshots:
     return runs
 
 
-def _outline(runs: Snapshots) -> Absent:
+def _outline(runs: Snapshots) -> MissingSimulator:
     """Its step is the usual one between snapshots."""
     n_inputs = 0 if runs.inputs is None else runs.inputs[0][1].shape[1]
     dt = None if runs.times is None else float(np.median(np.diff(runs.times[: runs.offsets[1]])))
-    return Absent(runs.layout, runs.names, np.asarray(runs.parameters).shape[1], n_inputs, dt)
+    return MissingSimulator(
+        runs.layout, runs.names, np.asarray(runs.parameters).shape[1], n_inputs, dt
+    )

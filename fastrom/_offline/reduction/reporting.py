@@ -130,7 +130,9 @@ def _rival(evidence: Evidence, test: Snapshots) -> list[float] | None:
     mus = np.asarray(training.parameters)
     if not mus.shape[1] + 1 < len(mus) <= RIVAL_RUNS or training.inputs is not None:
         return None
-    judge = Judge(test.about(training.origin), evidence.modes.basis[:, :dim], evidence.judge.goal)
+    judge = Judge(
+        test.centred_on(training.origin), evidence.modes.basis[:, :dim], evidence.judge.goal
+    )
     try:
         guess, _ = fitted(evidence.modes.manifold(training, dim), training)
         solutions = [

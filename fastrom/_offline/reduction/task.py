@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastrom._models.base import Model
-from fastrom._models.without_velocity import Absent
+from fastrom._models.without_velocity import MissingSimulator
 from fastrom._solvers.grid import TimeGrid
 
 from .clock import Clock
@@ -37,4 +37,4 @@ class Task:
 
     @property
     def has_simulator(self) -> bool:
-        return not isinstance(self.original, Absent)
+        return not isinstance(self.original, MissingSimulator)

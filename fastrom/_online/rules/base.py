@@ -10,7 +10,7 @@ from fastrom._manifolds.manifold import Manifold
 from fastrom._models.base import Model
 from fastrom._models.sample import Case, Part, Sample, Start
 from fastrom._programs.program import Program
-from fastrom._solvers.algebraic import settled, start_on
+from fastrom._solvers.algebraic import start_on, with_consistent_state
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import SolvedStages, derivatives_by_solving
 from fastrom._solvers.problem import Problem
@@ -58,13 +58,13 @@ class Rule(ABC):
     ) -> "Rule":
         """The inverse of `saved`. Raises ValueError on parts that disagree."""
 
-    def suited(self, grid: TimeGrid) -> TimeGrid:
+    def solvable_grid(self, grid: TimeGrid) -> TimeGrid:
         """The grid to solve on when this one is asked for. Raises if there is none."""
         return grid
 
-    def settled(self, case: Case) -> Case:
+    def with_consistent_state(self, case: Case) -> Case:
         """The case with its consistent initial state, if finding that takes a solve."""
-        return settled(self.model, case)
+        return with_consistent_state(self.model, case)
 
     def start_on(self, part: Part) -> Start | None:
         """What the manifold's offsets are added to. None if it decodes to whole states."""

@@ -32,7 +32,7 @@ class Fitted(Rule):
     kind = "fitted"
     map: LatentMap
     origin: np.ndarray  # (unknown,)
-    observed: Program | None = None  # the program of the outputs
+    output_program: Program | None = None  # the program of the outputs
     observes_latent: bool = False  # whether that reads the encoded state, rather than the state
 
     @property
@@ -47,8 +47,8 @@ class Fitted(Rule):
         latent_map = self.map
         output_sizes = None
         members: dict[str, Any] = {}
-        if self.observed is not None:
-            output_sizes, members = self.observed.saved("outputs")
+        if self.output_program is not None:
+            output_sizes, members = self.output_program.saved("outputs")
         members |= latent_map.change.saved("change")
         members |= latent_map.start.saved("start")
         members["origin"] = self.origin
@@ -72,9 +72,9 @@ class Fitted(Rule):
         origin = checks.member(members, "origin", layout.n_dofs)
         latent_map = _restored_map(entry, members, dim=manifold.dim, n_inputs=model.n_inputs)
         observes_latent = bool(entry["observes_latent"])
-        observed = None
+        output_program = None
         if entry["outputs"] is not None:
-            observed = Program.restored("outputs", entry["outputs"], members)
+            output_program = Program.restored("outputs", entry["outputs"], members)
         if origin is None:
             raise ValueError(MISMATCH)
         rule = Fitted(
@@ -83,7 +83,7 @@ class Fitted(Rule):
             layout=layout,
             map=latent_map,
             origin=origin.astype(float),
-            observed=observed,
+            output_program=output_program,
             observes_latent=observes_latent,
             name="fitted",
         )
@@ -91,10 +91,10 @@ class Fitted(Rule):
             raise ValueError(MISMATCH)
         return rule
 
-    def suited(self, grid: TimeGrid) -> TimeGrid:
+    def solvable_grid(self, grid: TimeGrid) -> TimeGrid:
         return grid.own_steps(self.map.length)
 
-    def settled(self, case: Case) -> Case:
+    def with_consistent_state(self, case: Case) -> Case:
         checks.vector(case.mu, "mu", self.n_parameters)
         return case
 
@@ -108,13 +108,13 @@ class Fitted(Rule):
 
     @cached_property
     def _outputs(self) -> Sample | None:
-        if self.observed is None:
+        if self.output_program is None:
             return None
         if not self.observes_latent:
-            return ProgramSample.of_outputs(self.observed)
+            return ProgramSample.of_outputs(self.output_program)
         # The encoded state is a set of sums over the mesh, with no stencil.
         part = Part(np.empty(0, dtype=int), sp.csr_matrix(self.manifold.encoding_matrix))
-        return ProgramSample(np.arange(self.observed.outputs.size), part, self.observed)
+        return ProgramSample(np.arange(self.output_program.outputs.size), part, self.output_program)
 
     def step_programs(self) -> StepPrograms:
         """The map's start and step, traced."""
@@ -193,7 +193,7 @@ def _map_fits_manifold(rule: Fitted) -> bool:
 
 def _outputs_fit(rule: Fitted) -> bool:
     """Whether a restored program of the outputs reads arrays of the sizes that it will be given."""
-    program = rule.observed
+    program = rule.output_program
     if program is None:
         return True
     n_states = rule.manifold.dim if rule.observes_latent else rule.layout.n_dofs

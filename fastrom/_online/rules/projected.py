@@ -20,7 +20,7 @@ from fastrom._models.parameter_derivatives import differentiate_by_parameters
 from fastrom._models.sample import Case, Part, Sample
 from fastrom._models.without_velocity import WithoutVelocity
 from fastrom._onnx.runtime import resolve_device
-from fastrom._solvers.algebraic import suitable
+from fastrom._solvers.algebraic import grid_for_model
 from fastrom._solvers.grid import TimeGrid
 from fastrom._solvers.latent_sensitivity import SolvedStages, latent_derivatives
 from fastrom._solvers.projections import PROJECTIONS
@@ -37,7 +37,7 @@ from fastrom._solvers.projections.weights import (
 from fastrom._solvers.reduced import ReducedProblem
 from fastrom._solvers.sampled_system import SampledSystem
 from fastrom._solvers.state import EPSILON
-from fastrom._solvers.switches import moving_switch
+from fastrom._solvers.switches import moving_switch_warning
 from fastrom._support import checks
 from fastrom._support.errors import InputError
 from fastrom._support.layout import Layout
@@ -66,7 +66,7 @@ class Projected(Rule):
     ) -> "Projected":
         """The rule for the arguments of `ReducedModel`. Raises if they do not fit each other."""
         if isinstance(require_model(model), WithoutVelocity):
-            raise InputError(model.lacks)  # type: ignore[attr-defined]
+            raise InputError(model.refusal)  # type: ignore[attr-defined]
         if not isinstance(manifold, Manifold):
             raise InputError(f"expected a manifold from pod or train, got {manifold!r:.80}")
         checks.choice(name, "projection", PROJECTIONS)
@@ -100,8 +100,8 @@ class Projected(Rule):
 
     # Solving
 
-    def suited(self, grid: TimeGrid) -> TimeGrid:
-        grid = suitable(self.model, grid)
+    def solvable_grid(self, grid: TimeGrid) -> TimeGrid:
+        grid = grid_for_model(self.model, grid)
         PROJECTIONS[self.name].check(grid)
         if self.manifold.steady and not grid.steady:
             raise InputError(
@@ -141,7 +141,7 @@ class Projected(Rule):
         decoded = self.manifold.on(system.sample.part).states(solved.points[-1:], origin)[0]
         last_state = reference + decoded
         stage_times = np.unique(solved.plan.stages["time"])
-        return moving_switch(system.sample, last_state, case.mu, stage_times, case.inputs)
+        return moving_switch_warning(system.sample, last_state, case.mu, stage_times, case.inputs)
 
     def step_residuals(self, log: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Galerkin's residual is that of a velocity, so it counts for the step's length."""
@@ -232,7 +232,7 @@ class Projected(Rule):
 
     def _decoder_on(self, part: Part) -> Decoder:
         """The decoder in its own precision, cut down to what the sample reads."""
-        decoder = replace(self.manifold.decoder, native=True)
+        decoder = replace(self.manifold.decoder, keeps_dtype=True)
         if self.sampling is None:
             return decoder
         decoder = decoder.on_part(part)

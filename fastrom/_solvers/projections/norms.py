@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fastrom._solvers.state import LAST_DIGITS
-from fastrom._support.jit import above, inlined, multiply_sparse, reduction, weighted_dot
+from fastrom._support.jit import excess_over, inlined, multiply_sparse, reduction, weighted_dot
 
 
 class Metric(NamedTuple):
@@ -61,5 +61,5 @@ def relative_change(weights: np.ndarray, change: np.ndarray, state: np.ndarray) 
     """The weighted norm of `change`, without what is within the last digits of `state`."""
     total = 0.0
     for i in range(weights.size):
-        total += weights[i] * above(change[i], LAST_DIGITS * abs(state[i])) ** 2
+        total += weights[i] * excess_over(change[i], LAST_DIGITS * abs(state[i])) ** 2
     return math.sqrt(total)

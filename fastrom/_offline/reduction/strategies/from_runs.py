@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrom._manifolds.snapshots import Snapshots
-from fastrom._offline.fitting.assembly import Frame, start_fit
-from fastrom._offline.fitting.features import FittedRange, Level, choose
+from fastrom._offline.fitting.assembly import FittedModelBuilder, start_fit
+from fastrom._offline.fitting.features import FeatureCounts, FittedRange, choose_features
 from fastrom._offline.fitting.least_squares import NormalEquations, Points
 from fastrom._offline.reduction.runs import join
 from fastrom._online.reduced_model import ReducedModel
@@ -21,12 +21,12 @@ from .base import Search, Strategy
 from .mapping import Basis, consider
 
 LEVELS = (
-    Level(0, 0, 6, 60, 0),
-    Level(10, 0, 6, 60, 10),
-    Level(20, 0, 10, 100, 40),
-    Level(30, 20, 10, 100, 30),
-    Level(100, 60, 10, 150, 60),
-    Level(300, 200, 10, 300, 100),
+    FeatureCounts(0, 0, 6, 60, 0),
+    FeatureCounts(10, 0, 6, 60, 10),
+    FeatureCounts(20, 0, 10, 100, 40),
+    FeatureCounts(30, 20, 10, 100, 30),
+    FeatureCounts(100, 60, 10, 150, 60),
+    FeatureCounts(300, 200, 10, 300, 100),
 )
 ROOMS, MOST_MODES = (1.5, 5, 20, 100), 100  # The basis holds the runs to the target over these.
 RIDGES = 1e-10, 1e-8, 1e-7, 1e-6, 1e-5, 1e-3
@@ -44,7 +44,9 @@ class Steps(NamedTuple):
     starts: np.ndarray
 
     @staticmethod
-    def of(frame: Frame, runs: Snapshots, latents: np.ndarray, length: float) -> "Steps":
+    def of(
+        frame: FittedModelBuilder, runs: Snapshots, latents: np.ndarray, length: float
+    ) -> "Steps":
         """Each run is resampled at steps of `length`, if it has others."""
         points, changes, mus = [], [], np.asarray(runs.parameters)
         for i, (first, end) in enumerate(pairwise(runs.offsets)):
@@ -69,15 +71,15 @@ class Steps(NamedTuple):
 
 
 class Setting(NamedTuple):
-    frame: Frame
-    level: Level
+    frame: FittedModelBuilder
+    level: FeatureCounts
     looks_at_time: bool
 
     def fits(
         self, runs: Snapshots, ridges: Sequence[float], length: float, seed: int
     ) -> list[ReducedModel]:
         """One for each ridge, or none if there are too few steps for so many features."""
-        frame, states = self.frame, runs.about(self.frame.training.origin)
+        frame, states = self.frame, runs.centred_on(self.frame.training.origin)
         encoding = frame.manifold.encoding_matrix.T
         latents = np.concatenate(
             [states.centred(slice(*ends)) @ encoding for ends in pairwise(runs.offsets)]
@@ -92,7 +94,7 @@ class Setting(NamedTuple):
             frame.span * self.looks_at_time,
             frame.box,
         )
-        features = choose(region, self.level, np.random.default_rng(seed))
+        features = choose_features(region, self.level, np.random.default_rng(seed))
         if self.level != LEVELS[0] and len(z) < ROWS_PER_FEATURE * (
             features.count + len(features.terms)
         ):

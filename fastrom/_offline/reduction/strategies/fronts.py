@@ -86,7 +86,7 @@ def _trained(search: Search, seconds: float, turn: int) -> Manifold:
     seconds = task.decisions.settle(f"seconds of {name}", seconds)
     task.clock.say(f"training a function of position for {seconds:.0f} s")
     manifold = import_module("fastrom_training._train").train_on_positions(
-        evidence.training.about(None),
+        evidence.training.centred_on(None),
         evidence.modes.scale,
         task.design.seed,
         seconds,

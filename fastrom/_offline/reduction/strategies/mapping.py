@@ -7,7 +7,7 @@ import numpy as np
 from fastrom._manifolds.pod import Modes
 from fastrom._manifolds.snapshots import Snapshots
 from fastrom._models.signals import Signal
-from fastrom._offline.fitting.assembly import Frame
+from fastrom._offline.fitting.assembly import FittedModelBuilder
 from fastrom._offline.reduction.evidence import mean_start, scaled_modes
 from fastrom._offline.reduction.judge import Judge
 from fastrom._online.reduced_model import ReducedModel
@@ -42,7 +42,7 @@ class Basis(NamedTuple):
         if training.origin is None:
             starts, training = (
                 training.read(training.offsets[:-1]),
-                training.about(mean_start(training)),
+                training.centred_on(mean_start(training)),
             )
             if np.ptp(starts, axis=0).any():
                 modes = scaled_modes(training, modes.values.size, judge.goal)
@@ -57,10 +57,10 @@ class Basis(NamedTuple):
         wanted = max(error, NEARLY * self.judge.best_possible(sizes[-1]).max())
         return int(next(p for p in sizes if self.judge.best_possible(p).max() <= wanted))
 
-    def frame(self, search: Search, dim: int) -> Frame:
+    def frame(self, search: Search, dim: int) -> FittedModelBuilder:
         task = search.task
         manifold = task.design.bounding(self.modes.manifold(self.training, dim))
-        return Frame(
+        return FittedModelBuilder(
             task.model,
             manifold,
             self.training,
@@ -81,7 +81,7 @@ class Rollouts(NamedTuple):
 
 def knots_of(rom: ReducedModel, search: Search) -> TimeGrid:
     span = search.task.grid.times[[0, -1]]
-    return TimeGrid(rom.rule.suited(TimeGrid(span, "step")).times, "step")
+    return TimeGrid(rom.rule.solvable_grid(TimeGrid(span, "step")).times, "step")
 
 
 def roll_out(rom: ReducedModel, search: Search, count: int, rng: np.random.Generator) -> Rollouts:

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from fastrom._models.compiled import CompiledModel
 from fastrom._offline.fitting.assembly import start_fit
-from fastrom._offline.fitting.features import FittedRange, Level, choose
+from fastrom._offline.fitting.features import FeatureCounts, FittedRange, choose_features
 from fastrom._offline.fitting.least_squares import Points, fit
 from fastrom._offline.fitting.probes import Prober
 from fastrom._offline.reduction.witness import REPEATABLE
@@ -28,13 +28,13 @@ from .probe_pool import ProbePool
 from .projecting import CALL
 
 LEVELS = (
-    Level(40, 40, 40, 400, 20),
-    Level(250, 120, 130, 900, 200),
-    Level(900, 250, 130, 1400, 400),
-    Level(2200, 400, 130, 1800, 600),
+    FeatureCounts(40, 40, 40, 400, 20),
+    FeatureCounts(250, 120, 130, 900, 200),
+    FeatureCounts(900, 250, 130, 1400, 400),
+    FeatureCounts(2200, 400, 130, 1800, 600),
 )
 # For a step that is far from polynomial, if those miss and there is time left.
-LAST_LEVELS = (Level(600, 800, 130, 600, 200), Level(600, 1600, 130, 600, 200))
+LAST_LEVELS = (FeatureCounts(600, 800, 130, 600, 200), FeatureCounts(600, 1600, 130, 600, 200))
 # The basis holds the runs to the target over one of these. The second is tried if the first fails.
 ROOMS, MOST_MODES = (2.5, 8.0), 160
 PROBES_PER_LAST_FEATURE = 6.0
@@ -85,7 +85,7 @@ class Probing:
         self.looks_at_time = self._looks_at_time()
         self.guide: ReducedModel | None = None
 
-    def run(self, levels: tuple[Level, ...], per_feature: float) -> float:
+    def run(self, levels: tuple[FeatureCounts, ...], per_feature: float) -> float:
         """Returns the least error."""
         task, shortlist, least = self.search.task, self.search.shortlist, math.inf
         history: list[float] = []
@@ -94,7 +94,7 @@ class Probing:
             if number >= PLATEAU and least > STALLED * history[-PLATEAU]:
                 break
             for _ in range(2):
-                features = choose(self._region(self.frame.latents), level, self.rng)
+                features = choose_features(self._region(self.frame.latents), level, self.rng)
                 count = features.count + len(features.terms)
                 missing = per_feature * count * (0.5 if self.guide is None else 1) - len(self.pool)
                 wanted = self.pool.affordable(
@@ -275,7 +275,7 @@ class Probing:
             found.mus[solves],
         )
 
-    def _fit(self, level: Level) -> float:
+    def _fit(self, level: FeatureCounts) -> float:
         """Every stride at once. Returns the least error, and the best guides the next probes."""
         points, after, starts, weights = self.pool.usable(
             float(np.linalg.norm(np.ptp(self.frame.latents, axis=0)))
@@ -287,7 +287,10 @@ class Probing:
         )
         changes = (after - points.z[:, None]) / np.array(strides)[:, None]
         found, _ = fit(
-            choose(region, level, self.rng), points, changes.reshape(len(changes), -1), weights
+            choose_features(region, level, self.rng),
+            points,
+            changes.reshape(len(changes), -1),
+            weights,
         )
         start, errors = start_fit(region.box, points.mus, starts), {}
         for place, stride in reversed(list(enumerate(strides))):

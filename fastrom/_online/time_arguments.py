@@ -32,7 +32,7 @@ class TimeArguments(NamedTuple):
         return self.dt is None and self.n_steps is None and self.times is None and not self.steady
 
 
-def own_dt(system: System, dt: float | None, n_steps: int | None) -> float | None:
+def dt_or_default(system: System, dt: float | None, n_steps: int | None) -> float | None:
     """`dt`, or else the model's own: a simulator that steps needs only the number of steps."""
     if dt is None and n_steps is not None:
         return full_model(system).dt
@@ -92,7 +92,7 @@ def interpolant_times(
 
 def _requested_grid(system: System, arguments: TimeArguments) -> TimeGrid:
     return time_grid(
-        dt=own_dt(system, arguments.dt, arguments.n_steps),
+        dt=dt_or_default(system, arguments.dt, arguments.n_steps),
         n_steps=arguments.n_steps,
         scheme=arguments.scheme,
         times=arguments.times,
