@@ -111,7 +111,7 @@ def collect(
     request = SolveRequest(model, grid, Accuracy(tolerance, max_iterations, atol), kept_steps)
     mus = model.checked_mus(mus)
     checks.choice(dtype, "dtype", ("float64", "float32"))
-    signals = request.sampled(model.signals(inputs, len(mus)))
+    signals = request.tabulated(model.signals(inputs, len(mus)))
 
     collection = _Collection(request, mus, signals, dtype, executor, progress)
     if path is None:

@@ -144,7 +144,7 @@ def solve_each(
     if batch_size is None:
         batch_size = _batch_size(request, len(mus))
     size = checks.integer(batch_size, "batch_size")
-    signals = request.sampled(signals)
+    signals = request.tabulated(signals)
     batches = [
         (mus[first : first + size], signals[first : first + size])
         for first in range(0, len(mus), size)

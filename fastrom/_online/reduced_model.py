@@ -72,7 +72,7 @@ class ReducedModel:
     projection : str
         "lspg" minimises each step's residual. "galerkin" projects the velocity on the tangent.
     device : str
-        Where the decoder runs: "cpu", "cuda", or "auto" for CUDA if it works.
+        Where the decoder runs: "cpu", "cuda", or "auto" for CUDA if it works and pays.
     weights : array_like, mapping, sparse matrix, None or "auto"
         The norm is sqrt(r^T W r), with W given per channel or field, per unknown or as a matrix.
         None is the plain 2-norm, and "auto" scales channels or fields as the manifold's training

@@ -103,7 +103,7 @@ def solve(
         grid, accuracy = choose_grid(model, time_arguments, accuracy)
         request = SolveRequest(model, grid, accuracy, sensitivities=bool(sensitivities))
         mus = full.checked_mu(mu)[None]  # a batch of one
-        signals = request.sampled([full.signal(inputs)])
+        signals = request.tabulated([full.signal(inputs)])
         (solution,) = request.run(mus, signals)
 
     failure = solution.failure

@@ -67,7 +67,7 @@ class SolveRequest:
         """Whether several parameters can advance together, as the members of one time loop."""
         return isinstance(self.system, ReducedModel) and self.system.rule.shares_batches
 
-    def sampled(self, signals: list[Signal]) -> list[Signal]:
+    def tabulated(self, signals: list[Signal]) -> list[Signal]:
         """The signals as data: their values at every time that the solve will read them."""
         if not signals or signals[0].n_inputs == 0:
             return signals

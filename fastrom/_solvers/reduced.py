@@ -4,8 +4,8 @@
     evaluate    f(x, t, mu) and (df/dx) J, on the sample's rows      the model's kernel
     project     the update of z                                      `projections`
 
-Two shortcuts leave the result as it is: `kept_jacobian` on a linear basis, and `look_ahead` for a
-single LSPG solve on a network.
+Two shortcuts change the result only within the solver's tolerance: `kept_jacobian` on a linear
+basis, and `look_ahead` for a single LSPG solve on a network.
 
 Source: Lee and Carlberg, sections 3.1 and 4.3.
 """
@@ -121,7 +121,8 @@ class ReducedProblem(Problem):
             )
         else:
             decode = system.bind_decoder(trial.point, references, jets.states)
-        # Without the tangents of the other coordinates, the projection cannot move them.
+        # Usually all of z is free. If z is the time and the parameters, only the time is, and
+        # without their tangents the projection cannot move the parameters.
         jets = jets.along_first(system.n_free)
         evaluate = system.bind_model(batch, jets)
         project = system.projection.bind(Binding(trial, Evaluated.of(jets), self._inverses, norms))
@@ -129,7 +130,7 @@ class ReducedProblem(Problem):
         return [*hold, *decode, *evaluate, *project, *afterwards]
 
     def _bind_hold(self, trial: Trial, batch: Batch, n_free: int) -> list[Operation]:
-        """Operations that keep round-off in the guesses from moving the other coordinates."""
+        """Operations that keep round-off in the guesses from moving what is not free."""
         if n_free == self.start.shape[1]:
             return []
         return [jit.bind(_hold, n_free, batch.derived_from_mus(lambda: self.start), trial.point)]

@@ -4,6 +4,9 @@ Every stage of every scheme is one equation for an unknown y with the state u an
 
     r(y) = alpha u(y) - beta v(y) + past_terms = 0
 
+For a full model, y = x, u = M x and v = f. LSPG has y = z with the same u and v on its rows, and
+Galerkin has y = u = z and v = z'. The axis "unknown" runs over y.
+
 The time loop writes a *request* for it. The problem evaluates `Trial.point` and writes an *answer*
 with a Newton-like update. The nonlinear solver reads the answer and moves the point.
 
@@ -86,8 +89,8 @@ ANSWER = record_type(
     update_size="f8",  # relative to each unknown's own scale
     removed_residual="f8",  # the same measure of the residual that the update removes
     overall_size="f8",  # the larger of those two, relative to the largest unknown instead
-    state_norm="f8",  # the largest so far
-    residual="f8",  # what a reduced model leaves of the full equations, relative to that
+    state_norm="f8",  # the largest norm of the state so far
+    residual="f8",  # |r| for LSPG, or |M J z' - f| for Galerkin, over `state_norm`
     must_verify="?",  # earlier steps' convergence proves nothing of this one
 )
 # The nonlinear solver's own. A problem may read it, to spare work that will not be needed.

@@ -68,9 +68,9 @@ def _newton_step(
             if answer.status != OK:
                 continue
         own = of_member(evaluated.tangents, member)
-        for j in range(work.equations.size):
-            work.equations[j] = dot(work.weighted_residual, evaluated.tangents[j, own])
-        newton_update(inverses, member, work.equations, trial.update[member])
+        for j in range(work.projected_residual.size):
+            work.projected_residual[j] = dot(work.weighted_residual, evaluated.tangents[j, own])
+        newton_update(inverses, member, work.projected_residual, trial.update[member])
         _set_merits(answer, work, trial.direction[member])
         answer_after_update(trial, evaluated, norms, work, member)
 
@@ -97,10 +97,10 @@ def _invert_matrix(
 @inlined
 def _set_merits(answer: Any, work: Workspace, direction: np.ndarray) -> None:
     """Answer with the merit |J^T W r|^2 / 2, and its slopes along `direction` and the update."""
-    equations = work.equations
-    answer.merit = 0.5 * dot(equations, equations)
+    projected_residual = work.projected_residual
+    answer.merit = 0.5 * dot(projected_residual, projected_residual)
     answer.slope = 0.0
-    for i in range(equations.size):
-        answer.slope += equations[i] * dot(work.matrix[i], direction)
+    for i in range(projected_residual.size):
+        answer.slope += projected_residual[i] * dot(work.matrix[i], direction)
     answer.update_merit = answer.merit
     answer.update_slope = -2.0 * answer.merit

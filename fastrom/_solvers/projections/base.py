@@ -17,11 +17,14 @@ from .norms import Metric, Norms
 
 
 class Jets(NamedTuple):
-    """Values stacked with their derivatives by z. Each is (1 + p, member, row)."""
+    """Values stacked with their derivatives by z.
 
-    states: np.ndarray  # x and J, on the stencil, which starts with the rows
-    mass_states: np.ndarray  # M x and M J
-    velocities: np.ndarray  # f and (df/dx) J
+    The part of the state starts with the rows' own unknowns, and projections read only those.
+    """
+
+    states: np.ndarray  # (1 + p, member, part): x and J
+    mass_states: np.ndarray  # (1 + p, member, row): M x and M J; without M, `states` itself
+    velocities: np.ndarray  # (1 + p, member, row): f and (df/dx) J
 
     def along_first(self, n_coordinates: int) -> "Jets":
         """Views with the derivatives by the first latent coordinates only."""
@@ -31,8 +34,9 @@ class Jets(NamedTuple):
 class Evaluated(NamedTuple):
     """The manifold and the model at each member's point.
 
-    Values are (member, row). Derivatives are (p, member, row). On a linear basis all members
-    share their tangents, whose second axis then has length 1.
+    Values are (member, row) and derivatives (p, member, row), with the part in the place of the
+    rows as in `Jets`. On a linear basis all members share their tangents, whose second axis then
+    has length 1.
     """
 
     x: np.ndarray
@@ -97,5 +101,5 @@ class Projection(ABC):
         return None
 
     def test_basis(self, tangents: np.ndarray, residual_jacobian: np.ndarray) -> np.ndarray:
-        """What the residual is made orthogonal to: its own Jacobian, or the tangents."""
+        """For the sensitivities, what r is orthogonal to: its own Jacobian, or the tangents."""
         return residual_jacobian if self.minimises else tangents

@@ -56,7 +56,7 @@ class Constraints(NamedTuple):
 
 def bind_step(binding: Binding, work: Workspace, sums: sp.csr_matrix) -> Operation:
     """The constrained Gauss-Newton step, for the matrix C in `sums`."""
-    p = work.equations.size
+    p = work.projected_residual.size
     q = sums.shape[0]
     constraints = Constraints(
         *csr_arrays(sums),
@@ -87,7 +87,7 @@ def _constrained_step(
     constraints: Constraints,
 ) -> None:
     """For each active member, the update and then its Lagrange multipliers."""
-    p = work.equations.size
+    p = work.projected_residual.size
     n_unknowns = trial.point.shape[1]
     for member in range(trial.active.size):
         if not trial.active[member]:
@@ -97,7 +97,7 @@ def _constrained_step(
             continue
         answer = trial.answers[member]
         set_scaled(1.0, trial.direction[member], work.direction)
-        status, is_orthogonalised = gauss_newton.normal_equations(
+        status, is_orthogonalised = gauss_newton.invert_normal_equations(
             trial, evaluated, inverses, norms, work, member
         )
         if status != OK:
@@ -107,7 +107,7 @@ def _constrained_step(
         update = trial.update[member, :p]
         multipliers = trial.update[member, n_unknowns:]
         is_penalised = trial.requests[member].attempt == PENALISED
-        newton_update(inverses, member, work.equations, update)
+        newton_update(inverses, member, work.projected_residual, update)
         _linearise(constraints, work)
         if not _enforce(constraints, inverses.matrices[member], is_penalised, update, multipliers):
             answer.status = RANK_DEFICIENT

@@ -29,7 +29,7 @@ class Workspace(NamedTuple):
     jacobian: np.ndarray  # (p, row): the columns of Psi
     weighted_tests: np.ndarray  # (p, row): the columns of W T
     matrix: np.ndarray  # (p, p): T^T W Psi
-    equations: np.ndarray  # (p,): T^T W r, which for LSPG is the gradient of |r|^2 / 2
+    projected_residual: np.ndarray  # (p,): T^T W r, which for LSPG is the gradient of |r|^2 / 2
     direction: np.ndarray  # (p,): of the line search
     triangle: np.ndarray  # (p, p): R of Psi = Q R, where that is needed
     change: np.ndarray  # (row,): of anything, in the update
@@ -43,7 +43,7 @@ class Workspace(NamedTuple):
             jacobian=np.zeros((p, n_rows)),
             weighted_tests=np.zeros((p, n_rows)),
             matrix=np.zeros((p, p)),
-            equations=np.zeros(p),
+            projected_residual=np.zeros(p),
             direction=np.zeros(p),
             triangle=np.zeros((p, p)),
             change=np.zeros(n_rows),
@@ -65,7 +65,7 @@ def residual(trial: Trial, evaluated: Evaluated, member: int, out: np.ndarray) -
 
 @inlined
 def residual_jacobian(request: Any, evaluated: Evaluated, member: int, out: np.ndarray) -> None:
-    """out = Psi = (alpha M - beta df/dx) J, by columns: (p, row)."""
+    """LSPG's test basis: out = Psi = (alpha M - beta df/dx) J, by columns, (p, row)."""
     own = of_member(evaluated.tangents, member)
     for j in range(len(out)):
         set_scaled(request.alpha, evaluated.mass_tangents[j, own], out[j])

@@ -27,7 +27,7 @@ WELL_POSED = 1e-8
 
 
 @inlined
-def normal_equations(
+def invert_normal_equations(
     trial: Trial,
     evaluated: Evaluated,
     inverses: Inverses,
@@ -35,7 +35,7 @@ def normal_equations(
     work: Workspace,
     member: int,
 ) -> tuple[int, bool]:
-    """Invert Psi^T W Psi, and put the gradient Psi^T W r in `work.equations`.
+    """Invert Psi^T W Psi, and put the gradient Psi^T W r in `work.projected_residual`.
 
     Returns the status, and whether both are in orthogonal coordinates.
     """
@@ -53,7 +53,7 @@ def normal_equations(
     if not invert(work.matrix, inverses, member, request):
         return RANK_DEFICIENT, False
     inverses.made_for[member].is_stale = is_ill_posed  # Such an inverse serves only once.
-    multiply_dense(work.weighted_tests, work.residual, work.equations)
+    multiply_dense(work.weighted_tests, work.residual, work.projected_residual)
     return OK, is_orthogonalised
 
 
@@ -93,9 +93,9 @@ def leave_orthogonal_coordinates(work: Workspace, update: np.ndarray) -> None:
 def set_merits(answer: Any, squared_norm: float, work: Workspace, update: np.ndarray) -> None:
     """Answer with the merit |r|^2 / 2, and its slopes along the last direction and the update."""
     answer.merit = 0.5 * squared_norm
-    answer.slope = dot(work.equations, work.direction)
+    answer.slope = dot(work.projected_residual, work.direction)
     answer.update_merit = answer.merit
-    answer.update_slope = dot(work.equations, update)
+    answer.update_slope = dot(work.projected_residual, update)
 
 
 @inlined

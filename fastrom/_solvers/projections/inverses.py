@@ -67,9 +67,9 @@ def invert(matrix: np.ndarray, inverses: Inverses, member: int, request: Any) ->
 
 @inlined
 def newton_update(
-    inverses: Inverses, member: int, equations: np.ndarray, update: np.ndarray
+    inverses: Inverses, member: int, projected_residual: np.ndarray, update: np.ndarray
 ) -> None:
-    """update = -inverse @ equations, where `equations`, (p,), are to become zero."""
+    """update = -inverse @ projected_residual, where that vector, (p,), is to become zero."""
     inverse = inverses.matrices[member]
-    for i in range(equations.size):
-        update[i] = -dot(inverse[i], equations)
+    for i in range(projected_residual.size):
+        update[i] = -dot(inverse[i], projected_residual)

@@ -62,7 +62,11 @@ def _gauss_newton_step(
     work: Workspace,
     transposed: TransposedProducts,
 ) -> None:
-    """For each active member, update = -(Psi^T W Psi)^-1 Psi^T W r."""
+    """For each active member, update = -(Psi^T W Psi)^-1 Psi^T W r.
+
+    On a network the Jacobian is always fresh, so the step is `evaluate_residual`,
+    `invert_normal_equations` and `newton_update`.
+    """
     for member in range(trial.active.size):
         if not trial.active[member]:
             continue
@@ -77,16 +81,16 @@ def _gauss_newton_step(
         # Only on a linear basis can the Jacobian be from an earlier point.
         is_orthogonalised = False
         if evaluated.is_fresh[member] or not serves(inverses, member, request):
-            status, is_orthogonalised = gauss_newton.normal_equations(
+            status, is_orthogonalised = gauss_newton.invert_normal_equations(
                 trial, evaluated, inverses, norms, work, member
             )
             if status != OK:
                 answer.status = status
                 continue
         if not evaluated.is_fresh[member]:
-            gradient_by_transpose(request, evaluated, transposed, member, work.equations)
+            gradient_by_transpose(request, evaluated, transposed, member, work.projected_residual)
 
-        newton_update(inverses, member, work.equations, update)
+        newton_update(inverses, member, work.projected_residual, update)
         gauss_newton.set_merits(answer, squared_norm, work, update)
         answer.merit_round_off = gauss_newton.merit_round_off(answer, norms.precision)
         if is_orthogonalised:
